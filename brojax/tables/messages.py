@@ -1,0 +1,26 @@
+"""Errors, notices, and the safe display of text that came from a file."""
+
+import logging
+from collections.abc import Sequence
+
+log = logging.getLogger("brojax.tables")
+
+
+class DataError(ValueError):
+    """A data file cannot be used. The message gives the place, the cause and the remedy."""
+
+
+def escape(text: str) -> str:
+    """Spell out the characters that a terminal would act on or hide."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def quote(text: str) -> str:
+    """Escape, shorten and quote one cell or name."""
+    return f"'{escape(text[:40])}{'...' if len(text) > 40 else ''}'"
+
+
+def listing(names: Sequence[str]) -> str:
+    """Quote the first twenty names."""
+    rest = f" and {len(names) - 20} more" if len(names) > 20 else ""
+    return ", ".join(map(quote, names[:20])) + rest
