@@ -1,0 +1,1 @@
+"""Benchmarks, and the exact answers they are scored against."""

@@ -1,0 +1,57 @@
+"""The public names, in one place. The package loads them on first use."""
+
+from brojax.assessment.compare import Comparison, compare
+from brojax.assessment.evaluate import evaluate, evaluate_gradient, true_cost_interval
+from brojax.constraints import Ball, Box, Simplex
+from brojax.inference import best_fit, nuts, variational
+from brojax.posterior import Posterior
+from brojax.results import Estimate, Result, SimulationError, Status
+from brojax.risks import CVaR, Mean, MeanVariance, Risk, VaR, WorstCase
+from brojax.simulation.check import check_gradient
+from brojax.simulation.devices import batch
+from brojax.simulation.estimators import Differences, LikelihoodRatio
+from brojax.simulation.fixed_sample import fixed_sample
+from brojax.simulation.grid import nested_value_and_grad
+from brojax.solver.minimize import minimize
+from brojax.solver.schedule import Schedule
+from brojax.step_rule import autostep
+from brojax.storage import load, save
+from brojax.transforms import project, risk_gradient
+
+__all__ = [
+    "Ball",
+    "Box",
+    "CVaR",
+    "Comparison",
+    "Differences",
+    "Estimate",
+    "LikelihoodRatio",
+    "Mean",
+    "MeanVariance",
+    "Posterior",
+    "Result",
+    "Risk",
+    "Schedule",
+    "Simplex",
+    "SimulationError",
+    "Status",
+    "VaR",
+    "WorstCase",
+    "autostep",
+    "batch",
+    "best_fit",
+    "check_gradient",
+    "compare",
+    "evaluate",
+    "evaluate_gradient",
+    "fixed_sample",
+    "load",
+    "minimize",
+    "nested_value_and_grad",
+    "nuts",
+    "project",
+    "risk_gradient",
+    "save",
+    "true_cost_interval",
+    "variational",
+]

@@ -1,0 +1,1 @@
+"""Judging given decisions on fresh samples."""

@@ -1,0 +1,199 @@
+"""Feasible sets, each known through its Euclidean projection."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from brojax import trees
+from brojax.trees import Node, PyTree
+
+
+class Constraint(Node):
+    """A closed convex set. Calling it returns the nearest point of the set."""
+
+    # A separable set bounds each coordinate on its own, so each may have its own step size.
+    separable: ClassVar[bool] = False
+
+    def __call__(self, x: PyTree) -> PyTree:
+        x = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, float)), x)
+        self._check(x)
+        return trees.unraveler(x)(self._project(trees.ravel(x), x))
+
+    def _project(self, point: jax.Array, like: PyTree) -> jax.Array:
+        """Project the raveled form of a decision shaped `like`."""
+        raise NotImplementedError
+
+    def _check(self, x: PyTree) -> None:
+        """Raise if the set cannot hold a decision of this shape."""
+
+
+class Box(Constraint):
+    """Bounds on each coordinate: numbers or pytrees like the decision. They may be infinite.
+
+    >>> print(bx.Box(0.0, {"a": 1.0, "b": jnp.inf})({"a": 3.0, "b": 3.0})["a"])
+    1.0
+    """
+
+    separable: ClassVar[bool] = True
+    low: PyTree = -np.inf
+    high: PyTree = np.inf
+
+    def __post_init__(self) -> None:
+        low = -np.inf if self.low is None else self.low
+        high = np.inf if self.high is None else self.high
+        self._set(low=_floats(low), high=_floats(high))
+        for like in (self.low, self.high):
+            try:
+                bounds = _spread(self.low, like), _spread(self.high, like)
+            except ValueError:
+                continue  # The decision's shape settles how the two line up.
+            _check_order(*bounds)
+
+    def _check(self, x: PyTree) -> None:
+        _check_order(_spread(self.low, x), _spread(self.high, x))
+
+    def _project(self, point: jax.Array, like: PyTree) -> jax.Array:
+        low, high = (_spread(bound, like).astype(point.dtype) for bound in (self.low, self.high))
+        return jnp.where(low <= high, jnp.clip(point, low, high), jnp.nan)
+
+
+class Simplex(Constraint):
+    """Non-negative coordinates that sum to one, each at most `cap` (a number or a pytree).
+
+    >>> print(bx.Simplex(cap=0.5)(jnp.array([1.0, 0.0, 0.0])))
+    [0.5  0.25 0.25]
+    """
+
+    cap: PyTree = None
+
+    def __post_init__(self) -> None:
+        self._set(cap=_floats(1.0 if self.cap is None else self.cap))
+        if not trees.is_traced(self.cap):
+            caps = _spread(self.cap, self.cap)
+            if not np.all((caps >= 0) & (caps <= 1)):
+                raise ValueError(f"cap must be from 0 to 1 (write 0.2 for 20%): got {self.cap}.")
+
+    def _check(self, x: PyTree) -> None:
+        caps = _spread(self.cap, x)
+        if not trees.is_traced(caps) and caps.sum() < 1 - _SLACK:
+            raise ValueError(
+                f"The caps on {caps.size} coordinates sum to {caps.sum():.4g}, so the coordinates "
+                f"cannot sum to 1. Raise cap to at least {1 / caps.size:.4g}."
+            )
+
+    def _project(self, point: jax.Array, like: PyTree) -> jax.Array:
+        caps = _spread(self.cap, like).astype(point.dtype)
+
+        def nearest(point: jax.Array) -> jax.Array:
+            """Bisect for the common shift that makes the clipped coordinates sum to one."""
+
+            def halve(_: int, bracket: tuple[jax.Array, jax.Array]) -> Any:
+                low, high = bracket
+                middle = (low + high) / 2
+                over = jnp.clip(point - middle, 0, caps).sum() > 1
+                return jnp.where(over, middle, low), jnp.where(over, high, middle)
+
+            bracket = point.min() - 1, point.max()
+            return point - jax.lax.fori_loop(0, jnp.finfo(point.dtype).bits, halve, bracket)[0]
+
+        # For a distant point the first shift is coarse, and the second restores the sum.
+        shifted = nearest(jnp.clip(nearest(point), -1, 2))
+        return jnp.where(caps.sum() >= 1 - _SLACK, jnp.clip(shifted, 0, caps), jnp.nan)
+
+
+class Ball(Constraint):
+    """Points within Euclidean distance `radius` of `center`.
+
+    >>> print(bx.Ball(5.0)(jnp.array([6.0, 8.0])))
+    [3. 4.]
+    """
+
+    radius: Any = 1.0
+    center: PyTree = 0.0
+
+    def __post_init__(self) -> None:
+        self._set(radius=_floats(self.radius), center=_floats(self.center))
+        if np.ndim(self.radius) or not (trees.is_traced(self.radius) or self.radius >= 0):
+            raise ValueError(f"radius must be one number, zero or more: got {self.radius}.")
+
+    def _project(self, point: jax.Array, like: PyTree) -> jax.Array:
+        center = _spread(self.center, like).astype(point.dtype)
+        distance = jnp.linalg.norm(point - center)
+        on_surface = center + (point - center) * (self.radius / distance).astype(point.dtype)
+        return jnp.where(distance > self.radius, on_surface, point)
+
+
+class Projection(Constraint):
+    """A user's own projection function."""
+
+    function: jax.tree_util.Partial
+
+    def _project(self, point: jax.Array, like: PyTree) -> jax.Array:
+        projected = trees.ravel(self.function(trees.unraveler(like)(point)))
+        if projected.shape != point.shape:
+            raise ValueError("The projection must return a decision of the shape it was given.")
+        return projected.astype(point.dtype)
+
+
+ConstraintLike = Constraint | Callable[[PyTree], PyTree] | None
+_SLACK = 1e-6  # Caps of 1/n sum to just under one after rounding.
+
+
+def as_constraint(constraint: ConstraintLike) -> Constraint:
+    """Accept a built-in set, a projection function, or None for no constraint."""
+    if constraint is None:
+        return Box()
+    if isinstance(constraint, Constraint):
+        return constraint
+    if isinstance(constraint, type) or not callable(constraint):
+        raise TypeError(
+            "constraint must be such as Box(low, high), Simplex() or a projection function: "
+            f"got {constraint!r}."
+        )
+    return Projection(trees.as_function(constraint, "constraint"))
+
+
+def _floats(tree: PyTree) -> PyTree:
+    def convert(leaf: Any) -> Any:
+        if trees.is_traced(leaf):
+            return leaf
+        return np.asarray(leaf, float) if np.ndim(leaf) else float(leaf)
+
+    return jax.tree.map(convert, tree)
+
+
+def _spread(bound: PyTree, like: PyTree) -> Any:
+    """One value for each coordinate of `like`; in NumPy where possible, so it can be checked."""
+    xp: Any = jnp if trees.is_traced(bound) else np
+
+    def over(part: Any, subtree: PyTree) -> Any:
+        leaves = jax.tree.leaves(subtree)
+        if np.ndim(part) == 1 and all(np.ndim(leaf) == 0 for leaf in leaves):
+            return xp.broadcast_to(xp.asarray(part), (len(leaves),))
+        return xp.concatenate([xp.broadcast_to(part, np.shape(leaf)).ravel() for leaf in leaves])
+
+    def is_row(node: Any) -> bool:
+        return type(node) in (list, tuple) and all(np.ndim(item) == 0 for item in node)
+
+    try:
+        arrays = jax.tree.map(xp.asarray, bound, is_leaf=is_row)
+        return xp.concatenate(jax.tree.leaves(jax.tree.map(over, arrays, like)))
+    except (TypeError, ValueError) as error:
+        shapes = jax.tree.map(np.shape, like)
+        raise ValueError(
+            f"The constraint's {bound!r} does not fit a decision of shape {shapes}. "
+            "Give one number, or a pytree shaped like the decision."
+        ) from error
+
+
+def _check_order(low: Any, high: Any) -> None:
+    if trees.is_traced((low, high)):
+        return
+    for index in np.flatnonzero(~(low <= high) | (low == np.inf) | (high == -np.inf))[:1]:
+        raise ValueError(
+            f"The bounds are crossed: low {low[index]:g} is not below high {high[index]:g}"
+            f"{f' at coordinate {index}' if low.size > 1 else ''}. Write Box(low, high)."
+        )

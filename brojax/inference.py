@@ -1,0 +1,261 @@
+"""From a NumPyro model and its data to a `Posterior`."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import optax
+import scipy.optimize
+from numpyro import handlers
+from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, autoguide, init_to_uniform, util
+
+from brojax import trees
+from brojax.posterior import Posterior
+from brojax.trees import Node, PyTree, static
+
+
+def nuts(
+    key: jax.Array,
+    model: Callable[..., Any],
+    *args: Any,
+    num_chains: int | None = None,
+    num_samples: int | None = None,
+    num_warmup: int = 500,
+    target_accept_prob: float = 0.9,
+    **kwargs: Any,
+) -> Posterior:
+    """Sample the posterior of `model(*args, **kwargs)` with vectorized NUTS chains.
+
+    Warns when the chains mix poorly. Works under `jit` and `vmap`, where the data cannot be
+    checked first and impossible data give NaN draws.
+
+    Args:
+        num_chains: By default 64 for a small model, falling to 4 as data and parameters grow.
+            More data narrow the posterior, so fewer draws leave the same error in the decision.
+        num_samples: Draws kept from each chain: 2,000, or 1,000 when there are four chains.
+        num_warmup: Adaptation steps for each chain.
+        target_accept_prob: Raise it towards 1 against divergences.
+    """
+    key, bound = trees.as_key(key), _Model.bind(model, args, kwargs)
+    size = _inspect(key, bound)
+    if num_chains is None:
+        num_chains = min(max(2**13 // size, 4), 64)
+    if num_samples is None:
+        num_samples = 2000 if size < 2**11 else 1000
+    posterior = _run_chains(
+        key,
+        bound,
+        trees.as_count(num_chains, "num_chains"),
+        trees.as_count(num_samples, "num_samples"),
+        trees.as_count(num_warmup, "num_warmup", 0),
+        target_accept_prob,
+    )
+    if not trees.is_traced(posterior):
+        _require_finite(posterior.draws)
+        for problem in posterior.diagnostics.problems:
+            warnings.warn(problem, stacklevel=2)
+    return posterior
+
+
+def variational(
+    key: jax.Array,
+    model: Callable[..., Any],
+    *args: Any,
+    num_samples: int = 100_000,
+    num_steps: int = 5000,
+    guide: Callable[..., Any] = autoguide.AutoMultivariateNormal,
+    **kwargs: Any,
+) -> Posterior:
+    """Approximate the posterior with NumPyro's SVI and one of its automatic guides.
+
+    A normal guide tends to thin the tails that VaR and CVaR look at, so prefer `nuts` when it
+    is affordable. Warns if the fit was still improving at the end.
+    """
+    key, bound = trees.as_key(key), _Model.bind(model, args, kwargs)
+    _inspect(key, bound)
+    num_samples = trees.as_count(num_samples, "num_samples")
+    num_steps = trees.as_count(num_steps, "num_steps", 100)
+    draws, losses = _fit_guide(key, bound, guide, num_samples, num_steps)
+    if not trees.is_traced(draws):
+        _require_finite(draws)
+        *_, earlier, _, last = np.array_split(np.asarray(losses, float), 4)
+        if earlier.mean() - last.mean() > 1 + 4 * last.std() / np.sqrt(last.size):
+            message = "The variational fit was still improving at its last step. Raise num_steps."
+            warnings.warn(message, stacklevel=2)
+    return Posterior(draws)
+
+
+def best_fit(key: jax.Array, model: Callable[..., Any], *args: Any, **kwargs: Any) -> Posterior:
+    """The plug-in fit, as a posterior of one draw: the mode of the posterior density.
+
+    Under a flat prior this is the maximum likelihood estimate within the prior's support.
+    The search runs in SciPy, so it does not work under `jit`.
+    """
+    key, bound = trees.as_key(key), _Model.bind(model, args, kwargs)
+    _inspect(key, bound)
+    start = _start(key, bound)
+    unravel, dtype = trees.unraveler(start), trees.ravel(start).dtype
+
+    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+        (value, _), slope = _misfit(unravel(point.astype(dtype)), bound)
+        slope = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(slope)], dtype=float)
+        finite = np.isfinite(value) and np.isfinite(slope).all()
+        return (float(value), slope) if finite else (1e30, np.zeros_like(slope))
+
+    point, best = np.asarray(trees.ravel(start), float), np.inf
+    for _ in range(50):
+        # A moving box keeps the line search out of regions where the density underflows.
+        reach = np.maximum(2, np.abs(point))
+        box = scipy.optimize.Bounds(point - reach, point + reach)
+        fit = scipy.optimize.minimize(objective, point, jac=True, bounds=box, tol=1e-12)
+        if not fit.fun < best:
+            break
+        point, best = fit.x, fit.fun
+    (value, theta), _ = _misfit(unravel(point.astype(dtype)), bound)
+    _require_finite((value, theta))
+    return Posterior(jax.tree.map(lambda leaf: np.asarray(leaf)[None], theta))
+
+
+class _Model(Node):
+    """A model bound to its arguments. Arrays are leaves, so new data compile nothing."""
+
+    function: jax.tree_util.Partial
+    arrays: list[Any]
+    others: tuple[Any, ...] = static()
+    structure: Any = static()
+
+    @classmethod
+    def bind(cls, model: Callable[..., Any], args: Any, kwargs: Any) -> "_Model":
+        def is_data(node: Any) -> bool:
+            return type(node) is list and trees.is_number_list(node)
+
+        leaves, structure = jax.tree.flatten((args, kwargs), is_data)
+        is_array = [is_data(leaf) or np.ndim(leaf) > 0 or trees.is_traced(leaf) for leaf in leaves]
+        pairs = list(zip(leaves, is_array, strict=True))
+        arrays = [jnp.asarray(leaf) for leaf, dynamic in pairs if dynamic]
+        others = tuple(... if dynamic else np.asarray(leaf).item() for leaf, dynamic in pairs)
+        return cls(trees.as_function(model, "model"), arrays, others, structure)
+
+    def __call__(self) -> Any:
+        arrays = iter(self.arrays)
+        leaves = [next(arrays) if other is ... else other for other in self.others]
+        args, kwargs = self.structure.unflatten(leaves)
+        return self.function(*args, **kwargs)
+
+
+def _sites(key: jax.Array, model: _Model) -> dict[str, Any]:
+    """The model's sample sites at random values of its parameters."""
+    started = handlers.substitute(handlers.seed(model, key), substitute_fn=init_to_uniform)
+    with numpyro.validation_enabled(False):
+        sites = handlers.trace(started).get_trace()
+    return {name: site for name, site in sites.items() if site["type"] == "sample"}
+
+
+@jax.jit
+def _observations(key: jax.Array, model: _Model) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Each observed site's data with a mask of impossible entries, and the parameters' shapes."""
+
+    def once(key: jax.Array) -> tuple[dict[str, Any], dict[str, Any]]:
+        observed, latent = {}, {}
+        for name, site in _sites(key, model).items():
+            law, value = site["fn"], jnp.asarray(site["value"])
+            if not site["is_observed"]:
+                latent[name] = jnp.zeros(value.shape, bool)
+            elif not isinstance(law, numpyro.distributions.Unit):  # Unit stands for a factor.
+                with numpyro.validation_enabled(False):
+                    unmasked = law.log_prob(value) != 0
+                observed[name] = value, ~law.support(value) & unmasked
+        return observed, latent
+
+    # A support may depend on the parameters, so blame only data that fit none of many values.
+    observed, latent = jax.vmap(once)(jax.random.split(key, 16))
+    found = {name: (value[0], bad.all(0)) for name, (value, bad) in observed.items()}
+    return found, jax.tree.map(lambda leaf: leaf[0], latent)
+
+
+def _inspect(key: jax.Array, model: _Model) -> int:
+    """Refuse empty or impossible data, and return the number of data and parameters."""
+    if any(not array.size for array in model.arrays) and not any(a.size for a in model.arrays):
+        raise ValueError("The data are empty. Give at least one observation.")
+    observed, latent = _observations(key, model)
+    if not latent:
+        raise ValueError("The model has no unknown parameter. Declare one with numpyro.sample.")
+    for name, (value, bad) in observed.items():
+        if trees.is_traced(bad) or not np.any(bad):
+            continue
+        index = tuple(int(i) for i in np.argwhere(bad)[0])
+        value = np.asarray(value)
+        entry = np.broadcast_to(
+            value, np.broadcast_shapes(bad.shape, value.shape[: bad.ndim]) + value.shape[bad.ndim :]
+        )[index]
+        raise ValueError(
+            f"The data for {name!r} hold {np.array2string(entry, formatter={'all': '{:g}'.format})}"
+            f" at position {list(index)}, which is impossible under its distribution. Correct that "
+            "value, or choose a distribution that allows it."
+        )
+    return trees.size([value for value, _ in observed.values()]) + trees.size(latent)
+
+
+def _require_finite(draws: PyTree) -> None:
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(draws)):
+        raise ValueError(
+            "The model's density is zero or NaN wherever it was tried. Look for NaN or impossible "
+            "values in the data, and for priors that rule the data out."
+        )
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _run_chains(
+    key: jax.Array, model: _Model, chains: int, samples: int, warmup: int, accept: float
+) -> Posterior:
+    def chain(key: jax.Array) -> tuple[PyTree, jax.Array]:
+        kernel = NUTS(model.__call__, target_accept_prob=accept)
+        mcmc = MCMC(kernel, num_warmup=warmup, num_samples=samples, progress_bar=False)
+        mcmc.run(key)
+        # A chain that found no valid start never moves, and must not pass for a posterior.
+        valid = jnp.isfinite(mcmc.last_state.potential_energy)
+        draws = jax.tree.map(lambda leaf: _or_nan(valid, leaf), mcmc.get_samples())
+        return draws, mcmc.get_extra_fields()["diverging"]
+
+    posterior = object.__new__(Posterior)
+    with jax.default_matmul_precision("highest"):
+        posterior._set_chains(*jax.vmap(chain)(jax.random.split(key, chains)))
+    return posterior
+
+
+def _or_nan(valid: jax.Array, leaf: jax.Array) -> jax.Array:
+    return jnp.where(valid, leaf, jnp.nan) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _fit_guide(
+    key: jax.Array, model: _Model, make_guide: Callable[..., Any], samples: int, steps: int
+) -> tuple[PyTree, jax.Array]:
+    fit_key, draw_key = jax.random.split(key)
+    guide = make_guide(model.__call__)
+    # A short memory for the gradient's scale, which falls by orders of magnitude on the way in.
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.1, steps, 1e-4), b2=0.99)
+    svi = SVI(model.__call__, guide, optimizer, Trace_ELBO(num_particles=8))
+    fit = svi.run(fit_key, steps, progress_bar=False, stable_update=True)
+    draws = guide.sample_posterior(draw_key, fit.params, sample_shape=(samples,))
+    valid = jnp.isfinite(fit.losses[-steps // 4 :]).any()
+    return jax.tree.map(lambda leaf: _or_nan(valid, leaf), draws), fit.losses
+
+
+@jax.jit
+def _start(key: jax.Array, model: _Model) -> PyTree:
+    return util.initialize_model(key, model.__call__).param_info.z
+
+
+@jax.jit
+@functools.partial(jax.value_and_grad, has_aux=True)
+def _misfit(unconstrained: PyTree, model: _Model) -> tuple[jax.Array, PyTree]:
+    """Minus the log density, with no Jacobian term, and θ with its deterministic sites."""
+    theta = util.constrain_fn(model, (), {}, unconstrained, return_deterministic=True)
+    parameters = {name: theta[name] for name in unconstrained}
+    return -util.log_density(model, (), {}, parameters)[0], theta

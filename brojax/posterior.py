@@ -1,0 +1,178 @@
+"""The distribution of θ that scenarios are drawn from."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import diagnostics
+from numpyro.distributions import Distribution
+from numpyro.infer import MCMC
+
+from brojax import trees
+from brojax.trees import Node, PyTree, static
+
+
+@dataclasses.dataclass(frozen=True)
+class Diagnostics:
+    """How well Markov chains mixed: the worst split R-hat and effective size over θ."""
+
+    r_hat: float
+    effective_size: float
+    divergences: int
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        """What is poor, in plain words. The limits are those of Vehtari et al. (2021)."""
+        findings = {
+            f"The chains disagree (R-hat is {self.r_hat:.3f}, above 1.01), so the draws may not "
+            "follow the posterior. Raise num_warmup, or check that the data determine every "
+            "parameter.": not self.r_hat <= 1.01,
+            f"The effective sample size is only {self.effective_size:.0f}, below 400. Raise "
+            "num_samples, or rescale the model's parameters.": not self.effective_size >= 400,
+            f"NUTS had {self.divergences} divergent transitions, so it may miss part of the "
+            "posterior. Raise target_accept_prob, or reparameterize the model.": self.divergences,
+        }
+        return tuple(message for message, found in findings.items() if found)
+
+
+class Posterior(Node):
+    """What is known about θ.
+
+    `draws` is one of:
+
+    - a pytree of draws on a leading axis; one draw means that θ is known;
+    - a NumPyro distribution, or a pytree of independent ones, sampled afresh at every step;
+    - a finished NumPyro `MCMC` object;
+    - ArviZ data with a `posterior` group, as PyMC and Stan's interfaces give.
+
+    >>> bx.Posterior({"rate": jnp.array([0.9, 1.0, 1.2])}).sample(key, 5)["rate"].shape
+    (5,)
+    """
+
+    draws: PyTree
+    divergences: Any
+    chains: int | None = static()
+
+    def __init__(self, draws: Any) -> None:
+        if isinstance(draws, Posterior):
+            self._set(**vars(draws))
+        elif isinstance(draws, MCMC):
+            if draws.last_state is None:
+                raise ValueError("This MCMC object has no draws yet. Call its run method first.")
+            diverging = draws.get_extra_fields().get("diverging", 0)
+            self._set_chains(draws.get_samples(group_by_chain=True), diverging)
+        elif hasattr(draws, "posterior"):
+            variables = draws.posterior.data_vars.items()
+            chains = {str(name): v.transpose("chain", "draw", ...).values for name, v in variables}
+            statistics = getattr(draws, "sample_stats", {})
+            self._set_chains(chains, statistics["diverging"] if "diverging" in statistics else 0)
+        else:
+            self._set(draws=_checked(draws), divergences=None, chains=None)
+
+    def _set_chains(self, chains: PyTree, diverging: Any) -> None:
+        draws = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), chains)
+        xp: Any = jnp if trees.is_traced(diverging) else np
+        self._set(
+            draws=_checked(draws),
+            divergences=xp.asarray(diverging).sum(),
+            chains=jax.tree.leaves(chains)[0].shape[0],
+        )
+
+    @property
+    def size(self) -> int | None:
+        """The number of draws, or None for a closed-form distribution."""
+        first = jax.tree.leaves(self.draws, _is_distribution)[0]
+        return None if _is_distribution(first) else first.shape[0]
+
+    def sample(self, key: jax.Array, n: int) -> PyTree:
+        """Draw `n` independent scenarios, on a leading axis."""
+        n = trees.as_count(n, "n")
+        if self.size is not None:
+            return self._take(jax.random.randint(key, (n,), 0, self.size))
+        parts, structure = jax.tree.flatten(self.draws, _is_distribution)
+        keys = jax.random.split(key, len(parts))
+        return structure.unflatten(p.sample(k, (n,)) for p, k in zip(parts, keys, strict=True))
+
+    def mean(self) -> "Posterior":
+        """The posterior mean as a known θ. Whole-number parameters are rounded."""
+
+        def centre(part: Any) -> jax.Array:
+            if _is_distribution(part):
+                return jnp.broadcast_to(part.mean, part.shape())[None]
+            mean = jnp.mean(part, axis=0, keepdims=True)
+            return (
+                mean if jnp.issubdtype(part.dtype, jnp.inexact) else mean.round().astype(part.dtype)
+            )
+
+        return Posterior(jax.tree.map(centre, self.draws, is_leaf=_is_distribution))
+
+    @property
+    def diagnostics(self) -> Diagnostics | None:
+        """R-hat, effective sample size and divergences, for draws from Markov chains."""
+        if self.chains is None or self.size is None:
+            return None
+        length = self.size // self.chains
+        columns = [np.reshape(np.asarray(v), (self.size, -1)) for v in jax.tree.leaves(self.draws)]
+        table = np.concatenate(columns, axis=1, dtype=float).reshape(self.chains, length, -1)
+        table = table[..., np.ptp(table, axis=(0, 1)) > 0]  # Constants have nothing to mix.
+        if length < 4 or not table.size:
+            return Diagnostics(np.nan, np.nan, int(self.divergences))
+        with np.errstate(all="ignore"):
+            r_hat = diagnostics.split_gelman_rubin(table).max()
+            sizes = diagnostics.effective_sample_size(table)
+        # Strongly antithetic chains can give a negative estimate.
+        effective = np.where(sizes < 0, self.size, sizes).min()
+        return Diagnostics(float(r_hat), float(effective), int(self.divergences))
+
+    def _take(self, index: jax.Array) -> PyTree:
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self.draws)
+
+    def __repr__(self) -> str:
+        if self.size is None or trees.is_traced(self) or np.ndim(self.divergences):
+            return f"Posterior({self.draws!r})"
+        draws = jax.tree.map(np.asarray, self.draws)
+        means = trees.coordinates(jax.tree.map(lambda v: v.mean(0), draws), "theta")
+        spreads = trees.coordinates(jax.tree.map(lambda v: v.std(0), draws), "theta")
+        lines = [f"Posterior of {self.size:,} draws (mean ± standard deviation)"]
+        lines += [f"  {name}  {means[name]:.4g} ± {spreads[name]:.2g}" for name in means][:12]
+        lines += [f"  and {len(means) - 12} more"] * (len(means) > 12)
+        if report := self.diagnostics:
+            lines.append(
+                f"R-hat {report.r_hat:.3f}, effective sample size {report.effective_size:,.0f}, "
+                f"{report.divergences} divergences"
+            )
+            lines += [f"Warning: {problem}" for problem in report.problems]
+        return "\n".join(lines)
+
+
+def _is_distribution(node: Any) -> bool:
+    return isinstance(node, Distribution)
+
+
+def _checked(draws: PyTree) -> PyTree:
+    parts = jax.tree.leaves(draws, _is_distribution)
+    if any(map(_is_distribution, parts)):
+        if not all(map(_is_distribution, parts)):
+            raise ValueError("Give only distributions or only draws. dist.Delta holds a constant.")
+        return draws
+    try:
+        draws = jax.tree.map(jnp.asarray, draws, is_leaf=trees.is_number_list)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"The draws must be arrays of numbers. {error}") from None
+    lengths = {}
+    for path, leaf in jax.tree.leaves_with_path(draws):
+        name = "draws" + trees.printable(jax.tree_util.keystr(path))
+        if not leaf.ndim:
+            raise ValueError(f"{name} has no leading axis of draws. For a known θ, write [value].")
+        if not trees.is_traced(leaf) and not np.isfinite(leaf).all():
+            row = np.argwhere(~np.isfinite(leaf))[0, 0]
+            raise ValueError(f"{name} has a NaN or infinity in draw {row}. Check the sampler.")
+        lengths[name] = leaf.shape[0]
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise ValueError(f"The draws have unequal lengths: {found}. Put draws on the first axis.")
+    if not any(lengths.values()):
+        raise ValueError("The posterior is empty. Give at least one draw.")
+    return draws

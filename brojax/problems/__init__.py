@@ -1,0 +1,1 @@
+"""Built-in problems, written through the public interface as examples to copy."""

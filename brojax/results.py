@@ -1,0 +1,173 @@
+"""What solving and evaluating return, and how it prints."""
+
+import enum
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from brojax import trees
+from brojax.trees import Node, PyTree
+
+_FEW_DRAWS = 200  # Fewer in the tail leave over 7% of one scenario's spread in the decision.
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. Under `jit` it is an integer array that compares equal to these."""
+
+    CONVERGED = 0
+    OUT_OF_BUDGET = 1
+    DIVERGING = 2
+    NOT_FINITE = 3
+    INTERRUPTED = 4
+    SCHEDULE_FINISHED = 5
+
+    def __str__(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+    def __format__(self, spec: str) -> str:
+        return format(str(self), spec)
+
+    @property
+    def message(self) -> str:
+        """What it means, and what to do."""
+        return (
+            "More simulation would not change the decision materially.",
+            "The budget ended first. Raise it if the error is too large for your purpose.",
+            "The decision is diverging, so the risk seems to have no minimum. Check that the "
+            "simulator returns a cost, where lower is better, or add a constraint.",
+            "A NaN or infinity arose, and x is the last good iterate. Call minimize outside jit "
+            "for the cause.",
+            "The run was interrupted, and x is the best decision so far.",
+            "x is the schedule's last iterate. Convergence was not judged.",
+        )[self]
+
+
+class Result(Node):
+    """The outcome of `minimize`.
+
+    Attributes:
+        x: The decision.
+        error: Its Monte Carlo standard error, remaining bias included. NaN under a `Schedule`.
+        draws_error: The further standard error from having finitely many posterior draws, taken
+            as independent. It is an order of magnitude, not a bound.
+        tail_draws: How many of the draws the risk effectively rests on.
+        status: A `Status`.
+        simulations: Simulator runs used.
+        steps: Optimizer steps taken.
+        path: The iterates from `x0` on, on a leading axis; thinned for a large `x`. Under `jit`
+            it has a fixed length, and repeats the last iterate.
+        switched: Whether the gradient could not be confirmed, so that differences were used.
+    """
+
+    x: PyTree
+    error: PyTree
+    draws_error: PyTree
+    tail_draws: Any
+    status: Any
+    simulations: Any
+    steps: Any
+    path: PyTree
+    switched: Any
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What a reader of this result should know, in plain words."""
+        status, notes = Status(int(self.status)), []
+        if status in (Status.DIVERGING, Status.NOT_FINITE, Status.INTERRUPTED):
+            notes.append(status.message)
+        if self.switched:
+            notes.append(
+                "The pathwise gradient could not be confirmed (the simulator has steps or discrete "
+                "draws that depend on x), so minimize switched to differences of the cost."
+            )
+        own, draws = (list(trees.coordinates(e).values()) for e in (self.error, self.draws_error))
+        if self.tail_draws < _FEW_DRAWS and (self.tail_draws < 10 or np.greater(draws, own).any()):
+            notes.append(
+                f"Too few posterior draws limit this answer: the risk's tail rests on about "
+                f"{self.tail_draws:.0f} of them. Use more draws, or a lower alpha."
+            )
+        return tuple(notes)
+
+    def __repr__(self) -> str:
+        if trees.is_traced(self) or np.ndim(self.status):
+            return f"Result(x={self.x!r}, status={self.status!r}, simulations={self.simulations!r})"
+        status, errors = Status(int(self.status)), trees.coordinates(self.error)
+        rows = [
+            (name, with_error(v, errors[name])) for name, v in trees.coordinates(self.x).items()
+        ]
+        lines = [f"Decision after {int(self.simulations):,} simulations: {status}", *_listed(rows)]
+        if status in (Status.OUT_OF_BUDGET, Status.SCHEDULE_FINISHED):
+            lines.append(status.message)
+        own, draws = list(errors.values()), list(trees.coordinates(self.draws_error).values())
+        if np.greater(draws, 2 * np.array(own)).any():
+            lines.append(
+                f"The number of posterior draws limits the accuracy, to about ± {max(draws):.2g}."
+            )
+        return "\n".join(lines + [f"Warning: {note}" for note in self.warnings])
+
+
+class Estimate(Node):
+    """A `value` with its 95% interval from `low` to `high`, and the `simulations` used."""
+
+    value: PyTree
+    low: PyTree
+    high: PyTree
+    simulations: Any
+
+    def __repr__(self) -> str:
+        if trees.is_traced(self) or np.ndim(self.simulations):
+            return super().__repr__()
+        value, low, high = map(trees.coordinates, (self.value, self.low, self.high))
+        rows = []
+        for name in value:
+            shown = (rounded(v[name], (high[name] - low[name]) / 2) for v in (value, low, high))
+            rows.append((name, "{} (95% interval {} to {})".format(*shown)))
+        return rows[0][1] if list(value) == ["x"] else "\n".join(_listed(rows))
+
+
+class SimulationError(ValueError):
+    """The simulator gave a NaN or an infinity.
+
+    Attributes:
+        x: The decision at which it arose.
+        theta: The parameters at which it arose.
+        result: From `minimize`, a `Result` that holds the last good iterate.
+    """
+
+    def __init__(
+        self, message: str, x: PyTree = None, theta: PyTree = None, result: Result | None = None
+    ) -> None:
+        super().__init__(message)
+        self.x, self.theta, self.result = x, theta, result
+
+
+def rounded(value: float, error: float) -> str:
+    """Write a number to the second digit of its error, and to at most seven digits."""
+    if not (math.isfinite(value) and math.isfinite(error) and error > 0):
+        return f"{value:.6g}"
+    magnitude = math.floor(math.log10(max(abs(value), error)))
+    last = max(math.floor(math.log10(error)) - 1, magnitude - 6)
+    value = round(value, -last) + 0.0
+    if -5 < magnitude < 9:
+        return f"{value:.{max(-last, 0)}f}"
+    return f"{value:.{magnitude - last}e}"
+
+
+def with_error(value: float, error: float) -> str:
+    """Such as `20.97 ± 0.12`. An error below the number's last digit is left out."""
+    if not (math.isfinite(error) and error > 1e-6 * abs(value)):
+        return f"{value:.6g}"
+    return f"{rounded(value, error)} ± {rounded(error, error)}"
+
+
+def table(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Align cells in columns."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def _listed(rows: list[tuple[str, str]], most: int = 20) -> list[str]:
+    lines = table(rows[:most]) + [f"and {len(rows) - most} more"] * (len(rows) > most)
+    return [f"  {line}" for line in lines]

@@ -1,0 +1,259 @@
+"""Risk measures: differentiable functions of the scenarios' expected costs.
+
+The gradient of a risk with respect to the n values is a vector of weights, and the gradient
+with respect to the decision is the weighted sum of the scenario gradients. Nothing else in
+the library needs to know which risk it has.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr, ndtri
+
+from brojax.trees import Node, as_function, is_traced
+
+
+class Risk(Node):
+    """A function from a vector of losses to one number. Risks add, and scale by numbers.
+
+    >>> blend = 0.5 * bx.Mean() + 0.5 * bx.CVaR(0.75)
+    >>> print(f"{blend(jnp.arange(5.0)):.1f}")
+    2.9
+    """
+
+    __array_ufunc__ = None  # NumPy scalars then defer to __rmul__.
+
+    def __call__(self, losses: Any, where: jax.Array | None = None) -> jax.Array:
+        """The risk of `losses`, counting only entries marked in `where`. NaN stays NaN."""
+        losses = jnp.asarray(losses)
+        if losses.ndim != 1 or not losses.size:
+            raise ValueError(
+                f"A risk needs a non-empty vector of losses, one for each scenario: got shape "
+                f"{losses.shape}. Use jax.vmap for a batch."
+            )
+        losses = losses.astype(jnp.result_type(losses, float))
+        if where is not None:
+            losses = jnp.where(where, losses, 0)
+        return self._measure(losses, where) * jnp.where(jnp.isnan(losses).any(), jnp.nan, 1)
+
+    def _measure(self, losses: jax.Array, where: jax.Array | None) -> jax.Array:
+        raise NotImplementedError
+
+    def _smoothed(self) -> "Risk":
+        """A version with the same limit and a steadier gradient."""
+        return self
+
+    def _terms(self) -> tuple[tuple[Any, "Risk"], ...]:
+        return ((1.0, self),)
+
+    def __add__(self, other: Any) -> "Risk":
+        if isinstance(other, int) and other == 0:  # The start of the built-in sum().
+            return self
+        return WeightedSum(self._terms() + as_risk(other)._terms())
+
+    __radd__ = __add__
+
+    def __mul__(self, weight: Any) -> "Risk":
+        weight = _parameter(weight, np.isfinite, "A risk's weight must be a finite number")
+        return WeightedSum(tuple((weight * own, risk) for own, risk in self._terms()))
+
+    __rmul__ = __mul__
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(map(_show, vars(self).values()))})"
+
+
+class Mean(Risk):
+    """The average loss: the risk-neutral choice."""
+
+    def _measure(self, losses: jax.Array, where: jax.Array | None) -> jax.Array:
+        return jnp.mean(losses, where=where)
+
+
+class MeanVariance(Risk):
+    """The mean plus `a` times the sample variance (divisor n − 1).
+
+    The gradient multiplies values by gradients, so it is unbiased only when the two come from
+    independent runs. `minimize` and `evaluate_gradient` see to that. In your own loop, take
+    `values` and `grads` from two calls of the grid, with different keys and the same scenarios.
+    """
+
+    a: Any
+
+    def __post_init__(self) -> None:
+        rule = "The variance weight a must be a finite number, zero or more"
+        self._set(a=_parameter(self.a, lambda a: np.isfinite(a) & (a >= 0), rule))
+
+    def _measure(self, losses: jax.Array, where: jax.Array | None) -> jax.Array:
+        mean = jnp.mean(losses, where=where)
+        squares = jnp.sum((losses - mean) ** 2, where=where)
+        variance = squares / jnp.maximum(_count(losses, where) - 1, 1)
+        return mean + jnp.where(self.a >= 0, self.a, jnp.nan).astype(losses.dtype) * variance
+
+
+class _TailRisk(Risk):
+    alpha: Any
+
+    def __post_init__(self) -> None:
+        rule = "alpha must be at least 0 and below 1 (write 0.95 for 95%, or use WorstCase())"
+        self._set(alpha=_parameter(self.alpha, _is_level, rule))
+
+    def _measure(self, losses: jax.Array, where: jax.Array | None) -> jax.Array:
+        fixed = jax.lax.stop_gradient(losses)
+        if where is not None:
+            fixed = jnp.where(where, fixed, jnp.nan)  # NaN sorts last, and compares false.
+        weights = self._weights(fixed, _count(losses, where)).astype(losses.dtype)
+        total = jnp.sum(weights * jnp.where(weights > 0, losses, 0))
+        return total * jnp.where(_is_level(self.alpha), 1, jnp.nan)  # A traced alpha is unchecked.
+
+    def _weights(self, losses: jax.Array, count: Any) -> jax.Array:
+        raise NotImplementedError
+
+    def _quantile(self, losses: jax.Array, count: Any) -> jax.Array:
+        # 0.55 * 100 rounds to just above 55, so step down two roundings before the ceiling.
+        position = jnp.asarray(self.alpha * count)
+        rank = jnp.ceil(position * (1 - 2 * jnp.finfo(position.dtype).eps)).astype(int)
+        return jnp.sort(losses)[jnp.maximum(rank, 1) - 1]
+
+
+class VaR(_TailRisk):
+    """Value at risk: the loss of rank ⌈αn⌉. Tied losses share its weight.
+
+    >>> print(bx.VaR(0.55)(jnp.arange(1, 101)))
+    55.0
+    """
+
+    def _weights(self, losses: jax.Array, count: Any) -> jax.Array:
+        tied = losses == self._quantile(losses, count)
+        return tied / tied.sum()
+
+    def _smoothed(self) -> Risk:
+        return _BandVaR(self.alpha)
+
+
+class _BandVaR(_TailRisk):
+    """VaR averaged over the ranks that sampling error could put at the quantile.
+
+    The band is a normal kernel in normal scores, one standard error of the sample quantile wide.
+    Its bias is of order 1/n, so the jackknife removes it along with the sample quantile's own.
+    """
+
+    def _weights(self, losses: jax.Array, count: Any) -> jax.Array:
+        alpha = jnp.clip(self.alpha, 0.5 / count, 1 - 0.5 / count)
+        score = ndtri(alpha)
+        width = jnp.sqrt(alpha * (1 - alpha) / count) / jax.scipy.stats.norm.pdf(score)
+        edges = ndtri(jnp.minimum(jnp.arange(losses.size + 1) / count, 1))
+        by_rank = jnp.diff(ndtr((edges - score) / jnp.minimum(width, 1)))
+        return jnp.zeros_like(by_rank).at[jnp.argsort(losses)].set(by_rank, unique_indices=True)
+
+
+class CVaR(_TailRisk):
+    """Conditional value at risk: the mean of the worst 1 − α of the losses.
+
+    The scenario on the boundary counts by its fractional share, so the weights sum to one.
+
+    >>> print(f"{bx.CVaR(0.75)(jnp.arange(5.0)):.1f}")
+    3.8
+    """
+
+    def _weights(self, losses: jax.Array, count: Any) -> jax.Array:
+        boundary = self._quantile(losses, count)
+        above, tied = losses > boundary, losses == boundary
+        tail = jnp.maximum((1 - self.alpha) * count, above.sum())
+        return (above + tied * (tail - above.sum()) / tied.sum()) / tail
+
+
+class WorstCase(Risk):
+    """The largest loss: the limit of VaR and CVaR as α goes to 1."""
+
+    def _measure(self, losses: jax.Array, where: jax.Array | None) -> jax.Array:
+        return jnp.max(losses, where=where, initial=-jnp.inf)
+
+
+class WeightedSum(Risk):
+    """What adding and scaling risks gives."""
+
+    terms: tuple[tuple[Any, Risk], ...]
+
+    def _measure(self, losses: jax.Array, where: jax.Array | None) -> jax.Array:
+        total = sum(weight * risk._measure(losses, where) for weight, risk in self.terms)
+        return jnp.asarray(total, losses.dtype)
+
+    def _smoothed(self) -> Risk:
+        return WeightedSum(tuple((weight, risk._smoothed()) for weight, risk in self.terms))
+
+    def _terms(self) -> tuple[tuple[Any, Risk], ...]:
+        return self.terms
+
+    def __repr__(self) -> str:
+        return " + ".join(f"{_show(weight)} * {risk}" for weight, risk in self.terms)
+
+
+class FunctionRisk(Risk):
+    """A user's differentiable function of the losses."""
+
+    function: jax.tree_util.Partial
+
+    def _measure(self, losses: jax.Array, where: jax.Array | None) -> jax.Array:
+        if where is not None:
+            raise ValueError(
+                "A risk written as a function needs the same number of scenarios at every step. "
+                "Give the schedule a constant `scenarios`, or use the built-in risks."
+            )
+        value = self.function(losses)
+        if jnp.shape(value) != ():
+            raise ValueError(f"A risk must return one number: got shape {jnp.shape(value)}.")
+        return jnp.asarray(value, losses.dtype)
+
+    def __repr__(self) -> str:
+        return getattr(self.function.func, "__name__", "function")
+
+
+RiskLike = Risk | Callable[[jax.Array], Any]
+
+
+def as_risk(risk: RiskLike) -> Risk:
+    """Accept a built-in risk or a function of the losses."""
+    if isinstance(risk, Risk):
+        return risk
+    if isinstance(risk, type) or not callable(risk):
+        raise TypeError(
+            f"risk must be such as Mean(), CVaR(0.9) or a function of the losses: got {risk!r}."
+        )
+    return FunctionRisk(as_function(risk, "risk"))
+
+
+def is_linear(risk: Risk) -> bool:
+    """Whether the risk is a plain average, which inner noise cannot bias."""
+    return all(isinstance(term, Mean) for _, term in risk._terms())
+
+
+def has_term(risk: Risk, kind: type) -> bool:
+    """Whether the risk, or a term of it, is of this kind."""
+    return any(isinstance(term, kind) for _, term in risk._terms())
+
+
+def _is_level(alpha: Any) -> Any:
+    return (alpha >= 0) & (alpha < 1)
+
+
+def _count(losses: jax.Array, where: jax.Array | None) -> Any:
+    return losses.size if where is None else where.sum()
+
+
+def _parameter(value: Any, valid: Callable[[np.ndarray], Any], rule: str) -> Any:
+    """Check a concrete parameter. Scalars become floats, so a new value compiles nothing."""
+    if is_traced(value):
+        return value
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf" or not np.all(valid(array)):
+        raise ValueError(f"{rule}: got {value!r}.")
+    # Through text, so that a float32 0.55 stays 0.55 and keeps its rank.
+    return jnp.asarray(array, float) if array.ndim else float(str(array))
+
+
+def _show(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)

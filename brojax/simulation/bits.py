@@ -1,0 +1,60 @@
+"""Faster random bits on a CPU, identical to JAX's.
+
+For CPUs JAX lowers Threefry as a loop over its rounds, which makes five passes over memory.
+For TPUs it lowers the same generator unrolled, in portable operations that XLA fuses into one
+pass. This module has a simulator use that second lowering on a CPU.
+"""
+
+import math
+from typing import Any
+
+import jax
+from jax.extend import core
+from jax.interpreters import batching, mlir
+
+_ORIGINAL = core.primitives.random_bits_p
+_UNROLLED = core.Primitive("unrolled_random_bits")
+_WORTH_COMPILING = 256  # Below this many words the loop costs less than compiling its rounds.
+
+
+def _lower(key: jax.Array, **params: Any) -> jax.Array:
+    if key.size * math.prod(params["shape"]) < _WORTH_COMPILING:
+        return _ORIGINAL.bind(key, **params)
+    impl, data = jax.random.key_impl(key), jax.random.key_data(key)
+    bits = jax.jit(lambda raw: _ORIGINAL.bind(jax.random.wrap_key_data(raw, impl=impl), **params))
+    anywhere = [jax.export.DisabledSafetyCheck.platform()]
+    export = jax.export.export(bits, platforms=["tpu"], disabled_checks=anywhere)
+    return export(jax.ShapeDtypeStruct(data.shape, data.dtype)).call(data)
+
+
+def _batch(keys: Any, axes: Any, **params: Any) -> tuple[Any, Any]:
+    bits = _UNROLLED.bind(*keys, **params)  # The keys' axes lead the result, in the same order.
+    return bits, jax.tree.map(lambda _: axes[0], bits)
+
+
+_UNROLLED.multiple_results = _MANY = _ORIGINAL.multiple_results
+_UNROLLED.def_abstract_eval(lambda key, **params: _ORIGINAL.abstract_eval(key, **params)[0])
+_UNROLLED.def_impl(_ORIGINAL.bind)
+batching.primitive_batchers[_UNROLLED] = _batch
+mlir.register_lowering(_UNROLLED, mlir.lower_fun(_ORIGINAL.bind, _MANY))
+mlir.register_lowering(_UNROLLED, mlir.lower_fun(_lower, _MANY), platform="cpu")
+
+
+def with_unrolled_bits(program: Any) -> Any:
+    """Copy a jaxpr, and those nested in it, with every Threefry draw unrolled."""
+    if type(program) is tuple:
+        return tuple(map(with_unrolled_bits, program))
+    if isinstance(program, core.Jaxpr):
+        return program.replace(eqns=[_rewritten(equation) for equation in program.eqns])
+    if isinstance(program, core.ClosedJaxpr):
+        return program.replace(jaxpr=with_unrolled_bits(program.jaxpr))
+    return program
+
+
+def _rewritten(equation: core.JaxprEqn) -> core.JaxprEqn:
+    if equation.primitive is _ORIGINAL and str(equation.invars[0].aval.dtype) == "key<fry>":
+        return equation.replace(primitive=_UNROLLED)
+    if equation.primitive.name in ("jit", "scan", "while", "cond"):
+        params = {name: with_unrolled_bits(value) for name, value in equation.params.items()}
+        return equation.replace(params=params)
+    return equation

@@ -1,0 +1,73 @@
+"""Spreading work over devices and hosts, on JAX's own sharding."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from brojax.trees import PyTree
+
+Devices = Sequence[Any] | None
+_AXIS = "brojax"
+
+
+def as_mesh(devices: Devices) -> Mesh | None:
+    """A one-axis mesh, or None for the default device."""
+    if devices is None:
+        return None
+    if not (isinstance(devices, Sequence) and devices and isinstance(devices[0], jax.Device)):
+        raise TypeError(f"devices must be a list such as jax.devices(): got {devices!r}.")
+    return Mesh(np.array(devices), (_AXIS,))
+
+
+def accumulate(
+    add: Callable[[Any, PyTree], PyTree], zeros: PyTree, count: Any, mesh: Mesh | None
+) -> PyTree:
+    """Run `total = add(index, total)` for each index below `count`, dealt out among devices."""
+    if mesh is None:
+        return jax.lax.fori_loop(0, count, add, zeros)
+
+    def share() -> PyTree:
+        first = jax.lax.axis_index(_AXIS)
+        turns = (count - first + mesh.size - 1) // mesh.size
+        total = jax.lax.fori_loop(0, turns, lambda i, t: add(first + i * mesh.size, t), zeros)
+        return jax.lax.psum(total, _AXIS)
+
+    return jax.shard_map(
+        share, mesh=mesh, in_specs=(), out_specs=PartitionSpec(), check_vma=False
+    )()
+
+
+def batch(function: Callable[..., Any], devices: Devices = None) -> Callable[..., Any]:
+    """Like `jax.jit(jax.vmap(function))`, with the batch split among devices.
+
+    Every argument has a leading batch axis of any length. Every host gets the whole result.
+
+    Args:
+        devices: By default all of them, on all hosts.
+
+    >>> bx.batch(lambda alpha: bx.CVaR(alpha)(jnp.arange(4.0)))(jnp.array([0.5, 0.75])).tolist()
+    [2.5, 3.0]
+    """
+    mesh = as_mesh(jax.devices() if devices is None else devices)
+    assert mesh is not None
+
+    def share(*args: Any) -> Any:
+        return jax.lax.all_gather(jax.vmap(function)(*args), _AXIS, tiled=True)
+
+    @jax.jit
+    def run(*args: Any) -> Any:
+        lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(args)}
+        if len(lengths) != 1 or lengths & {(), (0,)}:
+            raise ValueError("Every argument of a batch needs the same non-empty leading axis.")
+        [(length,)] = lengths
+        padded = np.minimum(np.arange(length + -length % mesh.size), length - 1)
+        specs = {"in_specs": PartitionSpec(_AXIS), "out_specs": PartitionSpec()}
+        sharded = jax.shard_map(share, mesh=mesh, check_vma=False, **specs)  # type: ignore[call-overload]
+        results = sharded(*jax.tree.map(lambda leaf: leaf[padded], args))
+        return jax.tree.map(lambda leaf: leaf[:length], results)
+
+    return run

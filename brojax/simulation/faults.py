@@ -1,0 +1,44 @@
+"""Finding out why a grid gave a NaN or an infinity."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from brojax import trees
+from brojax.results import Result, SimulationError
+from brojax.simulation.check import NAN_GRADIENT_REMEDY
+from brojax.simulation.estimators import Differences
+from brojax.simulation.grid import Grid, Sample
+
+
+def explain(
+    grid: Grid, sample: Sample, gradient: bool, result: Result | None = None
+) -> SimulationError:
+    """Run the faulty grid again, scenario by scenario, and name the first θ at fault."""
+    grid = dataclasses.replace(grid, capacity=int(sample.scenarios), mesh=None)
+    bad = ~np.isfinite(jax.jit(lambda: grid.values(sample))()).all(0)
+    what, remedy = "The simulator returned a NaN or infinite cost", _COST_REMEDY
+    if gradient and not bad.any():
+        slopes = jax.jit(lambda: grid.values_and_gradients(sample)[1])()
+        bad = ~np.isfinite(slopes).all((0, 1))
+        if isinstance(sample.estimator, Differences):
+            what += " at a probe close to x,"
+        else:
+            what, remedy = "The simulator's gradient is NaN or infinite", NAN_GRADIENT_REMEDY
+    where, theta = trees.describe(sample.x), None
+    if bad.any():
+        theta = jax.tree.map(lambda leaf: leaf[0], sample.thetas(jnp.array([bad.argmax()])))
+        where += f", with {trees.describe(theta, 'theta')}"
+    else:
+        what = "The costs are finite, but the risk or the next step is NaN or infinite"
+        remedy = "Check the risk function, the optimizer and the projection, or rescale the cost."
+    kept = " The last good iterate is in this error's .result." if result else ""
+    return SimulationError(f"{what} at {where}. {remedy}{kept}", sample.x, theta, result)
+
+
+_COST_REMEDY = (
+    "Add a constraint that keeps x where the simulator is defined, or a prior that rules out "
+    "such a theta."
+)

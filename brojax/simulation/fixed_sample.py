@@ -1,0 +1,61 @@
+"""The sample average approximation, for deterministic solvers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from brojax import trees
+from brojax.posterior import Posterior
+from brojax.risks import Risk, RiskLike, as_risk
+from brojax.simulation.estimators import Pathwise, as_estimator
+from brojax.simulation.grid import whole_grid
+from brojax.simulation.program import Simulator
+from brojax.trees import PyTree
+
+
+def fixed_sample(
+    key: jax.Array,
+    simulate: Simulator,
+    posterior: Any,
+    risk: RiskLike,
+    scenarios: int,
+    inner: int,
+    shared_noise: bool = True,
+) -> Callable[[PyTree], tuple[jax.Array, PyTree]]:
+    """Return `f(x) -> (value, gradient)`: the paper's nested estimators on one fixed sample.
+
+    It suits `scipy.optimize.minimize(f, x0, jac=True)`. The sample's bias is not corrected. A new
+    key compiles nothing, and a large `x` costs one backward pass.
+
+    >>> f = bx.fixed_sample(key, lambda key, x, t: t * x**2, [2.0], bx.Mean(), 8, 4)
+    >>> print(*f(3.0))
+    18.0 12.0
+    """
+    theta_key, run_key = jax.random.split(trees.as_key(key))
+    thetas = Posterior(posterior).sample(theta_key, trees.as_count(scenarios, "scenarios"))
+    estimator, measure, inner = (
+        as_estimator(simulate),
+        as_risk(risk),
+        trees.as_count(inner, "inner"),
+    )
+
+    def objective(x: PyTree) -> tuple[jax.Array, PyTree]:
+        return _objective(estimator, measure, run_key, x, thetas, inner, bool(shared_noise))
+
+    return objective
+
+
+@jax.jit(static_argnums=(5, 6))
+def _objective(
+    estimator: Pathwise,
+    risk: Risk,
+    key: jax.Array,
+    x: PyTree,
+    thetas: PyTree,
+    inner: int,
+    shared: bool,
+) -> tuple[jax.Array, PyTree]:
+    grid, sample = whole_grid(estimator, key, x, thetas, inner, shared, None)
+    value, gradient = grid.risk_and_gradient(sample, risk)
+    return value, trees.unraveler(sample.x)(gradient)

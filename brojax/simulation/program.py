@@ -1,0 +1,134 @@
+"""What tracing a simulator reveals, before any run is spent on it."""
+
+import hashlib
+import math
+import re
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from brojax import trees
+from brojax.simulation.bits import with_unrolled_bits
+from brojax.simulation.fusion import evaluate_fused
+from brojax.trees import PyTree
+
+Simulator = Callable[[jax.Array, PyTree, PyTree], Any]
+
+# Operations that are continuous in their real inputs. A decision that meets only these has a
+# right pathwise gradient (the paper's Lemma 3.1). Any other operation gets a statistical check.
+_CONTINUOUS = frozenset(
+    "abs add add_any atan broadcast_in_dim cholesky clamp concatenate copy cos cosh cummax cummin "
+    "cumprod cumsum div dot_general dynamic_slice dynamic_update_slice erf erf_inv erfc exp exp2 "
+    "expm1 gather integer_pow lgamma log log1p logaddexp logistic max min mul neg pad pow "
+    "reduce_max reduce_min reduce_prod reduce_sum relu reshape rev rsqrt scatter scatter-add "
+    "select_n sin sinh slice split sqrt square squeeze stack sub tanh transpose unstack "
+    "jit scan while cond".split()
+)
+
+
+class Traits(NamedTuple):
+    """Static facts about a simulator."""
+
+    continuous: bool  # The pathwise gradient needs no check.
+    differentiable: bool  # JAX can differentiate it at all.
+    forward: bool  # Forward mode is the right one.
+    width: int  # Elements in its largest array.
+    traced: bool  # It closes over a tracer.
+
+
+def inspect(simulate: Simulator, key: jax.Array, x: PyTree, theta: PyTree) -> Traits:
+    """Trace one run of a simulator that is a pytree. JAX caches the trace."""
+    program = jax.make_jaxpr(_call)(simulate, key, x, theta)
+    before = len(jax.tree.leaves((simulate, key)))
+    decision = program.jaxpr.invars[before : before + len(jax.tree.leaves(x))]
+    met: set[str] = set()
+    _follow(program.jaxpr, [name in decision for name in program.jaxpr.invars], met)
+    # Forward mode costs a pass for each coordinate, but stores nothing and allows while_loop.
+    forward = "custom_vjp_call" not in met and (trees.size(x) <= 8 or "while" in met)
+    return Traits(
+        continuous=met <= _CONTINUOUS,
+        differentiable=not met & {"pure_callback", "io_callback"},
+        forward=forward,
+        width=max(_sizes(program.jaxpr), default=1),
+        traced=trees.is_traced(program.consts),
+    )
+
+
+def accelerated(simulate: Simulator) -> Simulator:
+    """The same simulator, at full precision and rearranged to run fast over a grid."""
+
+    def run(key: jax.Array, x: PyTree, theta: PyTree) -> Any:
+        if jax.default_backend() != "cpu":
+            return _call(simulate, key, x, theta)
+        trace = jax.make_jaxpr(lambda *args: _call(simulate, *args), return_shape=True)
+        program, shape = trace(key, x, theta)
+        results = evaluate_fused(with_unrolled_bits(program), key, *jax.tree.leaves((x, theta)))
+        return jax.tree.structure(shape).unflatten(results)
+
+    return run
+
+
+def fingerprint(function: Callable[..., Any], *args: Any) -> str:
+    """A digest of what `function` computes and of its arguments, the same in every process."""
+    program = jax.make_jaxpr(function)(*args)
+    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", str(program)).encode())
+    for value in [*jax.tree.leaves(args), *_constants(program)]:
+        is_key = jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
+    return digest.hexdigest()
+
+
+@jax.jit
+def _call(simulate: Simulator, key: jax.Array, x: PyTree, theta: PyTree) -> Any:
+    with jax.default_matmul_precision("highest"):  # GPUs otherwise round products to 10 bits.
+        return simulate(key, x, theta)
+
+
+def _follow(jaxpr: core.Jaxpr, marked: list[bool], met: set[str]) -> list[bool]:
+    """Add to `met` each operation that the marked inputs reach; say which outputs they reach."""
+    reached = {name for name, mark in zip(jaxpr.invars, marked, strict=True) if mark}
+
+    def marks(atoms: Any) -> list[bool]:
+        return [not isinstance(atom, core.Literal) and atom in reached for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        inputs, name, params = marks(equation.invars), equation.primitive.name, equation.params
+        if not any(inputs):
+            continue
+        outputs = [True] * len(equation.outvars)
+        if name == "jit":
+            outputs = _follow(params["jaxpr"].jaxpr, inputs, met)
+        elif name == "convert_element_type":
+            name = "copy" if jnp.issubdtype(params["new_dtype"], jnp.floating) else name
+        elif name == "custom_jvp_call":
+            name = params["call_jaxpr"].jaxpr.debug_info.func_name
+            name = name if name in ("relu", "logaddexp") else "custom_jvp_call"
+        else:
+            # In a loop or a branch, any real input may come to depend on the decision.
+            for inner in core.jaxprs_in_params(params):
+                real = [jnp.issubdtype(v.aval.dtype, jnp.floating) for v in inner.invars]
+                _follow(inner, real, met)
+        met.add(name)
+        reached.update(v for v, mark in zip(equation.outvars, outputs, strict=True) if mark)
+    return marks(jaxpr.outvars)
+
+
+def _sizes(jaxpr: core.Jaxpr) -> Iterator[int]:
+    for equation in jaxpr.eqns:
+        yield from (math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars)
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from _sizes(inner)
+
+
+def _constants(program: Any) -> Iterator[Any]:
+    yield from getattr(program, "consts", ())
+    for equation in getattr(program, "jaxpr", program).eqns:
+        yield from (atom.val for atom in equation.invars if isinstance(atom, core.Literal))
+        for value in equation.params.values():
+            for inner in value if type(value) is tuple else [value]:
+                if isinstance(inner, core.ClosedJaxpr | core.Jaxpr):
+                    yield from _constants(inner)

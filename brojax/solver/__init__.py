@@ -1,0 +1,1 @@
+"""`minimize`: one compiled loop, and the plans that size its grids."""

@@ -1,0 +1,170 @@
+"""Judging a run from its recent rounds: the averaged decision, its error, and whether to stop."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from brojax.simulation.jackknife import Contrasts, Layout, remaining_bias
+from brojax.solver.problem import Round, Verdict
+
+ROUNDS = 16  # How many are remembered.
+_WINDOWS = (16, 12, 8, 6, 4)
+# Converged means that the gradient is known as well as this many independent runs would give it,
+# so the decision's error is 0.3% of the scatter among decisions made from single runs.
+_ENOUGH = 100_000
+# Where noise dwarfs the decision itself, go on to this many, or to this relative error.
+_PLENTY, _RELATIVE = 2_000_000, 0.005
+
+
+class Summary(NamedTuple):
+    """One round, for each coordinate. A history stacks these on a leading axis, newest last."""
+
+    simulations: jax.Array
+    x: jax.Array
+    gradient: jax.Array
+    inner_bias: jax.Array
+    outer_bias: jax.Array
+    variance: jax.Array  # Of the mean gradient, like the next two.
+    inner_variance: jax.Array
+    outer_variance: jax.Array
+    run_variance: jax.Array  # Of the gradient of a single run in a single scenario.
+    scenario_variance: jax.Array
+    tail_share: jax.Array
+
+
+def summarize(
+    done: Round, simulations: jax.Array, scenarios: jax.Array, independent_runs: jax.Array
+) -> jax.Array:
+    """Reduce a round's measurements, taken on grids of the given size."""
+    taken = jnp.arange(len(done.iterates)) < done.count
+    count = done.count.astype(done.latest.dtype)
+
+    def mean(values: jax.Array, where: jax.Array = taken) -> jax.Array:
+        kept = jnp.where(where.reshape(-1, *[1] * (values.ndim - 1)), values, 0)
+        return kept.sum(0) / jnp.maximum(where.sum(), 1).astype(values.dtype)
+
+    contrasts = done.records.contrasts
+    means, squares = Contrasts(*mean(contrasts)), Contrasts(*mean(contrasts**2))
+    layout = Layout(*mean(done.records.layout))
+    # Successive differences see the noise and not the trend.
+    noise = mean(jnp.diff(contrasts[:, 0], axis=0) ** 2, taken[1:]) / 2
+    summary = Summary(
+        simulations * count,
+        done.latest + mean(done.iterates - done.latest),
+        means.estimate,
+        *remaining_bias(means.inner_bias, means.outer_bias, layout, gradient=True),
+        jnp.maximum(noise, squares.inner_noise / 2) / count,
+        squares.inner_noise / count,
+        squares.outer_noise / count,
+        squares.spread + independent_runs * squares.inner_noise,
+        squares.spread,
+        layout.support / scenarios,
+    )
+    return jnp.stack(jnp.broadcast_arrays(*summary), dtype=count.dtype)
+
+
+def average(history: jax.Array, weights: jax.Array) -> Summary:
+    """Combine rounds with weights that sum to one."""
+    fields = np.array(Summary._fields)[:, None]
+    of_mean = np.isin(fields, ["variance", "inner_variance", "outer_variance"])
+    origin = jnp.where(fields == "x", history[-1], 0)  # So that a constant x stays exact.
+    weights = weights[:, None, None]
+    terms = jnp.where(of_mean, weights**2, weights) * (history - origin)
+    return Summary(*(origin + jnp.where(weights > 0, terms, 0).sum(0)))
+
+
+def recent(history: jax.Array, rounds: int | jax.Array) -> jax.Array:
+    """Weights for the newest rounds, in proportion to their simulations."""
+    weights = jnp.where(jnp.arange(ROUNDS) >= ROUNDS - rounds, history[:, 0, 0], 0)
+    return weights / weights.sum()
+
+
+def judge(
+    history: jax.Array,
+    start: jax.Array,
+    first_gradient: jax.Array,
+    latest: jax.Array,
+    project: Callable[[jax.Array], jax.Array],
+    separable: bool,
+    draws: float,
+) -> tuple[Verdict, jax.Array]:
+    """The verdict on a history, and whether the decision is still on its way."""
+    weights, sampling, correlation = _best_window(history)
+    mean, eps = average(history, weights), jnp.finfo(latest.dtype).eps
+    resolution = 4 * eps * jnp.abs(mean.x) + eps**2 * jnp.abs(mean.x - start)
+
+    def pool(value: jax.Array) -> jax.Array:
+        return value if separable else jnp.sqrt(jnp.mean(value**2))
+
+    # Noise in the gradient moved the decision by `sampling`. Bias moves it in the same ratio.
+    noise = jnp.sqrt(mean.variance)
+    floor = eps * (jnp.abs(mean.gradient) + jnp.where(noise > 0, 0, jnp.abs(first_gradient)))
+    leverage = _ratio(pool(sampling + resolution), pool(noise + floor))
+    bias = jnp.hypot(mean.inner_bias, mean.outer_bias)
+    remaining = jnp.abs(project(mean.x - leverage * mean.gradient) - mean.x)  # A Newton step.
+    error = jnp.hypot(jnp.hypot(sampling, remaining), leverage * bias)
+
+    # A coordinate held by a bound is settled once no bias could turn its gradient around.
+    held = pool(jnp.abs(mean.gradient)) >= 4 * pool(jnp.hypot(noise, bias))
+    exact = (error <= 4 * resolution) & (held | (sampling > 0) | (pool(bias) == 0))
+    unsettled = jnp.maximum(jnp.sum(~exact), 1)
+
+    def typical(value: jax.Array) -> jax.Array:
+        return jnp.where(exact, 0, value).sum() / unsettled
+
+    lag = typical(_ratio(remaining, pool(sampling + resolution)) ** 2)
+    drifting = (lag > 9) | (typical(correlation) > 0.6)
+    uncertainty = jnp.hypot(jnp.hypot(noise, bias), _ratio(remaining, leverage))
+    one_run = pool(jnp.sqrt(mean.run_variance))
+    runs = 1 / typical(jnp.where(uncertainty > 0, uncertainty / one_run, 0) ** 2)
+    precise = typical(error <= _RELATIVE * jnp.abs(mean.x)) >= 0.5
+    steady = ~drifting & (jnp.sum(weights > 0) >= 8)
+    settled = exact.all() & (jnp.sum(weights > 0) >= 4)
+    converged = settled | steady & (runs >= jnp.where(precise, _ENOUGH, _PLENTY))
+
+    # While the decision is still travelling, an average only trails behind it.
+    travelling = (lag > 25) | (jnp.sum(weights > 0) < 4)
+    tail_draws = draws * mean.tail_share[0]
+    verdict = Verdict(
+        decision=jnp.where(travelling, latest, project(mean.x)),
+        error=jnp.where(travelling, jnp.hypot(error, latest - mean.x), error),
+        draws_error=jnp.where(exact, 0, leverage * jnp.sqrt(mean.scenario_variance / tail_draws)),
+        tail_draws=tail_draws,
+        converged=converged,
+        exact=settled,
+    )
+    return verdict, drifting
+
+
+def _best_window(history: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Drop early rounds where that clearly lowers the standard error, as the MSER rule does.
+
+    Returns the weights, the batch-means standard error of x, and the rounds' autocorrelation.
+    """
+
+    x = history[:, 1] - history[-1, 1]
+
+    def window(rounds: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        weights = recent(history, rounds)
+        deviations = jnp.sqrt(weights)[:, None] * (x - jnp.sum(weights[:, None] * x, 0))
+        scale = jnp.abs(deviations).max(0)
+        deviations = _ratio(deviations, scale)
+        total, count = jnp.sum(deviations**2, 0), jnp.sum(weights > 0).astype(weights.dtype)
+        correlation = _ratio(jnp.sum(deviations[1:] * deviations[:-1], 0), total) + 1 / count
+        correlation = jnp.clip(correlation, 0, 0.8)
+        inflation = (1 + correlation) / (1 - correlation)
+        return weights, scale * jnp.sqrt(total * inflation / jnp.maximum(count - 1, 1)), correlation
+
+    weights, errors, correlations = jax.vmap(window)(jnp.array(_WINDOWS))
+    relative = jnp.log(jnp.maximum(_ratio(errors, errors.max(0)), 1e-30))
+    moving = errors.max(0) > 0
+    score = jnp.where(moving, relative, 0).sum(1) / jnp.maximum(moving.sum(), 1)
+    best = jnp.argmin(score - jnp.log(jnp.sum(weights > 0, 1)))  # Short windows can be lucky.
+    return weights[best], errors[best], correlations[best]
+
+
+def _ratio(top: jax.Array, bottom: jax.Array) -> jax.Array:
+    return jnp.where(bottom > 0, top / bottom, 0)

@@ -1,0 +1,129 @@
+"""Saving and loading, with no pickle.
+
+A file is a NumPy `.npz` archive. Its entry `header` is JSON, with the format version, the kind of
+object, and a description of its pytree in which arrays are the names of other entries.
+"""
+
+import collections
+import json
+import os
+import secrets
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from brojax import trees
+from brojax.posterior import Posterior
+from brojax.results import Result, Status
+
+VERSION = 1
+_KINDS: dict[str, Any] = {"posterior": Posterior, "result": Result}
+
+
+def save(path: str | os.PathLike[str], item: Posterior | Result) -> None:
+    """Write a posterior of draws or a result. A crash leaves the old file or the new one, whole."""
+    if not isinstance(item, Posterior | Result):
+        raise TypeError(f"Call save(path, item) with a Posterior or a Result: got {type(item)}.")
+    if isinstance(item, Posterior) and item.size is None:
+        raise ValueError("Only draws can be saved. Save Posterior(posterior.sample(key, n)).")
+    _write(Path(path), type(item).__name__.lower(), {"fields": vars(item)})
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read what `save` wrote. A checkpoint gives the result as it stood."""
+    kind, content = _read(Path(path))
+    fields = content["fields"]
+    if kind == "result" and isinstance(fields["status"], int):
+        fields["status"] = Status(fields["status"])
+    return object.__new__(_KINDS[kind])._set(**fields)
+
+
+def save_checkpoint(path: Path, settings: str, result: Result, state: list[Any]) -> None:
+    """Write a result together with what is needed to continue it."""
+    _write(path, "result", {"fields": vars(result), "settings": settings, "state": state})
+
+
+def load_checkpoint(path: Path, settings: str) -> list[Any]:
+    """The solver's state, if the file was written under the same settings."""
+    _, content = _read(path)
+    if content.get("settings") != settings:
+        raise ValueError(
+            f"{_name(path)} is not a checkpoint of this run: the simulator, key, start, posterior, "
+            "risk, constraint, budget, optimizer or JAX version is different. Restore those "
+            "settings, or choose another checkpoint path. bx.load still reads it."
+        )
+    return list(content["state"])
+
+
+def _write(path: Path, kind: str, content: dict[str, Any]) -> None:
+    arrays: dict[str, Any] = {}
+    header = {"format": "brojax", "version": VERSION, "kind": kind, "tree": _pack(content, arrays)}
+    if not path.parent.is_dir() or path.is_dir():
+        raise FileNotFoundError(f"Cannot write {_name(path)}. Name a file in a folder that exists.")
+    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    try:
+        with partial.open("xb") as file:
+            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _read(path: Path) -> tuple[str, dict[str, Any]]:
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {_name(path)}. Check the path.")
+    with path.open("rb") as file:
+        try:
+            archive = np.load(file, allow_pickle=False)
+            header = json.loads(archive["header"].tobytes())
+            if header["format"] == "brojax" and header["version"] <= VERSION:
+                return header["kind"], _unpack(header["tree"], archive)
+        except (
+            Exception
+        ) as error:  # Damage surfaces as any of a dozen types from zipfile and NumPy.
+            raise ValueError(
+                f"{_name(path)} is damaged, or is not a brojax file. Restore it from a backup, or "
+                "compute it again."
+            ) from error
+    raise ValueError(f"{_name(path)} has a newer format than version {VERSION}. Upgrade brojax.")
+
+
+def _pack(tree: Any, arrays: dict[str, Any]) -> Any:
+    if isinstance(tree, np.ndarray | np.generic | jax.Array):
+        name = f"array{len(arrays)}"
+        arrays[name] = np.asarray(tree)
+        return {"array": name}
+    if tree is None or isinstance(tree, str | int | float):
+        return {"value": tree}
+    if type(tree) is dict:
+        return {"dict": [[_pack(name, arrays), _pack(item, arrays)] for name, item in tree.items()]}
+    if type(tree) in (list, tuple):
+        return {type(tree).__name__: [_pack(item, arrays) for item in tree]}
+    if isinstance(tree, tuple) and hasattr(tree, "_asdict"):
+        return {"namedtuple": [type(tree).__name__, _pack(dict(tree._asdict()), arrays)]}
+    raise TypeError(
+        f"A {type(tree).__name__} cannot be saved without pickle. Build x and theta from arrays, "
+        "dicts, lists, tuples and named tuples."
+    )
+
+
+def _unpack(node: dict[str, Any], archive: Any) -> Any:
+    [(kind, content)] = node.items()
+    if kind == "array":
+        return archive[content]
+    if kind == "value":
+        return content
+    if kind == "dict":
+        return {_unpack(name, archive): _unpack(item, archive) for name, item in content}
+    if kind == "namedtuple":
+        fields = _unpack(content[1], archive)
+        return collections.namedtuple(content[0], fields)(**fields)
+    return {"list": list, "tuple": tuple}[kind](_unpack(item, archive) for item in content)
+
+
+def _name(path: Path) -> str:
+    return trees.printable(str(path))

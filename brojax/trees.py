@@ -1,0 +1,159 @@
+"""Pytree helpers that every layer shares."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any, Self, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+PyTree = Any
+Unravel = Callable[[jax.Array], PyTree]
+
+
+def static(**options: Any) -> Any:
+    """Mark a `Node` field as part of the tree's structure, not as a leaf."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+class Node:
+    """An immutable dataclass that is a pytree.
+
+    JAX rebuilds trees around tracers and placeholders, so rebuilding skips `__init__`
+    and the input checks in it.
+    """
+
+    def __init_subclass__(cls) -> None:
+        own = vars(cls)
+        dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in own, repr=False)(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        leaves = [field.name for field in fields if field.name not in fixed]
+
+        def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves]
+            return children, tuple(getattr(node, name) for name in fixed)
+
+        def unflatten(structure: tuple[Any, ...], children: Any) -> Node:
+            values = zip(fixed + leaves, (*structure, *children), strict=True)
+            return object.__new__(cls)._set(**dict(values))
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def _set(self, **fields: Any) -> Self:
+        vars(self).update(fields)
+        return self
+
+    def _replace(self, **fields: Any) -> Self:
+        return object.__new__(type(self))._set(**{**vars(self), **fields})
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({fields})"
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any leaf is abstract, as under `jit` or `vmap`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_number_list(tree: PyTree) -> bool:
+    """Whether `tree` is a plain list or tuple of numbers, which people write to mean an array."""
+    return type(tree) in (list, tuple) and all(isinstance(v, numbers.Real) for v in tree)
+
+
+def as_function(function: Callable[..., Any], name: str) -> jax.tree_util.Partial:
+    """Wrap a user's function as a pytree, so that `jit` caches on its identity."""
+    if isinstance(function, jax.tree_util.Partial):
+        return function
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
+    if type(function).__hash__ is None:
+        function = function.__call__  # A bound method hashes by the identity of its object.
+    return jax.tree_util.Partial(function)
+
+
+def as_count(value: Any, name: str, least: int = 1, most: int = 2_000_000_000) -> int:
+    """Check a size. The upper limit keeps counters inside 32-bit integers."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets array shapes, so it must be a plain number, not a tracer.")
+    whole = isinstance(value, numbers.Real | np.ndarray | jax.Array) and np.ndim(value) == 0
+    if not (whole and least <= value <= most and value == int(value)):
+        raise ValueError(
+            f"{name} must be a whole number from {least:,} to {most:,}: got {value!r}."
+        )
+    return int(value)
+
+
+def as_key(key: Any) -> jax.Array:
+    """Accept new-style and raw random keys, keeping the generator the user chose."""
+    dtype = getattr(key, "dtype", None)
+    if dtype is not None and dtype == jnp.uint32 and key.ndim == 1:
+        return jax.random.wrap_key_data(key)
+    if dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or key.ndim:
+        raise TypeError("The first argument must be one random key, such as jax.random.key(0).")
+    return key
+
+
+def as_decision(x: PyTree, name: str = "x") -> PyTree:
+    """Give every leaf one floating-point type, so that integers just work."""
+    leaves = jax.tree.leaves(x)
+    if not sum(np.size(leaf) for leaf in leaves):
+        raise ValueError(f"{name} is empty. Give a number, an array or a pytree of them.")
+    if any(isinstance(leaf, str) or jnp.iscomplexobj(leaf) for leaf in leaves):
+        raise TypeError(f"{name} must hold real numbers: got {x!r}.")
+    dtype = jnp.promote_types(jnp.result_type(*leaves, float), jnp.float32)
+    x = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), x)
+    if not is_traced(x) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(x)):
+        raise ValueError(f"{name} must be finite: got {describe(x)}.")
+    return x
+
+
+def ravel(tree: PyTree) -> jax.Array:
+    """All leaves as one vector."""
+    return ravel_pytree(tree)[0]
+
+
+def unraveler(tree: PyTree) -> Unravel:
+    """The inverse of `ravel` for trees shaped like this one."""
+    return ravel_pytree(tree)[1]
+
+
+def size(tree: PyTree) -> int:
+    """The number of coordinates."""
+    return sum(int(np.size(leaf)) for leaf in jax.tree.leaves(tree))
+
+
+def select(condition: Any, chosen: PyTree, other: PyTree) -> PyTree:
+    """`jnp.where` over whole trees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def printable(text: str) -> str:
+    """Escape control characters, so that users' text cannot drive a terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def coordinates(tree: PyTree, root: str = "x") -> dict[str, float]:
+    """Each coordinate under a label such as `x`, `x[2]` or `order`, in `ravel`'s order."""
+    labelled: dict[str, float] = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        if not path or isinstance(path[0], jax.tree_util.SequenceKey):
+            name = root + jax.tree_util.keystr(path)
+        for index, value in np.ndenumerate(np.asarray(leaf)):
+            label = printable(name + (str(list(index)) if index else ""))
+            while label in labelled:
+                label += "'"
+            labelled[label] = float(value)
+    return labelled
+
+
+def describe(tree: PyTree, root: str = "x", most: int = 8) -> str:
+    """A short line of labelled coordinates, for messages."""
+    parts = [f"{label} = {value:.6g}" for label, value in coordinates(tree, root).items()]
+    return ", ".join(parts[:most]) + (f" and {len(parts) - most} more" if parts[most:] else "")
