@@ -17,8 +17,37 @@ from jax.extend import core
 
 _LONGEST = 4096  # A longer running total loses more to rounding than XLA's pairwise sum.
 _ELEMENTWISE = frozenset(
-    "abs add and convert_element_type div eq exp expm1 ge gt integer_pow le log log1p logistic lt "
-    "max min mul ne neg not or pow select_n sqrt square sub tanh".split()
+    [
+        "abs",
+        "add",
+        "and",
+        "convert_element_type",
+        "div",
+        "eq",
+        "exp",
+        "expm1",
+        "ge",
+        "gt",
+        "integer_pow",
+        "le",
+        "log",
+        "log1p",
+        "logistic",
+        "lt",
+        "max",
+        "min",
+        "mul",
+        "ne",
+        "neg",
+        "not",
+        "or",
+        "pow",
+        "select_n",
+        "sqrt",
+        "square",
+        "sub",
+        "tanh",
+    ]
 )
 
 

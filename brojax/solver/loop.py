@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import optax
 
 from brojax import trees
-from brojax.step_rule import autostep, first_length
 from brojax.results import Result, Status
 from brojax.simulation.estimators import Differences
 from brojax.simulation.grid import Grid, Sample
 from brojax.solver.problem import Problem, Round
 from brojax.solver.schedule import Scheduled
+from brojax.step_rule import autostep, first_length
 
 _PATH_ELEMENTS = 2**20
 _RUNAWAY = 1e12  # A decision this many times its start is diverging. Its square fits in float32.
