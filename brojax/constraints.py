@@ -85,23 +85,25 @@ class Simplex(Constraint):
             )
 
     def _project(self, point: jax.Array, like: PyTree) -> jax.Array:
-        caps = _spread(self.cap, like).astype(point.dtype)
+        caps = jnp.asarray(_spread(self.cap, like), point.dtype)
+        # The projection lowers all coordinates by one shift, and clips. Fill the caps from the
+        # largest coordinate down: the shift is within one of the coordinate that completes the sum.
+        order = jnp.argsort(-point)
+        last = jnp.minimum(jnp.sum(jnp.cumsum(caps[order]) < 1), point.size - 1)
+        point = point - point[order[last]]
 
-        def nearest(point: jax.Array) -> jax.Array:
-            """Bisect for the common shift that makes the clipped coordinates sum to one."""
+        def halve(_: int, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            shift, step = state
+            over = jnp.clip(point - (shift + step), 0, caps).sum() > 1
+            return jnp.where(over, shift + step, shift), step / 2
 
-            def halve(_: int, bracket: tuple[jax.Array, jax.Array]) -> Any:
-                low, high = bracket
-                middle = (low + high) / 2
-                over = jnp.clip(point - middle, 0, caps).sum() > 1
-                return jnp.where(over, middle, low), jnp.where(over, high, middle)
-
-            bracket = point.min() - 1, point.max()
-            return point - jax.lax.fori_loop(0, jnp.finfo(point.dtype).bits, halve, bracket)[0]
-
-        # For a distant point the first shift is coarse, and the second restores the sum.
-        shifted = nearest(jnp.clip(nearest(point), -1, 2))
-        return jnp.where(caps.sum() >= 1 - _SLACK, jnp.clip(shifted, 0, caps), jnp.nan)
+        start = jnp.array(-1, point.dtype), jnp.array(0.5, point.dtype)
+        point = point - jax.lax.fori_loop(0, jnp.finfo(point.dtype).bits, halve, start)[0]
+        # Sharing out what is left removes rounding, and gives the projection its derivative.
+        free = (point > 0) & (point < caps)
+        point = jnp.where(free, point, jax.lax.stop_gradient(jnp.clip(point, 0, caps)))
+        point = jnp.clip(point - free * (point.sum() - 1) / jnp.maximum(free.sum(), 1), 0, caps)
+        return jnp.where(caps.sum() >= 1 - _SLACK, point, jnp.nan)
 
 
 class Ball(Constraint):
@@ -121,9 +123,13 @@ class Ball(Constraint):
 
     def _project(self, point: jax.Array, like: PyTree) -> jax.Array:
         center = _spread(self.center, like).astype(point.dtype)
-        distance = jnp.linalg.norm(point - center)
-        on_surface = center + (point - center) * (self.radius / distance).astype(point.dtype)
-        return jnp.where(distance > self.radius, on_surface, point)
+        radius, offset = jnp.asarray(self.radius, point.dtype), point - center
+        unit = jnp.maximum(jnp.abs(offset).max(), jnp.finfo(point.dtype).tiny)
+        direction = offset / jax.lax.stop_gradient(unit)  # Its square cannot overflow or vanish.
+        length = jnp.sqrt(jnp.maximum(jnp.sum(direction**2), 0.25))
+        inside = length * unit <= radius
+        nearest = jnp.where(inside, point, center + direction * (radius / length))
+        return jnp.where(radius >= 0, nearest, jnp.nan)
 
 
 class Projection(Constraint):

@@ -45,7 +45,7 @@ class Posterior(Node):
     - a pytree of draws on a leading axis; one draw means that θ is known;
     - a NumPyro distribution, or a pytree of independent ones, sampled afresh at every step;
     - a finished NumPyro `MCMC` object;
-    - ArviZ data with a `posterior` group, as PyMC and Stan's interfaces give.
+    - ArviZ data with a `posterior` group, as PyMC and Stan's interfaces give, or that group.
 
     >>> bx.Posterior({"rate": jnp.array([0.9, 1.0, 1.2])}).sample(key, 5)["rate"].shape
     (5,)
@@ -63,8 +63,10 @@ class Posterior(Node):
                 raise ValueError("This MCMC object has no draws yet. Call its run method first.")
             diverging = draws.get_extra_fields().get("diverging", 0)
             self._set_chains(draws.get_samples(group_by_chain=True), diverging)
-        elif hasattr(draws, "posterior"):
-            variables = draws.posterior.data_vars.items()
+        elif hasattr(draws, "posterior") or hasattr(draws, "data_vars"):
+            variables = getattr(draws, "posterior", draws).data_vars.items()
+            if not variables or any({"chain", "draw"} - set(v.dims) for _, v in variables):
+                raise ValueError("ArviZ data need a posterior group with chain and draw dimensions.")
             chains = {str(name): v.transpose("chain", "draw", ...).values for name, v in variables}
             statistics = getattr(draws, "sample_stats", {})
             self._set_chains(chains, statistics["diverging"] if "diverging" in statistics else 0)
@@ -93,7 +95,8 @@ class Posterior(Node):
             return self._take(jax.random.randint(key, (n,), 0, self.size))
         parts, structure = jax.tree.flatten(self.draws, _is_distribution)
         keys = jax.random.split(key, len(parts))
-        return structure.unflatten(p.sample(k, (n,)) for p, k in zip(parts, keys, strict=True))
+        drawn = [part.sample(key, (n,)) for part, key in zip(parts, keys, strict=True)]
+        return jax.tree.unflatten(structure, drawn)
 
     def mean(self) -> "Posterior":
         """The posterior mean as a known θ. Whole-number parameters are rounded."""
@@ -133,8 +136,11 @@ class Posterior(Node):
         if self.size is None or trees.is_traced(self) or np.ndim(self.divergences):
             return f"Posterior({self.draws!r})"
         draws = jax.tree.map(np.asarray, self.draws)
-        means = trees.coordinates(jax.tree.map(lambda v: v.mean(0), draws), "theta")
-        spreads = trees.coordinates(jax.tree.map(lambda v: v.std(0), draws), "theta")
+        if self.size == 1:
+            known = jax.tree.map(lambda leaf: leaf[0], draws)
+            return f"Known θ: {trees.describe(known, 'theta', 12)}"
+        means = trees.coordinates(jax.tree.map(lambda v: v.mean(0, float), draws), "theta")
+        spreads = trees.coordinates(jax.tree.map(lambda v: v.std(0, float), draws), "theta")
         lines = [f"Posterior of {self.size:,} draws (mean ± standard deviation)"]
         lines += [f"  {name}  {means[name]:.4g} ± {spreads[name]:.2g}" for name in means][:12]
         lines += [f"  and {len(means) - 12} more"] * (len(means) > 12)

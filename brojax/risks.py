@@ -34,6 +34,8 @@ class Risk(Node):
                 f"A risk needs a non-empty vector of losses, one for each scenario: got shape "
                 f"{losses.shape}. Use jax.vmap for a batch."
             )
+        if any(map(np.ndim, jax.tree.leaves(self, lambda node: isinstance(node, FunctionRisk)))):
+            raise ValueError(f"{self} is a batch of risks. Map over it with jax.vmap or bx.batch.")
         losses = losses.astype(jnp.result_type(losses, float))
         if where is not None:
             losses = jnp.where(where, losses, 0)
@@ -251,8 +253,8 @@ def _parameter(value: Any, valid: Callable[[np.ndarray], Any], rule: str) -> Any
     array = np.asarray(value)
     if array.dtype.kind not in "iuf" or not np.all(valid(array)):
         raise ValueError(f"{rule}: got {value!r}.")
-    # Through text, so that a float32 0.55 stays 0.55 and keeps its rank.
-    return jnp.asarray(array, float) if array.ndim else float(str(array))
+    exact = array.astype(str).astype(float)  # A float32 0.55 stays 0.55, and keeps its rank.
+    return jnp.asarray(exact) if array.ndim else float(exact)
 
 
 def _show(value: Any) -> str:

@@ -5,6 +5,7 @@ object, and a description of its pytree in which arrays are the names of other e
 """
 
 import collections
+import dataclasses
 import json
 import os
 import secrets
@@ -28,16 +29,13 @@ def save(path: str | os.PathLike[str], item: Posterior | Result) -> None:
         raise TypeError(f"Call save(path, item) with a Posterior or a Result: got {type(item)}.")
     if isinstance(item, Posterior) and item.size is None:
         raise ValueError("Only draws can be saved. Save Posterior(posterior.sample(key, n)).")
-    _write(Path(path), type(item).__name__.lower(), {"fields": vars(item)})
+    kind = "result" if isinstance(item, Result) else "posterior"
+    _write(Path(path), kind, {"fields": vars(item)})
 
 
 def load(path: str | os.PathLike[str]) -> Any:
     """Read what `save` wrote. A checkpoint gives the result as it stood."""
-    kind, content = _read(Path(path))
-    fields = content["fields"]
-    if kind == "result" and isinstance(fields["status"], int):
-        fields["status"] = Status(fields["status"])
-    return object.__new__(_KINDS[kind])._set(**fields)
+    return _read(Path(path))[0]
 
 
 def save_checkpoint(path: Path, settings: str, result: Result, state: list[Any]) -> None:
@@ -73,18 +71,20 @@ def _write(path: Path, kind: str, content: dict[str, Any]) -> None:
         partial.unlink(missing_ok=True)
 
 
-def _read(path: Path) -> tuple[str, dict[str, Any]]:
+def _read(path: Path) -> tuple[Any, dict[str, Any]]:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {_name(path)}. Check the path.")
     with path.open("rb") as file:
         try:
             archive = np.load(file, allow_pickle=False)
             header = json.loads(archive["header"].tobytes())
-            if header["format"] == "brojax" and header["version"] <= VERSION:
-                return header["kind"], _unpack(header["tree"], archive)
-        except (
-            Exception
-        ) as error:  # Damage surfaces as any of a dozen types from zipfile and NumPy.
+            if header["format"] != "brojax" or archive.zip.testzip():
+                raise ValueError("Wrong format or checksum.")
+            if header["version"] <= VERSION:
+                content = _unpack(header["tree"], archive)
+                return _rebuild(_KINDS[header["kind"]], content["fields"]), content
+        # Damage surfaces as any of a dozen types from zipfile and NumPy.
+        except Exception as error:
             raise ValueError(
                 f"{_name(path)} is damaged, or is not a brojax file. Restore it from a backup, or "
                 "compute it again."
@@ -92,10 +92,19 @@ def _read(path: Path) -> tuple[str, dict[str, Any]]:
     raise ValueError(f"{_name(path)} has a newer format than version {VERSION}. Upgrade brojax.")
 
 
+def _rebuild(kind: Any, saved: dict[str, Any]) -> Any:
+    fields = {field.name: saved[field.name] for field in dataclasses.fields(kind)}
+    if isinstance(fields.get("status"), int):
+        fields["status"] = Status(fields["status"])
+    return object.__new__(kind)._set(**fields)
+
+
 def _pack(tree: Any, arrays: dict[str, Any]) -> Any:
     if isinstance(tree, np.ndarray | np.generic | jax.Array):
         name = f"array{len(arrays)}"
         arrays[name] = np.asarray(tree)
+        if arrays[name].dtype.kind == "V":  # NumPy's format has no name for bfloat16 and its kin.
+            raise TypeError(f"Arrays of {tree.dtype} cannot be saved. Convert them to float32.")
         return {"array": name}
     if tree is None or isinstance(tree, str | int | float):
         return {"value": tree}

@@ -65,17 +65,18 @@ def project(constraint: ConstraintLike) -> optax.GradientTransformation:
     """
     constraint = as_constraint(constraint)
 
-    def step_to(x: jax.Array, target: jax.Array) -> jax.Array:
-        # x + (target - x) can round past a bound, so take one rounding off a step that does.
+    def step_to(x: jax.Array, wanted: jax.Array, target: jax.Array) -> jax.Array:
+        # x + (target - x) can round past a bound, so move such a step one rounding inward.
         step = target - x
-        past = (x + step - target) * jnp.sign(step) > 0
-        fixed = jax.lax.stop_gradient(step)
-        return step + jnp.where(past, jnp.nextafter(fixed, jnp.zeros_like(fixed)) - fixed, 0)
+        outward = jnp.where(constraint.separable & (wanted != target), wanted - target, step)
+        past = (x + step - target) * jnp.sign(outward) > 0
+        fixed, inward = jax.lax.stop_gradient((step, jnp.where(outward > 0, -jnp.inf, jnp.inf)))
+        return step + jnp.where(past, jnp.nextafter(fixed, inward) - fixed, 0)
 
     def update(updates: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, Any]:
         if params is None:
             raise ValueError("project needs the decision: call update(grads, state, x).")
-        target = constraint(jax.tree.map(jnp.add, params, updates))
-        return jax.tree.map(step_to, params, target), state
+        wanted = jax.tree.map(jnp.add, params, updates)
+        return jax.tree.map(step_to, params, wanted, constraint(wanted)), state
 
     return optax.GradientTransformation(optax.init_empty_state, update)

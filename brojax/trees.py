@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+import types
 from collections.abc import Callable
 from typing import Any, Self, dataclass_transform
 
@@ -62,7 +63,9 @@ def is_traced(tree: PyTree) -> bool:
 
 
 def is_number_list(tree: PyTree) -> bool:
-    """Whether `tree` is a plain list or tuple of numbers, which people write to mean an array."""
+    """Whether `tree` is a list or tuple of numbers, or a list of rows: what people mean as arrays."""
+    if type(tree) is list and tree and all(type(row) is list for row in tree):
+        return len(set(map(len, tree))) == 1 and all(map(is_number_list, tree))
     return type(tree) in (list, tuple) and all(isinstance(v, numbers.Real) for v in tree)
 
 
@@ -73,7 +76,8 @@ def as_function(function: Callable[..., Any], name: str) -> jax.tree_util.Partia
     if not callable(function):
         raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
     if type(function).__hash__ is None:
-        function = function.__call__  # A bound method hashes by the identity of its object.
+        # A bound method hashes by the identity of its object.
+        function = types.MethodType(type(function).__call__, function)
     return jax.tree_util.Partial(function)
 
 
@@ -81,8 +85,8 @@ def as_count(value: Any, name: str, least: int = 1, most: int = 2_000_000_000) -
     """Check a size. The upper limit keeps counters inside 32-bit integers."""
     if is_traced(value):
         raise TypeError(f"{name} sets array shapes, so it must be a plain number, not a tracer.")
-    whole = isinstance(value, numbers.Real | np.ndarray | jax.Array) and np.ndim(value) == 0
-    if not (whole and least <= value <= most and value == int(value)):
+    is_number = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
+    if not (is_number and least <= value <= most and value == int(value)):
         raise ValueError(
             f"{name} must be a whole number from {least:,} to {most:,}: got {value!r}."
         )

@@ -52,7 +52,7 @@ def with_unrolled_bits(program: Any) -> Any:
 
 
 def _rewritten(equation: core.JaxprEqn) -> core.JaxprEqn:
-    if equation.primitive is _ORIGINAL and str(equation.invars[0].aval.dtype) == "key<fry>":
+    if equation.primitive is _ORIGINAL and "key<fry>" in str(equation.invars[0].aval):
         return equation.replace(primitive=_UNROLLED)
     if equation.primitive.name in ("jit", "scan", "while", "cond"):
         params = {name: with_unrolled_bits(value) for name, value in equation.params.items()}

@@ -18,7 +18,10 @@ def explain(
 ) -> SimulationError:
     """Run the faulty grid again, scenario by scenario, and name the first θ at fault."""
     grid = dataclasses.replace(grid, capacity=int(sample.scenarios), mesh=None)
-    bad = ~np.isfinite(jax.jit(lambda: grid.values(sample))()).all(0)
+    values = jax.jit(lambda key: grid.values(sample._replace(key=key)))
+    bad = ~np.isfinite(values(sample.key)).all(0)
+    if not bad.any():  # A variance term takes its values from a second set of runs.
+        bad = ~np.isfinite(values(sample.rerun().key)).all(0)
     what, remedy = "The simulator returned a NaN or infinite cost", _COST_REMEDY
     if gradient and not bad.any():
         slopes = jax.jit(lambda: grid.values_and_gradients(sample)[1])()

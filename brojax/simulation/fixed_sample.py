@@ -34,11 +34,8 @@ def fixed_sample(
     """
     theta_key, run_key = jax.random.split(trees.as_key(key))
     thetas = Posterior(posterior).sample(theta_key, trees.as_count(scenarios, "scenarios"))
-    estimator, measure, inner = (
-        as_estimator(simulate),
-        as_risk(risk),
-        trees.as_count(inner, "inner"),
-    )
+    estimator, measure = as_estimator(simulate), as_risk(risk)
+    inner = trees.as_count(inner, "inner")
 
     def objective(x: PyTree) -> tuple[jax.Array, PyTree]:
         return _objective(estimator, measure, run_key, x, thetas, inner, bool(shared_noise))

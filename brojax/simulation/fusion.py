@@ -55,10 +55,19 @@ _ELEMENTWISE = frozenset(
 class _Slot:
     """A value in the flattened program."""
 
-    shape: tuple[int, ...]
+    aval: Any
     value: Any = None
     source: "_Op | None" = None
     varies: bool = False  # Whether it depends on the decision, on θ or on a loop.
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return getattr(self.aval, "shape", ())
+
+    @property
+    def coarse(self) -> bool:
+        """Whether it has so few digits, or so little range, that the order of a sum matters."""
+        return jnp.issubdtype(self.aval.dtype, jnp.inexact) and self.aval.dtype.itemsize < 4
 
 
 @dataclasses.dataclass(eq=False)
@@ -81,7 +90,7 @@ class _Op:
 def evaluate_fused(program: core.ClosedJaxpr, key: jax.Array, *args: Any) -> list[Any]:
     """Evaluate the jaxpr of a simulator, whose first argument is its key."""
     ops: list[_Op] = []
-    inputs = [_Slot((), key), *(_Slot(jnp.shape(arg), arg, varies=True) for arg in args)]
+    inputs = [_Slot(jax.typeof(arg), arg, varies=arg is not key) for arg in (key, *args)]
     results = _flatten(program, inputs, ops)
 
     users: dict[_Slot, set[_Op | None]] = defaultdict(set, {slot: {None} for slot in results})
@@ -105,12 +114,12 @@ def evaluate_fused(program: core.ClosedJaxpr, key: jax.Array, *args: Any) -> lis
 
 def _flatten(program: core.ClosedJaxpr, inputs: list[_Slot], ops: list[_Op]) -> list[_Slot]:
     """Append the program's operations to `ops`, with nested `jit` calls inlined."""
-    constants = [_Slot(jnp.shape(value), value) for value in program.consts]
+    constants = [_Slot(jax.typeof(value), value) for value in program.consts]
     names = [*program.jaxpr.constvars, *program.jaxpr.invars]
     slots = dict(zip(names, constants + inputs, strict=True))
 
     def read(atom: Any) -> _Slot:
-        return _Slot(atom.aval.shape, atom.val) if isinstance(atom, core.Literal) else slots[atom]
+        return _Slot(atom.aval, atom.val) if isinstance(atom, core.Literal) else slots[atom]
 
     for equation in program.jaxpr.eqns:
         arguments = [read(atom) for atom in equation.invars]
@@ -127,13 +136,13 @@ def _emit(equation: core.JaxprEqn, inputs: list[_Slot], ops: list[_Op]) -> list[
     if name == "cumsum" and (scaling := inputs[0].source) and scaling.name in ("mul", "div"):
         # cumsum(noise / rate) is cumsum(noise) / rate, and scenarios can share the second sum.
         scaled = [slot for slot in scaling.inputs if slot.shape]
-        real = jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating)
+        real = {slot.aval.dtype.name for slot in inputs + scaled} in ({"float32"}, {"float64"})
         if real and len(scaled) == 1 and (scaling.name == "mul" or scaling.inputs[0] in scaled):
             [total] = _emit(equation, scaled, ops)
             return _emit(scaling.equation, [total if s.shape else s for s in scaling.inputs], ops)
     op = _Op(equation, inputs, [])
     varies = name in ("cumsum", "scan") or any(slot.varies for slot in inputs)
-    op.outputs = [_Slot(getattr(v.aval, "shape", ()), None, op, varies) for v in equation.outvars]
+    op.outputs = [_Slot(v.aval, None, op, varies) for v in equation.outvars]
     ops.append(op)
     return op.outputs
 
@@ -151,19 +160,18 @@ class _Loop:
 
 
 def _find_loop(total: _Op, ops: list[_Op], users: dict[_Slot, set[Any]]) -> _Loop | None:
-    dtype = getattr(total.equation.outvars[0].aval, "dtype", None) if total.outputs else None
     if total.name != "reduce_sum" or len(total.inputs[0].shape) != 1 or total.outputs[0].shape:
         return None
     summed, inside, start = total.inputs[0], {total}, 0
-    count = summed.shape[0]
+    count, dtype = summed.shape[0], summed.aval.dtype
     while (op := summed.source) and users[summed] <= inside:  # Look through `waits[50:]`.
         if op.name == "slice" and op.equation.params["strides"] in (None, (1,)):
             start += op.equation.params["start_indices"][0]
-        elif op.name != "convert_element_type" or op.equation.invars[0].aval.dtype != dtype:
+        elif op.name != "convert_element_type" or op.inputs[0].aval.dtype != dtype:
             break
         inside.add(op)
         summed = op.inputs[0]
-    if not 1 < summed.shape[0] <= _LONGEST:
+    if summed.coarse or not 1 < summed.shape[0] <= _LONGEST:
         return None
 
     body: list[_Op] = []
@@ -202,7 +210,7 @@ def _runs_by_element(op: _Op, used: list[_Slot]) -> bool:
         if op.equation.effects or any(slot in carries for slot in used):
             return False
     if op.name in ("scan", "cumsum"):
-        return not op.equation.params["reverse"]
+        return not (op.equation.params["reverse"] or used[0].coarse)
     aligned = all(slot.shape in ((), used[0].shape) for slot in op.inputs)
     return op.name in _ELEMENTWISE and aligned and used[0].varies
 
@@ -216,7 +224,7 @@ def _run(loop: _Loop) -> jax.Array:
         if op.name == "scan":
             carries.append([slot.value for slot in _whole_inputs(op)[_scan_layout(op)[0] :]])
         else:
-            zero = jnp.zeros((), op.equation.outvars[0].aval.dtype)
+            zero = jnp.zeros((), op.outputs[0].aval.dtype)
             carries.append([zero] if op.name == "cumsum" else [])
 
     def step(state: Any, elements: Any) -> tuple[Any, None]:

@@ -2,7 +2,8 @@
 
 Tiles have a fixed shape and their number may be traced. So memory is bounded, and a grid that
 grows from step to step compiles once. A run's key depends only on its place in the grid, so
-neither the tile shape nor the number of devices changes a result.
+neither the tile shape nor the number of devices changes a result (except with `rbg` keys, whose
+bits depend on how JAX batches them).
 """
 
 import dataclasses
@@ -30,6 +31,10 @@ class Sample(NamedTuple):
     thetas: Callable[[jax.Array], PyTree]  # From a tile's scenario numbers to their θ.
     scenarios: Any
     inner: Any
+
+    def rerun(self) -> "Sample":
+        """The same scenarios with independent runs."""
+        return self._replace(key=jax.random.fold_in(self.key, 2**31 - 1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +78,8 @@ class Grid:
     def pull_back(self, sample: Sample, weights: jax.Array) -> jax.Array:
         """Weighted sums of gradients by backward passes, with no gradient for each scenario.
 
-        `weights` is a stack of arrays shaped like `values`, zero past the last scenario.
+        `weights` is a stack of arrays shaped like `values`, zero past the last scenario. A cost
+        that is not finite makes the result NaN.
         """
         weights = jnp.pad(weights, [(0, 0), (0, 0), (0, -self.capacity % self.tile_scenarios)])
         point = trees.ravel(sample.x)
@@ -81,7 +87,8 @@ class Grid:
         def add(tile: Any, total: jax.Array) -> jax.Array:
             first, costs, keys, thetas = self._tile(sample, tile)
             part = jax.lax.dynamic_slice_in_dim(weights, first, self.tile_scenarios, 2)
-            return total + jax.vmap(jax.vjp(lambda x: costs(x, keys, thetas), point)[1])(part)[0]
+            values, pull = jax.vjp(lambda x: costs(x, keys, thetas), point)
+            return total + jax.vmap(pull)(part)[0] + _poison(values)
 
         zeros = jnp.zeros((len(weights), point.size), point.dtype)
         return accumulate(add, zeros, self._tiles(sample), self.mesh)
@@ -89,21 +96,20 @@ class Grid:
     def risk_and_gradient(
         self, sample: Sample, risk: Callable[[jax.Array], jax.Array], independent: bool = False
     ) -> tuple[jax.Array, jax.Array]:
-        """The paper's nested estimators, for one group. Any NaN or infinity makes both NaN.
+        """The paper's nested estimators, for one group. A NaN or infinite cost gives NaN.
 
         With `independent`, the weights come from other runs than the gradients.
         """
-        other = sample._replace(key=jax.random.fold_in(sample.key, 2**31 - 1))
         values, slopes = self.values_and_gradients(sample) if self.forward else (None, None)
-        if values is None or independent:
-            values = self.values(other if independent else sample)
-        value, weights = jax.value_and_grad(risk)(values[0])
-        if slopes is None:
+        ranked = values
+        if ranked is None or independent:
+            ranked = self.values(sample.rerun() if independent else sample)
+        value, weights = jax.value_and_grad(risk)(ranked[0])
+        if values is None or slopes is None:
             gradient = self.pull_back(sample, weights[None, None])[0]
         else:
-            gradient = jnp.matmul(slopes[:, 0], weights, precision="highest")
-        poison = jnp.where(jnp.isfinite(values).all(), 0, jnp.nan).astype(value.dtype)
-        return value + poison, gradient + poison
+            gradient = jnp.matmul(slopes[:, 0], weights, precision="highest") + _poison(values)
+        return value + _poison(ranked), gradient + _poison(ranked)
 
     def _collect(self, sample: Sample, shape: tuple[int, ...], measure: Any) -> jax.Array:
         point = trees.ravel(sample.x)
@@ -216,6 +222,10 @@ def _whole_grid(*args: Any) -> tuple[jax.Array, PyTree]:
     grid, sample = whole_grid(*args)
     values, gradients = grid.values_and_gradients(sample)
     return values[0], jax.vmap(trees.unraveler(sample.x), 1)(gradients[:, 0])
+
+
+def _poison(values: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isfinite(values).all(), 0, jnp.nan).astype(values.dtype)
 
 
 def _tiles_for(count: Any, tile: int) -> Any:

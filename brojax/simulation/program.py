@@ -110,11 +110,13 @@ def inspect(simulate: Simulator, key: jax.Array, x: PyTree, theta: PyTree) -> Tr
     _follow(program.jaxpr, [name in decision for name in program.jaxpr.invars], met)
     # Forward mode costs a pass for each coordinate, but stores nothing and allows while_loop.
     forward = "custom_vjp_call" not in met and (trees.size(x) <= 8 or "while" in met)
+    made = (name.aval for equation in _equations(program.jaxpr) for name in equation.outvars)
+    sizes = (math.prod(getattr(aval, "shape", ())) for aval in made)
     return Traits(
         continuous=met <= _CONTINUOUS,
         differentiable=not met & {"pure_callback", "io_callback"},
         forward=forward,
-        width=max(_sizes(program.jaxpr), default=1),
+        width=max([1, *sizes]),
         traced=trees.is_traced(program.consts),
     )
 
@@ -123,12 +125,14 @@ def accelerated(simulate: Simulator) -> Simulator:
     """The same simulator, at full precision and rearranged to run fast over a grid."""
 
     def run(key: jax.Array, x: PyTree, theta: PyTree) -> Any:
-        if jax.default_backend() != "cpu":
-            return _call(simulate, key, x, theta)
         trace = jax.make_jaxpr(lambda *args: _call(simulate, *args), return_shape=True)
         program, shape = trace(key, x, theta)
+        if any(map(_is_rule_with_closure, _equations(program.jaxpr))):
+            return _as_written(simulate, key, x, theta)
+        if jax.default_backend() != "cpu":
+            return _call(simulate, key, x, theta)
         results = evaluate_fused(with_unrolled_bits(program), key, *jax.tree.leaves((x, theta)))
-        return jax.tree.structure(shape).unflatten(results)
+        return jax.tree.unflatten(jax.tree.structure(shape), results)
 
     return run
 
@@ -143,10 +147,18 @@ def fingerprint(function: Callable[..., Any], *args: Any) -> str:
     return digest.hexdigest()
 
 
-@jax.jit
-def _call(simulate: Simulator, key: jax.Array, x: PyTree, theta: PyTree) -> Any:
+def _as_written(simulate: Simulator, key: jax.Array, x: PyTree, theta: PyTree) -> Any:
     with jax.default_matmul_precision("highest"):  # GPUs otherwise round products to 10 bits.
         return simulate(key, x, theta)
+
+
+_call = jax.jit(_as_written)
+
+
+def _is_rule_with_closure(equation: core.JaxprEqn) -> bool:
+    """JAX traces a custom derivative late, when values it closed over in a jaxpr are gone."""
+    custom = equation.primitive.name in ("custom_jvp_call", "custom_vjp_call")
+    return custom and bool(equation.params["num_consts"])
 
 
 def _follow(jaxpr: core.Jaxpr, marked: list[bool], met: set[str]) -> list[bool]:
@@ -171,18 +183,19 @@ def _follow(jaxpr: core.Jaxpr, marked: list[bool], met: set[str]) -> list[bool]:
         else:
             # In a loop or a branch, any real input may come to depend on the decision.
             for inner in core.jaxprs_in_params(params):
-                real = [jnp.issubdtype(v.aval.dtype, jnp.floating) for v in inner.invars]
+                types = (getattr(v.aval, "dtype", bool) for v in inner.invars)
+                real = [jnp.issubdtype(dtype, jnp.inexact) for dtype in types]
                 _follow(inner, real, met)
         met.add(name)
         reached.update(v for v, mark in zip(equation.outvars, outputs, strict=True) if mark)
     return marks(jaxpr.outvars)
 
 
-def _sizes(jaxpr: core.Jaxpr) -> Iterator[int]:
+def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
     for equation in jaxpr.eqns:
-        yield from (math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars)
+        yield equation
         for inner in core.jaxprs_in_params(equation.params):
-            yield from _sizes(inner)
+            yield from _equations(inner)
 
 
 def _constants(program: Any) -> Iterator[Any]:

@@ -37,8 +37,9 @@ class Driver:
         """Save to `path` from now on, and continue from it if it exists."""
         self.path, self.settings = Path(path), settings
         if self.path.exists():
-            leaves = storage.load_checkpoint(self.path, settings)
-            self.state = jax.tree.structure(self.state).unflatten(map(jnp.asarray, leaves))
+            fresh, structure = jax.tree.flatten(self.state)
+            saved = storage.load_checkpoint(self.path, settings)
+            self.state = jax.tree.unflatten(structure, map(_restored, saved, fresh))
 
     def run(self, problem: Problem, limit: Any, stop_early: bool) -> None:
         """Advance until the loop can go no further within `limit` simulations."""
@@ -62,7 +63,7 @@ class Driver:
     def save(self, problem: Problem) -> None:
         """Write the checkpoint, if there is one."""
         if self.path is not None and jax.process_index() == 0:
-            leaves = jax.tree.leaves(self.state)
+            leaves = [_raw(leaf) for leaf in jax.tree.leaves(self.state)]
             storage.save_checkpoint(self.path, self.settings, self.result(problem), leaves)
             self.saved_at = time.monotonic()
 
@@ -80,3 +81,14 @@ class Driver:
             switched=bool(result.switched),
             path=jax.tree.map(lambda leaf: np.asarray(leaf)[:length].copy(), result.path),
         )
+
+
+def _raw(leaf: jax.Array) -> jax.Array:
+    """Some optimizers carry a random key, which NumPy cannot hold."""
+    return jax.random.key_data(leaf) if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) else leaf
+
+
+def _restored(saved: np.ndarray, like: jax.Array) -> jax.Array:
+    if jnp.issubdtype(like.dtype, jax.dtypes.prng_key):
+        return jax.random.wrap_key_data(jnp.asarray(saved), impl=jax.random.key_impl(like))
+    return jnp.asarray(saved)
