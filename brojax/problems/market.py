@@ -4,20 +4,28 @@ Customers and providers arrive as Poisson processes whose rates fall and rise wi
 θ holds the two sensitivities to price, `customer` and `provider`.
 """
 
+import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
 import brojax as bx
+from brojax.problems import Problem
+from brojax.tables import Table
 
 POTENTIAL_CUSTOMERS, POTENTIAL_PROVIDERS = 40.0, 20.0
 CUSTOMERS = 100
 REVENUE_WEIGHT = 1 / 25
 START = 5.0
 CONSTRAINT = bx.Box(1.0, jnp.inf)
+SENSITIVITIES = 0.01, 0.5  # The ends of the uniform prior.
+_SIDES = "customer", "provider"
+_PAPER_TOTALS = np.array([0.257813, 1.743230])  # Ten gaps on each side, at price 10.
+_PRICES = 64  # More distinct prices than this are pooled into as many narrow bands.
 
 
 def rates(price: Any, theta: dict[str, Any]) -> tuple[jax.Array, jax.Array]:
@@ -40,8 +48,54 @@ def simulate(key: jax.Array, price: jax.Array, theta: dict[str, Any]) -> jax.Arr
 
 def model(is_provider: jax.Array, price: jax.Array, count: jax.Array, total: jax.Array) -> None:
     """Each row is `count` inter-arrival times of one side at one price, summing to `total`."""
-    prior = dist.Uniform(0.01, 0.5)
-    theta = {name: numpyro.sample(name, prior) for name in ("customer", "provider")}
+    prior = dist.Uniform(*SENSITIVITIES)
+    theta = {name: numpyro.sample(name, prior) for name in _SIDES}
     customer_rate, provider_rate = rates(price, theta)
     rate = jnp.where(is_provider, provider_rate, customer_rate)
     numpyro.sample("total", dist.Gamma(count, rate), obs=total)
+
+
+def problem(table: Table | None = None) -> Problem:
+    """From the columns `side`, `price` and `gap`. The example is the paper's data set."""
+    if table is None:
+        data = np.array([False, True]), np.full(2, 10.0), np.full(2, 10.0), _PAPER_TOTALS
+    else:
+        is_provider = table.choices("side", _SIDES) == "provider"
+        data = _pool(is_provider, table.numbers("price", above=0), table.numbers("gap", minimum=0))
+    _check(*data)
+    return Problem(simulate, START, CONSTRAINT, model=model, data=data, labels=["price"])
+
+
+def _pool(
+    is_provider: np.ndarray, price: np.ndarray, gap: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The model's arguments: the gaps of one side at one price matter only through their sum."""
+    distinct, band = np.unique(price, return_inverse=True)
+    if distinct.size > _PRICES:
+        band = np.digitize(price, np.geomspace(distinct[0], distinct[-1], _PRICES + 1)[1:-1])
+    groups, member, count = np.unique(
+        2 * band + is_provider, return_inverse=True, return_counts=True
+    )
+    mean_price, total = np.bincount(member, price) / count, np.bincount(member, gap)
+    return groups % 2 == 1, mean_price, count.astype(float), total
+
+
+def _check(
+    is_provider: np.ndarray, price: np.ndarray, count: np.ndarray, total: np.ndarray
+) -> None:
+    """Warn where the prior, and not the data, will decide the answer."""
+    if not total.all():
+        raise ValueError(f"Every gap at price {price[total.argmin()]:g} is zero. Time them finer.")
+    ends = np.array(SENSITIVITIES)[:, None]
+    extremes = np.asarray(jax.jit(rates)(price, {"customer": ends, "provider": ends}))
+    for side, rate, rows in zip(_SIDES, extremes, (~is_provider, is_provider), strict=True):
+        seen, expected = count[rows].sum(), rate[:, rows] @ total[rows]
+        if not seen:
+            warnings.warn(f"The data have no {side} rows, so the prior stands in.", stacklevel=3)
+        elif abs(seen - seen.clip(expected.min(), expected.max())) > 4 * np.sqrt(seen):
+            warnings.warn(
+                f"The data hold {seen:,.0f} {side} arrivals in a time when this market expects "
+                f"{expected.min():.3g} to {expected.max():.3g}, so the answer is not to be "
+                "trusted. Check the units of price and gap.",
+                stacklevel=3,
+            )

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 
 import brojax as bx
+from brojax.problems import Problem
 
 START = 2.0
 
@@ -18,3 +19,8 @@ def simulate(key: jax.Array, x: jax.Array, theta: jax.Array) -> jax.Array:
     """A quadratic whose slope has noise of variance θ₁²/100."""
     noise = theta[0] / 10 * jax.random.normal(key)
     return x * (theta[0] + noise) + x**2 * theta[1]
+
+
+def problem() -> Problem:
+    """The posterior is given, so there are no data."""
+    return Problem(simulate, START, posterior=posterior())

@@ -1,0 +1,192 @@
+"""The flags and the help. Nothing here loads JAX."""
+
+import argparse
+import difflib
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import brojax
+from brojax.cli import messages
+from brojax.cli.catalog import OPTIONS, PROBLEMS, flag
+
+READING = "decimal", "encoding", "sheet"
+_EXAMPLES = """examples:
+  brojax solve market --risk cvar:0.7
+  brojax solve newsvendor --data sales.csv --column steak --cost 3 --price 12
+  brojax compare portfolio --data returns.xlsx --cap 0.4 --plot tradeoff.png"""
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Check the command line. The problem's own options are gathered in `.options`."""
+    parser = _parser()
+    args = parser.parse_args(argv)
+    if args.command is None:
+        parser.print_help()
+        parser.exit(2)
+    given = {name for name, value in vars(args).items() if value is not None}
+    args.options = {name: getattr(args, name) for name in OPTIONS if name in given}
+    entry = PROBLEMS.get(args.problem)
+    for name in args.options:
+        if entry is None or name not in entry.options:
+            owners = " and ".join(key for key, other in PROBLEMS.items() if name in other.options)
+            parser.error(f"{flag(name)} belongs to {owners}, not to {args.problem}.")
+    if args.data is None:
+        for name in given & {"column", *READING}:
+            parser.error(f"{flag(name)} describes a data file. Give the file with --data.")
+    elif entry and not entry.columns:
+        parser.error(f"{args.problem} reads no data. Leave out --data.")
+    return args
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(
+            epilog=f"{_problems()}\n\n{_EXAMPLES}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,  # Or each new flag would break someone's abbreviation.
+            **settings,
+        )
+
+    def error(self, message: str) -> NoReturn:
+        messages.say(f"error: {message}\nSee '{self.prog} --help'.")
+        self.exit(2)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="brojax",
+        description="Risk-averse decisions from a simulator and little data.\n"
+        "'brojax solve --help' lists the flags that all problems share.",
+    )
+    parser.add_argument("--version", action="version", version=f"brojax {brojax.__version__}")
+    commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
+    solve = _command(commands, "solve", "find the decision of least risk, and the plug-in decision")
+    solve.add_argument(
+        "--risk",
+        type=_risk,
+        default="cvar:0.9",
+        help="mean, mean-variance:A, var:A or cvar:A (default cvar:0.9, the mean cost over the "
+        "worst tenth of the posterior)",
+    )
+    compare = _command(commands, "compare", "show what each step of caution costs and saves")
+    compare.add_argument(
+        "--alphas",
+        type=_levels,
+        default="0.5,0.7,0.9",
+        metavar="A,B,...",
+        help="the levels of CVaR to solve for (default 0.5,0.7,0.9)",
+    )
+    for command in (solve, compare):
+        _shared_flags(command)
+    return parser
+
+
+def _command(commands: Any, name: str, purpose: str) -> argparse.ArgumentParser:
+    usage = "%(prog)s PROBLEM [--data FILE] [options]"
+    command = commands.add_parser(name, help=purpose, description=purpose, usage=usage)
+    command.add_argument("problem", type=_problem, metavar="PROBLEM", help="one of those below")
+    command.add_argument(
+        "--data",
+        metavar="FILE",
+        help="a CSV, TSV or xlsx file, or - for standard input (default: a built-in example)",
+    )
+    return command
+
+
+def _shared_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--seed", type=_seed, default=0, metavar="N", help="the random seed (default 0)")
+    add(
+        "--budget",
+        type=_budget,
+        metavar="N",
+        help="simulator runs for each solve and each estimate (default: until converged)",
+    )
+    add("--json", action="store_true", help="print one JSON object and nothing else")
+    add("--plot", metavar="FILE", help="also save a picture: .png, .svg or .pdf")
+    add = command.add_argument_group("for a data file that is ambiguous").add_argument
+    add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", metavar="NAME", help="the text encoding, such as cp1251")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    for name in OPTIONS:  # The epilog lists these under their problems.
+        kind = str if name == "column" else _number
+        command.add_argument(flag(name), type=kind, help=argparse.SUPPRESS)
+
+
+def _problems() -> str:
+    def row(head: str, text: str) -> str:
+        return textwrap.fill(text, 80, initial_indent=f"  {head:<23}", subsequent_indent=" " * 25)
+
+    lines = ["problems:"]
+    for name, entry in PROBLEMS.items():
+        lines += [row(name, entry.decides), row("  columns", entry.columns or "none")]
+        for option in entry.options:
+            value = "NAME" if option == "column" else "X"
+            lines.append(row(f"  {flag(option)} {value}", OPTIONS[option]))
+        lines.append("")
+    own = "your own: a brojax.problems.Problem, or a function that makes one from the --data table"
+    return "\n".join([*lines, row("FILE.py:NAME", own)])
+
+
+def _problem(text: str) -> str:
+    path, _, name = text.rpartition(":")
+    if text in PROBLEMS or (path.endswith(".py") and name.isidentifier()):
+        return text
+    if text.rstrip(":").endswith(".py"):
+        raise argparse.ArgumentTypeError(f"add the name to use, as in {text.rstrip(':')}:problem.")
+    guess = "".join(f" Did you mean {name}?" for name in difflib.get_close_matches(text, PROBLEMS))
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is not one of {', '.join(PROBLEMS)} or FILE.py:NAME.{guess}"
+    )
+
+
+def _risk(text: str) -> tuple[str, tuple[float, ...]]:
+    kind, colon, value = text.strip().lower().partition(":")
+    if kind == "mean" and not colon:
+        return kind, ()
+    if kind in ("var", "cvar") and value:
+        return kind, (_level(value),)
+    if kind == "mean-variance" and value:
+        if _number(value) < 0:
+            raise argparse.ArgumentTypeError(f"the variance weight {value} must be zero or more.")
+        return kind, (_number(value),)
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is not mean, mean-variance:A, var:A or cvar:A, with a number as in cvar:0.9."
+    )
+
+
+def _levels(text: str) -> list[float]:
+    return sorted({_level(part) for part in text.split(",")})
+
+
+def _level(text: str) -> float:
+    if not 0 <= (level := _number(text)) < 1:
+        raise argparse.ArgumentTypeError(
+            f"alpha must be at least 0 and below 1 (write 0.95 for 95%): got {text}."
+        )
+    return level
+
+
+def _number(text: str) -> float:
+    try:
+        if math.isfinite(number := float(text)):
+            return number
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number such as 0.5.")
+
+
+def _seed(text: str) -> int:
+    return _whole(text, 0, 2**32 - 1)
+
+
+def _budget(text: str) -> int:
+    return _whole(text, 1000, 10**8)
+
+
+def _whole(text: str, least: int, most: int) -> int:
+    if (number := _number(text)) % 1 or not least <= number <= most:
+        raise argparse.ArgumentTypeError(f"{text} is not a whole number from {least} to {most}.")
+    return int(number)

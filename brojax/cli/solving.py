@@ -1,0 +1,101 @@
+"""The numerical work of the two commands, arranged so that independent compilations overlap."""
+
+import threading
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from typing import NamedTuple, TypeVar
+
+import jax
+
+import brojax as bx
+from brojax.cli import messages
+from brojax.problems import Problem
+
+T = TypeVar("T")
+
+
+class Decision(NamedTuple):
+    """A solve, and the risk of its decision unless it was cut short."""
+
+    result: bx.Result
+    estimate: bx.Estimate | None
+
+
+class Solution(NamedTuple):
+    """What `brojax solve` found."""
+
+    posterior: bx.Posterior
+    risk: bx.Risk
+    best: Decision
+    plug_in: Decision | None
+
+
+def solve(problem: Problem, risk: bx.Risk, seed: int, budget: int | None) -> Solution:
+    """Minimize the risk, and the cost under the best fit, and score both on the same samples."""
+    infer_key, solve_key, score_key = jax.random.split(jax.random.key(seed), 3)
+
+    def minimize(source: bx.Posterior, risk: bx.Risk, progress: bool | None) -> bx.Result:
+        settings = problem.simulate, problem.start, source, risk, problem.constraint
+        return bx.minimize(solve_key, *settings, budget=budget, progress=progress)
+
+    def scored(result: bx.Result) -> Decision:
+        settings = problem.simulate, result.x, posterior, risk
+        return Decision(result, bx.evaluate(score_key, *settings, budget=budget))
+
+    fitted = _in_background(lambda: minimize(problem.best_fit(infer_key), bx.Mean(), False))
+    messages.progress("Sampling the posterior")
+    posterior = problem.infer(infer_key)
+    plug_in = _in_background(lambda: scored(_settled(fitted.result())))
+    messages.progress("Solving")
+    result = minimize(posterior, risk, None)
+    if result.status == bx.Status.INTERRUPTED:
+        return Solution(posterior, risk, Decision(result, None), None)
+    _settled(result)
+    messages.progress("Scoring")
+    try:
+        rival = plug_in.result()  # Waiting first lets both scores use one compilation.
+    except ValueError as error:
+        warnings.warn(f"There is no plug-in decision. {error}", stacklevel=1)
+        rival = None
+    return Solution(posterior, risk, scored(result), rival)
+
+
+def compare(
+    problem: Problem, alphas: Sequence[float], seed: int, budget: int | None
+) -> bx.Comparison:
+    """Solve for the plug-in, the mean and CVaR at each level."""
+    infer_key, solve_key, _ = jax.random.split(jax.random.key(seed), 3)
+    fit = _in_background(lambda: problem.best_fit(infer_key))
+    messages.progress("Sampling the posterior")
+    settings = problem.simulate, problem.start, problem.infer(infer_key), problem.constraint
+    messages.progress("Solving")
+    with warnings.catch_warnings():
+        # minimize absorbs Ctrl-C and warns, after which compare would start its next solve.
+        warnings.filterwarnings("error", bx.Status.INTERRUPTED.message)
+        try:
+            return bx.compare(
+                solve_key, *settings, alphas=alphas, plug_in=fit.result(), budget=budget
+            )
+        except UserWarning:
+            raise KeyboardInterrupt from None
+
+
+def _settled(result: bx.Result) -> bx.Result:
+    if result.status == bx.Status.DIVERGING:
+        raise ValueError("The search found no minimum.")
+    return result
+
+
+def _in_background(work: Callable[[], T]) -> Future[T]:
+    """Start `work` in a thread that, unlike an executor's, does not hold up Ctrl-C."""
+    future: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future

@@ -1,0 +1,83 @@
+"""An (s, S) inventory policy: when stock is below s in the morning, order up to S.
+
+Orders arrive at once, and unmet demand waits. θ is the distribution of daily demand, as the
+probabilities of a histogram's bins. The cost jumps whenever an order moves to another day, which
+the pathwise gradient misses, so the simulator is wrapped in `Differences`.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import brojax as bx
+from brojax.problems import Problem
+from brojax.problems.histogram import Histogram
+from brojax.tables import Table
+
+WARM_UP, DAYS = 16, 48
+
+
+class Costs(NamedTuple):
+    """For each order, and for each unit in stock or owed at the end of a day."""
+
+    order: float
+    holding: float
+    shortage: float
+
+
+def simulate(
+    demand: Histogram, costs: Costs, key: jax.Array, policy: jax.Array, theta: jax.Array
+) -> jax.Array:
+    """The mean daily cost of `policy`, which holds s and S."""
+    reorder, full = policy
+    start_key, bin_key, value_key = jax.random.split(key, 3)
+    cumulative, levels = jnp.cumsum(theta)[:-1], jax.random.uniform(bin_key, (WARM_UP + DAYS,))
+    bins = jnp.searchsorted(cumulative, levels, method="scan_unrolled")
+
+    def day(stock: jax.Array, sold: jax.Array) -> tuple[jax.Array, jax.Array]:
+        ordered = stock < reorder
+        stock = jnp.where(ordered, full, stock) - sold
+        carrying = jnp.maximum(costs.holding * stock, -costs.shortage * stock)
+        return stock, costs.order * ordered + carrying
+
+    # A random point in the cycle, so that the end of the run favours no length of cycle.
+    used = jax.random.uniform(start_key) * (full - reorder)
+    stock = full - jnp.where(demand.whole, jnp.floor(used), used)
+    return jax.lax.scan(day, stock, demand.within(value_key, bins))[1][WARM_UP:].mean()
+
+
+def in_order(policy: jax.Array) -> jax.Array:
+    """The nearest policy whose s is at most its S."""
+    return jnp.where(policy[0] <= policy[1], policy, policy.mean())
+
+
+def problem(
+    table: Table | None = None,
+    column: str | None = None,
+    order_cost: float = 100.0,
+    holding_cost: float = 1.0,
+    shortage_cost: float = 9.0,
+) -> Problem:
+    """From one column of daily demand."""
+    if not (order_cost >= 0 and holding_cost > 0 and shortage_cost > 0):
+        raise ValueError(
+            "The holding and shortage costs must be above zero, and the order cost at least zero."
+        )
+    if table is None:
+        days = np.random.default_rng(0).negative_binomial(3, 0.2, 30).astype(float)
+    else:
+        days = table.numbers(column, minimum=0)
+    if not days.any():
+        raise ValueError("Every day's demand is zero, so there is nothing to stock.")
+    demand, costs = Histogram.of(days), Costs(order_cost, holding_cost, shortage_cost)
+    lot = np.sqrt(2 * order_cost * days.mean() / holding_cost)  # The economic order quantity.
+    return Problem(
+        bx.Differences(jax.tree_util.Partial(simulate, demand, costs)),
+        start=days.mean() + np.array([0, lot]),
+        constraint=in_order,
+        posterior=demand.posterior(),
+        plug_in=demand.best_fit(),
+        labels=["s", "S"],
+    )

@@ -1,0 +1,68 @@
+"""What the command needs to know about a problem, built in or the user's own."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+import brojax as bx
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """A simulator, where to search, and what is known about θ: a `model` or a `posterior`.
+
+    Attributes:
+        simulate: `simulate(key, x, theta)`, the cost of one run.
+        start: The decision to start from.
+        constraint: The feasible set, as in `minimize`.
+        model: A NumPyro model, sampled with `nuts`.
+        data: The model's arguments, as a tuple. Anything else is its only argument.
+        posterior: In place of a model, anything that `Posterior` accepts.
+        plug_in: The best-fit θ, as a posterior of one draw. By default it is the model's
+            `best_fit`, or else the posterior mean.
+        labels: A name for each coordinate of a decision that is a number or a vector.
+    """
+
+    simulate: Callable[..., Any]
+    start: Any
+    constraint: Any = None
+    _: dataclasses.KW_ONLY
+    model: Callable[..., Any] | None = None
+    data: Any = ()
+    posterior: Any = None
+    plug_in: Any = None
+    labels: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        if (self.model is None) == (self.posterior is None):
+            raise ValueError("A Problem needs either model= (with its data=) or posterior=.")
+        if not isinstance(self.data, tuple):
+            object.__setattr__(self, "data", (self.data,))
+        if self.model is None and self.data:
+            raise ValueError("data= goes to model=, and this Problem has none. Leave it out.")
+        object.__setattr__(self, "labels", tuple(self.labels))
+        if self.labels and (
+            isinstance(self.start, dict)
+            or np.ndim(self.start) > 1
+            or not np.size(self.start) == len(self.labels) == len(set(self.labels))
+        ):
+            raise ValueError(
+                "labels needs a different name for each coordinate, and a start that is a number "
+                "or a vector. The keys of a dict are labels already."
+            )
+
+    def infer(self, key: Any) -> "bx.Posterior":
+        """The posterior of θ."""
+        if self.model is None:
+            return bx.Posterior(self.posterior)
+        return bx.nuts(key, self.model, *self.data)
+
+    def best_fit(self, key: Any) -> "bx.Posterior":
+        """The single θ that the plug-in decision takes for the truth."""
+        if self.plug_in is not None:
+            return bx.Posterior(self.plug_in)
+        if self.model is None:
+            return bx.Posterior(self.posterior).mean()
+        return bx.best_fit(key, self.model, *self.data)
