@@ -1,0 +1,272 @@
+"""Pictures of solves and decisions. Each function takes and returns Matplotlib axes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from brojax import trees
+from brojax.assessment.compare import Comparison
+from brojax.assessment.evaluate import evaluate
+from brojax.posterior import Posterior
+from brojax.results import Estimate, Result, Status, rounded
+from brojax.risks import CVaR, RiskLike, VaR, as_risk
+from brojax.simulation import faults
+from brojax.simulation.estimators import Differences, Pathwise, as_estimator
+from brojax.simulation.grid import Grid, Sample, whole_grid
+from brojax.simulation.program import Simulator
+from brojax.trees import PyTree
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise ImportError(
+        "Plots need Matplotlib, which is in the extra `plot`. Run: pip install matplotlib"
+    ) from error
+
+__all__ = ["path", "risk_curve", "spread", "tradeoff"]
+
+_AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # A user's $ is not a formula.
+_NAMED = 8  # Coordinates in a legend.
+# Scenarios in a block share their noise, which is fast. Many blocks keep it from shifting them all.
+_BLOCKS, _BLOCK_SCENARIOS = 64, 64
+
+
+def path(result: Result, ax: Axes | None = None) -> Axes:
+    """Each coordinate of a solve against the step, with a dot at the decision returned.
+
+    Past eight coordinates, the eight that moved most are named and the rest are grey.
+    """
+    if np.ndim(result.status):
+        raise ValueError(
+            "This is a batch of results. Take one: jax.tree.map(lambda leaf: leaf[0], results)."
+        )
+    final = trees.coordinates(result.x)
+    leaves = [np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(result.path)]
+    iterates = np.concatenate(leaves, axis=1)
+    if not isinstance(result.status, Status):  # From under jit, where the last iterate repeats.
+        moves = np.flatnonzero((iterates != iterates[-1]).any(1))
+        iterates = iterates[: moves.max(initial=0) + 2]
+    steps = np.linspace(0, int(result.steps), len(iterates))
+    named = np.argsort(-np.abs(iterates[0] - list(final.values())), kind="stable")[:_NAMED]
+
+    ax, legend = _axes(ax), {}
+    for index, (name, value) in enumerate(final.items()):
+        style: dict[str, Any] = {} if index in named else {"color": "0.8", "zorder": 1}
+        [line] = ax.plot(steps, iterates[:, index], linewidth=1.2, **style)
+        dot: dict[str, Any] = {"color": line.get_color(), "zorder": line.get_zorder() + 0.5}
+        ax.plot(steps[-1], value, "o", markeredgecolor="white", **dot)
+        if index in named:
+            legend[name] = line
+    ax.set_xscale("symlog", linthresh=10)  # The travelling is over in the first few steps.
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.set_xlim(left=0)
+    ax.set(
+        xlabel="step",
+        title=f"{int(result.simulations):,} simulations: {Status(int(result.status))}",
+    )
+    ax.set_ylabel(next(iter(final)) if len(final) == 1 else "decision", **_AS_TEXT)
+    if len(final) > 1:
+        _legend(ax, legend, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def risk_curve(
+    key: jax.Array,
+    simulate: Simulator,
+    xs: PyTree,
+    posterior: Any,
+    risk: RiskLike,
+    ax: Axes | None = None,
+    *,
+    budget: int = 100_000,
+) -> Axes:
+    """The risk against a one-dimensional decision, with a band of 95% intervals.
+
+    All points use the same random numbers. Call it again with the same `ax` to add another risk.
+
+    Args:
+        xs: The decisions: an array or a list of them, or a dictionary of arrays. They may have
+            many coordinates. The axis shows the one that varies, or the position in `xs`
+            if several do.
+        budget: Simulator runs for each point.
+    """
+    decisions = [trees.as_decision(x, "xs") for x in _unstacked(xs)]
+    if len(decisions) < 2:
+        raise ValueError("xs needs at least two decisions, such as jnp.linspace(low, high, 25).")
+    points = np.array([list(trees.coordinates(x).values()) for x in decisions])
+    varying = np.flatnonzero(np.ptp(points, axis=0))
+    name, places = "position in xs", np.arange(len(points))
+    if len(varying) == 1:
+        name, places = list(trees.coordinates(decisions[0]))[varying[0]], points[:, varying[0]]
+    order = np.argsort(places)
+    estimator, posterior, risk = _cost_only(simulate), Posterior(posterior), as_risk(risk)
+    value, low, high = _columns(
+        [evaluate(key, estimator, decisions[i], posterior, risk, budget=budget) for i in order]
+    )
+
+    ax = _axes(ax)
+    [line] = ax.plot(places[order], value, label=str(risk))
+    ax.fill_between(places[order], low, high, color=line.get_color(), alpha=0.25, linewidth=0)
+    ax.set_xlabel(name, **_AS_TEXT)
+    ax.set_ylabel("risk, with its 95% band")
+    handles, labels = ax.get_legend_handles_labels()
+    _legend(ax, dict(zip(labels, handles, strict=True)))
+    return ax
+
+
+def spread(
+    key: jax.Array,
+    simulate: Simulator,
+    decisions: Mapping[Any, PyTree],
+    posterior: Any,
+    alpha: float = 0.9,
+    ax: Axes | None = None,
+    *,
+    budget: int = 2_000_000,
+) -> Axes:
+    """The posterior distribution of each decision's expected cost, with VaR and CVaR marked.
+
+    Each row is a histogram of 4,096 scenarios, scaled to its own height. A tail that would squash
+    the rest is cut off, and the row says how much is missing. Simulation noise widens the
+    histograms a little, and the marks are not corrected for it: quote figures from `evaluate`.
+
+    Args:
+        decisions: A label for each decision, such as `{"plug-in": 31.0, "cautious": 22.0}`.
+        budget: Simulator runs for each decision.
+    """
+    if not isinstance(decisions, Mapping) or not decisions:
+        raise ValueError('decisions must map labels to decisions, such as {"cautious": result.x}.')
+    risks, count = (VaR(alpha), CVaR(alpha)), _BLOCKS * _BLOCK_SCENARIOS
+    inner = trees.as_count(budget, "budget", count) // count
+    estimator, posterior = _cost_only(simulate), Posterior(posterior)
+    costs = np.array(
+        [_expected_costs(key, estimator, x, posterior, inner) for x in decisions.values()]
+    )
+    left, right = _window(costs)
+
+    ax, legend = _axes(ax, height=1.4 + 0.8 * len(costs)), {}
+    for row, values in enumerate(costs):
+        shown = values[(values >= left) & (values <= right)]
+        # A row with no spread still gets a visible sliver.
+        ends = np.quantile(values, [0.001, 0.999]) + np.array([-1, 1]) * (right - left) / 500
+        low, high = np.clip(ends, left, right)
+        bins = int(np.clip(240 * (high - low) / (right - left), 1, 48))
+        counts, edges = np.histogram(shown, bins, (low, high))
+        heights = row - 0.62 * counts / max(counts.max(), 1)
+        ax.stairs(heights, edges, baseline=row, fill=True, color="C0", alpha=0.45)
+        notes = []
+        for risk, marker, color in zip(risks, "oD", ("C1", "C3"), strict=True):
+            level = float(risk(values))
+            style: dict[str, Any] = {"color": color, "linestyle": ""}
+            [legend[str(risk)]] = ax.plot([], [], marker=marker, **style)
+            shape = marker if level <= right else ">"
+            ax.plot(np.clip(level, left, right), row, marker=shape, clip_on=False, **style)
+            precision = max(right - left, abs(level - left)) / 50
+            notes.append(f"{type(risk).__name__} {rounded(level, precision)}")
+        if (missing := 1 - len(shown) / len(values)) > 0.01:
+            notes.append(f"{missing:.0%} off the scale")
+        place = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points"}
+        ax.annotate("\n".join(notes), (1, row), (8, 0), va="baseline", size="small", **place)  # type: ignore[arg-type]
+    labels = [trees.printable(str(label)) for label in decisions]
+    ax.set_yticks(range(len(costs)), labels, **_AS_TEXT)
+    ax.set(xlim=(left, right), ylim=(len(costs) - 0.75, -0.8))
+    ax.set_xlabel("expected cost, over the posterior")
+    ax.grid(axis="y", color="0.85")
+    ax.set_axisbelow(True)
+    _legend(ax, legend, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+    return ax
+
+
+def tradeoff(comparison: Comparison, ax: Axes | None = None) -> Axes:
+    """Each decision of a `compare` by its mean cost and its tail, with 95% intervals.
+
+    Lower left is better. A line joins the decisions from the mean to the most cautious.
+    """
+    mean, tail = _columns(comparison.mean), _columns(comparison.tail)
+    ax, legend = _axes(ax), {}
+    ax.plot(mean[0, 1:], tail[0, 1:], color="0.7", zorder=1)
+    for index, label in enumerate(comparison.labels):
+        across, up = (np.abs(part[1:, [index]] - part[0, index]) for part in (mean, tail))
+        marker = "o" if index else "X"
+        bars = ax.errorbar(mean[0, index], tail[0, index], up, across, marker, markersize=7)
+        legend[label] = bars.lines[0]
+    ax.set(xlabel="mean cost", ylabel=f"tail: {comparison.tail_risk}")
+    _legend(ax, legend, title="minimizes", loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def _axes(ax: Axes | None, height: float = 4.0) -> Axes:
+    return plt.subplots(figsize=(7, height), layout="constrained")[1] if ax is None else ax
+
+
+def _legend(ax: Axes, entries: Mapping[str, Artist], **options: Any) -> None:
+    # Labels go in afterwards, since Matplotlib would drop one that starts with an underscore.
+    legend = ax.legend(entries.values(), [" "] * len(entries), frameon=False, **options)
+    for text, label in zip(legend.get_texts(), entries, strict=True):
+        text.set(text=label, **_AS_TEXT)
+
+
+def _columns(estimates: Sequence[Estimate]) -> np.ndarray:
+    return np.array([(each.value, each.low, each.high) for each in estimates], float).T
+
+
+def _unstacked(xs: PyTree) -> list[PyTree]:
+    if isinstance(xs, list | range) or type(xs) is tuple:
+        return list(xs)
+    lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(xs)} - {()}
+    if len(lengths) != 1:
+        raise ValueError(
+            "xs needs its decisions on one leading axis, such as jnp.linspace(low, high, 25): got "
+            f"shapes {jax.tree.map(np.shape, xs)}."
+        )
+    [(length,)] = lengths
+    return [
+        jax.tree.map(lambda leaf, i=i: np.asarray(leaf)[i] if np.ndim(leaf) else leaf, xs)
+        for i in range(length)
+    ]
+
+
+def _cost_only(simulate: Simulator) -> Pathwise:
+    """Pictures need no gradient, so they skip the probes of `Differences`."""
+    return as_estimator(simulate.simulate if isinstance(simulate, Differences) else simulate)
+
+
+def _block(
+    key: jax.Array, estimator: Pathwise, x: PyTree, posterior: Posterior, inner: int
+) -> tuple[Grid, Sample]:
+    theta_key, run_key = jax.random.split(key)
+    thetas = posterior.sample(theta_key, _BLOCK_SCENARIOS)
+    return whole_grid(estimator, run_key, x, thetas, inner, True, None)
+
+
+@jax.jit(static_argnums=4)
+def _block_values(keys: jax.Array, *settings: Any) -> jax.Array:
+    return jax.lax.map(lambda key: Grid.values(*_block(key, *settings))[0], keys)
+
+
+def _expected_costs(
+    key: jax.Array, estimator: Pathwise, x: PyTree, posterior: Posterior, inner: int
+) -> np.ndarray:
+    keys = jax.random.split(trees.as_key(key), _BLOCKS)
+    settings = estimator, trees.as_decision(x), posterior, inner
+    values = _block_values(keys, *settings)
+    if not (finite := jnp.isfinite(values).all(1)).all():
+        raise faults.explain(*_block(keys[finite.argmin()], *settings), gradient=False)
+    return np.asarray(values, float).ravel()
+
+
+def _window(costs: np.ndarray) -> tuple[float, float]:
+    """Limits that hold nearly all of every row, except tails far longer than the rows' bodies."""
+    lows, quarters, medians, highs = np.quantile(costs, [0.002, 0.25, 0.5, 0.998], axis=1)
+    start, end = quarters.min(), medians.max()
+    body = (end - start) or np.ptp(costs) or abs(end) or 1.0
+
+    def reach(lengths: np.ndarray) -> float:
+        return np.where(lengths > 15 * body, 6 * body, lengths).max() + body / 5
+
+    return start - reach(start - lows), end + reach(highs - end)
