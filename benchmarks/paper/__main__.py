@@ -1,0 +1,63 @@
+"""Reproduce the paper: `python -m benchmarks.paper PART [--replications N] [--json]`."""
+
+import argparse
+import importlib
+import itertools
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from benchmarks.paper.settings import Rows, Settings
+
+# Each part is a module of this package. These are its default replications.
+PARTS = {"table1": 50, "table2": 50, "paths": 1, "objectives": 50, "theory": 400, "coverage": 400}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run one part, or all, and print the rows."""
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.paper", description=__doc__)
+    parser.add_argument("part", choices=[*PARTS, "all"])
+    parser.add_argument("--replications", type=int, metavar="N", help=f"by default {PARTS}")
+    parser.add_argument("--json", action="store_true", help="print a list of rows for each part")
+    parser.add_argument("--figures", type=Path, metavar="FOLDER", help="draw the figures there")
+    parser.add_argument(
+        "--resume", type=Path, metavar="FILE", help="keep table2's replications, and reuse them"
+    )
+    options = parser.parse_args(arguments)
+    if options.replications is not None and options.replications < 1:
+        parser.error("--replications must be at least 1")
+    for folder in (options.figures, options.resume and options.resume.parent):
+        if folder:
+            folder.mkdir(parents=True, exist_ok=True)
+
+    results = {}
+    for part in PARTS if options.part == "all" else [options.part]:
+        module = importlib.import_module(f"benchmarks.paper.{part}")
+        settings = Settings(options.replications or PARTS[part], options.figures, options.resume)
+        results[part] = module.run(settings)
+        if not options.json:
+            extra = module.known_optima() if part == "table2" else []
+            print(f"# {part}\n\n{tables(results[part] + extra)}\n", flush=True)
+    if options.json:
+        print(json.dumps(results.get(options.part, results), indent=1))
+
+
+def tables(rows: Rows) -> str:
+    """A Markdown table for each stretch of rows with the same columns."""
+    blocks = []
+    for names, group in itertools.groupby(rows, tuple):
+        cells = [list(names), *([_cell(value) for value in row.values()] for row in group)]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        cells.insert(1, ["-" * width for width in widths])
+        lines = (" | ".join(map(str.rjust, row, widths)) for row in cells)
+        blocks.append("\n".join(f"| {line} |" for line in lines))
+    return "\n\n".join(blocks)
+
+
+def _cell(value: Any) -> str:
+    return "" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,91 @@
+"""Table 1: the optimality gap of five methods on the quadratic's CVaR 0.75."""
+
+import functools
+import itertools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+import optax
+
+import brojax as bx
+from benchmarks import exact
+from benchmarks.paper import rivals
+from benchmarks.paper.published import EVALUATIONS, TABLE_1
+from benchmarks.paper.settings import Rows, Settings
+from brojax.problems import quadratic
+
+ALPHA, SCENARIOS, INNER = 0.75, 100, 20
+METHODS: dict[str, Callable[[rivals.Oracle, int], np.ndarray]] = {
+    "SA": rivals.descent,
+    "L-BFGS": rivals.l_bfgs,
+    "Nelder-Mead": rivals.nelder_mead,
+    "EI": rivals.expected_improvement,
+}
+
+
+def run(settings: Settings) -> Rows:
+    """One row for each method, sample and budget. Gaps are in hundredths, as in the paper."""
+    rows = []
+    for method, saa in [*TABLE_1, ("default", False)]:
+        found = 100 * gaps(answers(method, saa, settings.replications))
+        published = TABLE_1.get((method, saa), [None] * len(EVALUATIONS))
+        for evaluations, own, paper in zip(EVALUATIONS, found.T, published, strict=True):
+            rows.append(
+                {
+                    "method": method,
+                    "saa": saa,
+                    "evaluations": evaluations,
+                    "gap": float(own.mean()),
+                    "error": float(own.std(ddof=1) / own.size**0.5) if own.size > 1 else None,
+                    "paper_gap": paper,
+                }
+            )
+    return rows
+
+
+def gaps(decisions: np.ndarray) -> np.ndarray:
+    """The exact optimality gap of each decision."""
+    risk = functools.partial(exact.quadratic_risk, kind="cvar", level=ALPHA)
+    return risk(np.asarray(decisions, float)) - exact.minimum(risk, np.linspace(0.1, 2, 20))[1]
+
+
+def answers(method: str, saa: bool, replications: int) -> np.ndarray:
+    """A method's decisions, by replication and budget."""
+    keys, budgets = jax.random.split(jax.random.key(1), replications), np.array(EVALUATIONS)
+    solve = functools.partial(
+        bx.minimize,
+        simulate=quadratic.simulate,
+        x0=quadratic.START,
+        posterior=quadratic.posterior(),
+        risk=bx.CVaR(ALPHA),
+    )
+    if method == "default":
+        solvers = (functools.partial(solve, budget=e * SCENARIOS * INNER) for e in EVALUATIONS)
+        return np.stack([bx.batch(solver)(keys).x for solver in solvers], 1)
+    if method == "SA" and not saa:
+        schedule = bx.Schedule(rivals.BUDGET, SCENARIOS, INNER)
+        algorithm = functools.partial(
+            solve, schedule=schedule, optimizer=optax.sgd(rivals.step_size)
+        )
+        return np.asarray(bx.batch(algorithm)(keys).path)[:, budgets]
+    runs = [METHODS[method](oracle(key, saa), seed) for seed, key in enumerate(keys)]
+    return np.array(runs)[:, budgets - 1]
+
+
+def oracle(key: jax.Array, saa: bool) -> rivals.Oracle:
+    """The nested estimators: on one sample with `saa`, and otherwise on a new one at each call."""
+    samples = itertools.repeat(0) if saa else itertools.count()
+
+    def evaluate(x: float) -> tuple[float, float]:
+        value, slope = _estimate(key, next(samples), np.float32(x))
+        return float(value), float(slope)
+
+    return evaluate
+
+
+@jax.jit
+def _estimate(key: jax.Array, sample: int, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    problem = quadratic.simulate, quadratic.posterior(), bx.CVaR(ALPHA)
+    key = jax.random.fold_in(key, sample)
+    return bx.fixed_sample(key, *problem, SCENARIOS, INNER, shared_noise=False)(x)
