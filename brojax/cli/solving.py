@@ -43,8 +43,9 @@ def solve(problem: Problem, risk: bx.Risk, seed: int, budget: int | None) -> Sol
         settings = problem.simulate, result.x, posterior, risk
         return Decision(result, bx.evaluate(score_key, *settings, budget=budget))
 
-    fitted = _in_background(lambda: minimize(problem.best_fit(infer_key), bx.Mean(), False))
     messages.progress("Sampling the posterior")
+    best_fit = problem.best_fit(infer_key)  # NumPyro's handlers are global, so not in a thread.
+    fitted = _in_background(lambda: minimize(best_fit, bx.Mean(), False))
     posterior = problem.infer(infer_key)
     plug_in = _in_background(lambda: scored(_settled(fitted.result())))
     messages.progress("Solving")
@@ -66,7 +67,6 @@ def compare(
 ) -> bx.Comparison:
     """Solve for the plug-in, the mean and CVaR at each level."""
     infer_key, solve_key, _ = jax.random.split(jax.random.key(seed), 3)
-    fit = _in_background(lambda: problem.best_fit(infer_key))
     messages.progress("Sampling the posterior")
     settings = problem.simulate, problem.start, problem.infer(infer_key), problem.constraint
     messages.progress("Solving")
@@ -75,7 +75,11 @@ def compare(
         warnings.filterwarnings("error", bx.Status.INTERRUPTED.message)
         try:
             return bx.compare(
-                solve_key, *settings, alphas=alphas, plug_in=fit.result(), budget=budget
+                solve_key,
+                *settings,
+                alphas=alphas,
+                plug_in=problem.best_fit(infer_key),
+                budget=budget,
             )
         except UserWarning:
             raise KeyboardInterrupt from None
