@@ -73,7 +73,7 @@ class Simplex(Constraint):
         self._set(cap=_floats(1.0 if self.cap is None else self.cap))
         if not trees.is_traced(self.cap):
             caps = _spread(self.cap, self.cap)
-            if not np.all((caps >= 0) & (caps <= 1)):
+            if not np.all((caps >= 0) & (caps <= 1) | (caps == np.inf)):
                 raise ValueError(f"cap must be from 0 to 1 (write 0.2 for 20%): got {self.cap}.")
 
     def _check(self, x: PyTree) -> None:
@@ -85,7 +85,7 @@ class Simplex(Constraint):
             )
 
     def _project(self, point: jax.Array, like: PyTree) -> jax.Array:
-        caps = jnp.asarray(_spread(self.cap, like), point.dtype)
+        caps = jnp.minimum(_spread(self.cap, like), 1).astype(point.dtype)
         # The projection lowers all coordinates by one shift, and clips. Fill the caps from the
         # largest coordinate down: the shift is within one of the coordinate that completes the sum.
         order = jnp.argsort(-point)

@@ -63,7 +63,7 @@ def is_traced(tree: PyTree) -> bool:
 
 
 def is_number_list(tree: PyTree) -> bool:
-    """Whether `tree` is a list or tuple of numbers, or a list of rows: what people mean as arrays."""
+    """Whether `tree` is a list or tuple of numbers, or a list of rows, and so means an array."""
     if type(tree) is list and tree and all(type(row) is list for row in tree):
         return len(set(map(len, tree))) == 1 and all(map(is_number_list, tree))
     return type(tree) in (list, tuple) and all(isinstance(v, numbers.Real) for v in tree)
@@ -75,8 +75,9 @@ def as_function(function: Callable[..., Any], name: str) -> jax.tree_util.Partia
         return function
     if not callable(function):
         raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
-    if type(function).__hash__ is None:
-        # A bound method hashes by the identity of its object.
+    try:
+        hash(function)
+    except TypeError:  # Such as a dataclass of arrays. A method hashes by its object's identity.
         function = types.MethodType(type(function).__call__, function)
     return jax.tree_util.Partial(function)
 

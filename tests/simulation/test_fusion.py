@@ -158,7 +158,9 @@ OTHERS = {
     "checkpoint": jax.checkpoint(market),
     "mutable array": mutable_array,
     "rule closes over noise": rule_closes_over_noise,
-    "half-precision sum": lambda k, x, t: jnp.cumsum(jnp.full(600, x, "bfloat16")).mean(dtype=float),
+    "half-precision sum": lambda k, x, t: jnp.cumsum(jnp.full(600, x, "bfloat16")).mean(
+        dtype=float
+    ),
     "half-precision range": lambda k, x, t: jnp.cumsum(jnp.full(N, 3e4, "float16") / 1024)[-1] * x,
     "constant": lambda k, x, t: 2.0,
     "identity": lambda k, x, t: x,
@@ -188,7 +190,8 @@ def assert_same(simulate, key, derivative, tolerance=2e-5):
 
 @pytest.mark.parametrize("name", [*FUSED, *OTHERS])
 def test_values_and_gradients_are_unchanged(key, name):
-    derivative = jax.jacrev if name in ("custom_vjp", "market", "two outputs") else jax.jacfwd
+    reverse = name in ("custom_vjp", "market", "mutable array", "two outputs")
+    derivative = jax.jacrev if reverse else jax.jacfwd
     assert_same({**FUSED, **OTHERS}[name], key, derivative)
 
 
