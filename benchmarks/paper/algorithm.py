@@ -54,7 +54,7 @@ def _solve(
         risk = is_var * bx.VaR(alpha) + (1 - is_var) * bx.CVaR(alpha)
         return bx.minimize(
             key,
-            market.simulate,
+            _simulate,
             market.START,
             draws,
             risk,
@@ -65,4 +65,13 @@ def _solve(
             check=False,
         )
 
-    return jax.vmap(one)(is_var, alphas)
+    return jax.vmap(one, axis_name="objective")(is_var, alphas)
+
+
+def _simulate(key: jax.Array, price: jax.Array, theta: dict[str, jax.Array]) -> jax.Array:
+    """The market, with random numbers generated once for all objectives.
+
+    Every objective has the same key here, so the maximum changes nothing. It tells `vmap` so.
+    """
+    common = jax.lax.pmax(jax.random.key_data(key), "objective")
+    return market.simulate(jax.random.wrap_key_data(common), price, theta)
