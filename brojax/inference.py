@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import optax
-import scipy.optimize
 from numpyro import handlers
 from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, autoguide, init_to_uniform, util
 
@@ -32,7 +31,8 @@ def nuts(
     """Sample the posterior of `model(*args, **kwargs)` with vectorized NUTS chains.
 
     Warns when the chains mix poorly. Works under `jit` and `vmap`, where the data cannot be
-    checked first and impossible data give NaN draws.
+    checked first and impossible data give NaN draws. Like all of NumPyro, it must not run in two
+    threads at once.
 
     Args:
         num_chains: By default 64 for a small model, falling to 4 as data and parameters grow.
@@ -99,25 +99,12 @@ def best_fit(key: jax.Array, model: Callable[..., Any], *args: Any, **kwargs: An
     key, bound = trees.as_key(key), _Model.bind(model, args, kwargs)
     _inspect(key, bound)
     start = _start(key, bound)
-    unravel, dtype = trees.unraveler(start), trees.ravel(start).dtype
-
-    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-        (value, _), slope = _misfit(unravel(point.astype(dtype)), bound)
-        slope = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(slope)], dtype=float)
-        finite = np.isfinite(value) and np.isfinite(slope).all()
-        return (float(value), slope) if finite else (1e30, np.zeros_like(slope))
-
-    point, best = np.asarray(trees.ravel(start), float), np.inf
-    for _ in range(50):
-        # A moving box keeps the line search out of regions where the density underflows.
-        reach = np.maximum(2, np.abs(point))
-        box = scipy.optimize.Bounds(point - reach, point + reach)
-        fit = scipy.optimize.minimize(objective, point, jac=True, bounds=box, tol=1e-12)
-        if not fit.fun < best:
-            break
-        point, best = fit.x, fit.fun
-    (value, theta), _ = _misfit(unravel(point.astype(dtype)), bound)
-    _require_finite((value, theta))
+    try:
+        # The density flattens towards a prior's bound, and float32 would stop short of it.
+        with jax.enable_x64():
+            theta = _mode(*jax.tree.map(_widened, (start, bound)))
+    except TypeError:  # The model fixes its own types, as in the carry of a scan.
+        theta = _mode(start, bound)
     return Posterior(jax.tree.map(lambda leaf: np.asarray(leaf)[None], theta))
 
 
@@ -223,7 +210,7 @@ def _run_chains(
         return draws, mcmc.get_extra_fields()["diverging"]
 
     posterior = object.__new__(Posterior)
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("highest"), numpyro.validation_enabled():
         posterior._set_chains(*jax.vmap(chain)(jax.random.split(key, chains)))
     return posterior
 
@@ -241,10 +228,41 @@ def _fit_guide(
     # A short memory for the gradient's scale, which falls by orders of magnitude on the way in.
     optimizer = optax.adam(optax.cosine_decay_schedule(0.1, steps, 1e-4), b2=0.99)
     svi = SVI(model.__call__, guide, optimizer, Trace_ELBO(num_particles=8))
-    fit = svi.run(fit_key, steps, progress_bar=False, stable_update=True)
-    draws = guide.sample_posterior(draw_key, fit.params, sample_shape=(samples,))
+    with jax.default_matmul_precision("highest"), numpyro.validation_enabled():
+        fit = svi.run(fit_key, steps, progress_bar=False, stable_update=True)
+        draws = guide.sample_posterior(draw_key, fit.params, sample_shape=(samples,))
     valid = jnp.isfinite(fit.losses[-steps // 4 :]).any()
     return jax.tree.map(lambda leaf: _or_nan(valid, leaf), draws), fit.losses
+
+
+def _widened(leaf: Any) -> Any:
+    return np.asarray(leaf, float) if jnp.result_type(leaf) == jnp.float32 else leaf
+
+
+def _mode(start: PyTree, model: _Model) -> PyTree:
+    import scipy.optimize  # Slow to load, and needed only here.
+
+    unravel, dtype = trees.unraveler(start), trees.ravel(start).dtype
+
+    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+        (value, _), slope = _misfit(unravel(point.astype(dtype)), model)
+        slope = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(slope)], dtype=float)
+        finite = np.isfinite(value) and np.isfinite(slope).all()
+        return (float(value), slope) if finite else (1e30, np.zeros_like(slope))
+
+    point, best = np.asarray(trees.ravel(start), float), np.inf
+    for _ in range(50):
+        # A moving box keeps the line search out of regions where the density underflows.
+        reach = np.maximum(2, np.abs(point))
+        box = scipy.optimize.Bounds(point - reach, point + reach)
+        limits = {"ftol": 0, "gtol": 1e-10, "maxiter": 1000}
+        fit = scipy.optimize.minimize(objective, point, jac=True, bounds=box, options=limits)
+        if not fit.fun < best:
+            break
+        point, best = fit.x, fit.fun
+    (value, theta), _ = _misfit(unravel(point.astype(dtype)), model)
+    _require_finite((value, theta))
+    return theta
 
 
 @jax.jit

@@ -57,6 +57,7 @@ class Posterior(Node):
 
     def __init__(self, draws: Any) -> None:
         if isinstance(draws, Posterior):
+            draws._refuse_batch()
             self._set(**vars(draws))
         elif isinstance(draws, MCMC):
             if draws.last_state is None:
@@ -66,7 +67,7 @@ class Posterior(Node):
         elif hasattr(draws, "posterior") or hasattr(draws, "data_vars"):
             variables = getattr(draws, "posterior", draws).data_vars.items()
             if not variables or any({"chain", "draw"} - set(v.dims) for _, v in variables):
-                raise ValueError("ArviZ data need a posterior group with chain and draw dimensions.")
+                raise ValueError("ArviZ data need a posterior group indexed by chain and draw.")
             chains = {str(name): v.transpose("chain", "draw", ...).values for name, v in variables}
             statistics = getattr(draws, "sample_stats", {})
             self._set_chains(chains, statistics["diverging"] if "diverging" in statistics else 0)
@@ -82,6 +83,13 @@ class Posterior(Node):
             chains=jax.tree.leaves(chains)[0].shape[0],
         )
 
+    def _refuse_batch(self) -> None:
+        if np.ndim(self.divergences):
+            raise ValueError(
+                "This is a batch of posteriors. Map over it with jax.vmap or bx.batch, or take "
+                "one with jax.tree.map(lambda leaf: leaf[0], posteriors)."
+            )
+
     @property
     def size(self) -> int | None:
         """The number of draws, or None for a closed-form distribution."""
@@ -90,7 +98,8 @@ class Posterior(Node):
 
     def sample(self, key: jax.Array, n: int) -> PyTree:
         """Draw `n` independent scenarios, on a leading axis."""
-        n = trees.as_count(n, "n")
+        self._refuse_batch()
+        key, n = trees.as_key(key), trees.as_count(n, "n")
         if self.size is not None:
             return self._take(jax.random.randint(key, (n,), 0, self.size))
         parts, structure = jax.tree.flatten(self.draws, _is_distribution)
@@ -100,6 +109,7 @@ class Posterior(Node):
 
     def mean(self) -> "Posterior":
         """The posterior mean as a known θ. Whole-number parameters are rounded."""
+        self._refuse_batch()
 
         def centre(part: Any) -> jax.Array:
             if _is_distribution(part):
@@ -114,6 +124,7 @@ class Posterior(Node):
     @property
     def diagnostics(self) -> Diagnostics | None:
         """R-hat, effective sample size and divergences, for draws from Markov chains."""
+        self._refuse_batch()
         if self.chains is None or self.size is None:
             return None
         length = self.size // self.chains

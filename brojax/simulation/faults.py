@@ -9,7 +9,7 @@ import numpy as np
 from brojax import trees
 from brojax.results import Result, SimulationError
 from brojax.simulation.check import NAN_GRADIENT_REMEDY
-from brojax.simulation.estimators import Differences
+from brojax.simulation.estimators import Differences, Pathwise
 from brojax.simulation.grid import Grid, Sample
 
 
@@ -18,7 +18,9 @@ def explain(
 ) -> SimulationError:
     """Run the faulty grid again, scenario by scenario, and name the first θ at fault."""
     grid = dataclasses.replace(grid, capacity=int(sample.scenarios), mesh=None)
-    values = jax.jit(lambda key: grid.values(sample._replace(key=key)))
+    probes = isinstance(sample.estimator, Differences)
+    at_x = sample._replace(estimator=Pathwise(sample.estimator.simulate)) if probes else sample
+    values = jax.jit(lambda key: grid.values(at_x._replace(key=key)))
     bad = ~np.isfinite(values(sample.key)).all(0)
     if not bad.any():  # A variance term takes its values from a second set of runs.
         bad = ~np.isfinite(values(sample.rerun().key)).all(0)
@@ -26,7 +28,7 @@ def explain(
     if gradient and not bad.any():
         slopes = jax.jit(lambda: grid.values_and_gradients(sample)[1])()
         bad = ~np.isfinite(slopes).all((0, 1))
-        if isinstance(sample.estimator, Differences):
+        if probes:
             what += " at a probe close to x,"
         else:
             what, remedy = "The simulator's gradient is NaN or infinite", NAN_GRADIENT_REMEDY

@@ -59,9 +59,8 @@ class Grid:
 
         def forward(costs: Callable[..., Any], x: jax.Array, keys: Any, thetas: Any) -> jax.Array:
             push = functools.partial(jax.jvp, lambda x: costs(x, keys, thetas), (x,))
-            basis = (jnp.eye(dimension, dtype=x.dtype),)
-            values, slopes = jax.vmap(push, out_axes=(None, 0))(basis)
-            return jnp.concatenate([values[None], slopes])
+            values, slopes = jax.vmap(push)((jnp.eye(dimension, dtype=x.dtype),))
+            return jnp.concatenate([values[:1], slopes])
 
         def reverse(costs: Callable[..., Any], x: jax.Array, keys: Any, thetas: Any) -> jax.Array:
             def scenario(keys: jax.Array, theta: PyTree) -> jax.Array:
@@ -131,7 +130,7 @@ class Grid:
         """A tile's first scenario, its share of the means as a function, and its keys and θ."""
         row, column = jnp.divmod(tile, jnp.maximum(_tiles_for(sample.inner, self.tile_runs), 1))
         first = row * self.tile_scenarios
-        # Past the grid's edge a tile repeats the last scenario, and its extra runs count for nothing.
+        # Past the grid's edge a tile repeats the last scenario, and extra runs count for nothing.
         scenarios = jnp.minimum(first + jnp.arange(self.tile_scenarios), sample.scenarios - 1)
         runs = column * self.tile_runs + jnp.arange(self.tile_runs)
         keys = _fold(sample.key, runs)
@@ -149,7 +148,7 @@ class Grid:
 
 
 def tile_limit(traits: Traits, dimension: int) -> int:
-    """The most runs in a tile: a CPU wants them in cache, an accelerator wants enough to fill it."""
+    """The most runs in a tile: few enough for a CPU's cache, or enough to fill an accelerator."""
     elements, runs = (2**22, 2**14) if jax.default_backend() == "cpu" else (2**27, 2**20)
     passes = (1 + dimension) if traits.forward else 2
     return min(max(elements // (traits.width * passes), 16), runs)

@@ -1,7 +1,7 @@
 """The paper's Algorithm 1: sample sizes fixed in advance, and the plain nested estimators."""
 
 import dataclasses
-import math
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -43,17 +43,21 @@ class Schedule:
         object.__setattr__(self, "steps", trees.as_count(self.steps, "steps", most=10**6))
         trees.as_count(self.simulations, "A schedule's number of simulations")
 
+    @functools.cached_property
     def _sizes(self) -> np.ndarray:
-        def sizes(rule: Any, name: str) -> list[int]:
-            values = (rule(t) if callable(rule) else rule for t in range(1, self.steps + 1))
-            return [trees.as_count(math.floor(value), name) for value in values]
+        def sizes(rule: Any, name: str) -> np.ndarray:
+            values = [rule(t) if callable(rule) else rule for t in range(1, self.steps + 1)]
+            whole = np.floor(values)
+            for extreme in (whole.argmin(), whole.argmax()):
+                trees.as_count(whole[extreme].item(), f"{name} at step {extreme + 1}")
+            return whole.astype(int)
 
-        return np.array([sizes(self.scenarios, "scenarios"), sizes(self.inner, "inner")]).T
+        return np.stack([sizes(self.scenarios, "scenarios"), sizes(self.inner, "inner")], 1)
 
     @property
     def simulations(self) -> int:
         """The sum of n_t × m_t. A variance term doubles it, for its independent values."""
-        return int(self._sizes().prod(1, dtype=float).sum())
+        return int(self._sizes.prod(1, dtype=float).sum())
 
 
 class _Memory(NamedTuple):
@@ -76,12 +80,13 @@ class Scheduled(Plan):
         dimension: int,
         mesh: Mesh | None,
     ) -> "Scheduled":
-        sizes = schedule._sizes()
+        sizes = schedule._sizes
         constant = bool(np.ptp(sizes[:, 0]) == 0)
         (count, inner), limit = sizes.max(0).tolist(), tile_limit(traits, dimension)
         # Sizes that vary leave part of the last tile empty, so tiles are kept small beside them.
         runs = even_tile(inner, min(limit // 16, inner if np.ptp(sizes[:, 1]) == 0 else inner // 8))
-        rows = even_tile(count, min(limit // runs, count if constant else max(count // 8, 16)))
+        share = count // (mesh.size if mesh else 1) + 1
+        rows = even_tile(count, min(limit // runs, share if constant else max(share // 8, 16)))
         grid = Grid(rows, runs, count, shared_noise, traits.forward, mesh)
         return cls(
             min(16, schedule.steps), schedule.steps, jnp.asarray(sizes, "int32"), grid, constant

@@ -1,0 +1,139 @@
+"""NUTS, variational Bayes and the plug-in fit against conjugate posteriors."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+import scipy.stats
+from numpyro.infer import MCMC, NUTS
+
+import brojax as bx
+
+SALES = np.array([1.0, 2.0, 3.0])
+
+
+def demand(sales):
+    rate = numpyro.sample("rate", dist.Gamma(1.0, 1.0))
+    numpyro.deterministic("scale", 1 / rate)
+    numpyro.sample("sales", dist.Exponential(rate), obs=sales)
+
+
+def level(readings, noise=1.0):
+    mean = numpyro.sample("mean", dist.Normal(0.0, 10.0))
+    numpyro.sample("readings", dist.Normal(mean, noise), obs=readings)
+
+
+def assert_conjugate(posterior, sales):
+    exact = scipy.stats.gamma(1 + len(sales), scale=1 / (1 + sum(sales)))
+    levels, report = np.array([0.05, 0.5, 0.95]), posterior.diagnostics
+    below = np.mean(np.asarray(posterior.draws["rate"])[:, None] < exact.ppf(levels), 0)
+    error = np.sqrt(levels * (1 - levels) / report.effective_size)
+    np.testing.assert_array_less(np.abs(below - levels), 4 * error)
+
+
+def test_nuts_gives_the_conjugate_posterior_and_new_data_compile_nothing(key, compilations):
+    posterior = bx.nuts(key, demand, SALES)
+    assert_conjugate(posterior, SALES)
+    assert posterior.size >= 100_000 and set(posterior.draws) == {"rate", "scale"}
+    assert "R-hat 1.00" in repr(posterior) and "0 divergences" in repr(posterior)
+    other_key, other_sales = jax.random.key(1), SALES * 1e4
+    with compilations() as compiled:
+        other = bx.nuts(other_key, demand, other_sales)
+    assert compiled == []
+    assert_conjugate(other, other_sales)
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        bx.nuts(key, demand, SALES, target_accept_prob=0.05)
+    assert any("divergent transitions" in str(w.message) for w in caught)
+    assert {w.filename for w in caught} == {__file__}
+
+
+def test_many_data_sets_share_one_compilation(key, compilations):
+    sales = np.array([SALES, SALES / 100, [1, -2, 3]])
+    sample = jax.jit(jax.vmap(lambda key, row: bx.nuts(key, demand, row, num_chains=4)))
+    keys = jax.random.split(key, 3)
+    with compilations() as compiled:
+        posteriors = sample(keys, sales)
+        sample(keys, 2 * sales)
+    assert len(compiled) == 1
+    for row in range(2):
+        assert_conjugate(jax.tree.map(lambda leaf, row=row: leaf[row], posteriors), sales[row])
+    assert np.isnan(posteriors.draws["rate"][2]).all()
+    with pytest.raises(ValueError, match="batch of posteriors"):
+        bx.Posterior(posteriors)
+
+
+def test_a_finished_mcmc_object_is_a_posterior(key):
+    mcmc = MCMC(NUTS(demand), num_warmup=300, num_samples=2000, progress_bar=False)
+    with pytest.raises(ValueError, match="no draws yet"):
+        bx.Posterior(mcmc)
+    mcmc.run(key, SALES)
+    assert_conjugate(bx.Posterior(mcmc), SALES)
+
+
+def test_variational_bayes_is_exact_for_a_normal_posterior(key):
+    draws = np.asarray(bx.variational(key, level, SALES, noise=2.0).draws["mean"])
+    precision = 1 / 100 + 3 / 4
+    assert draws.mean() == pytest.approx(6 / 4 / precision, abs=0.05 / precision**0.5)
+    assert draws.std() == pytest.approx(precision**-0.5, rel=0.05)
+    with pytest.warns(UserWarning, match="still improving"):
+        bx.variational(key, level, SALES + 1e4, noise=2.0)
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1.0, 1e5])
+def test_the_best_fit_is_the_mode(key, unit):
+    fit, mode = bx.best_fit(key, demand, SALES * unit), 3 / (1 + 6 * unit)
+    assert fit.size == 1
+    assert [fit.draws["rate"][0], 1 / fit.draws["scale"][0]] == pytest.approx([mode] * 2, rel=1e-5)
+
+
+def test_a_mode_on_the_priors_bound_is_reached_from_every_start():
+    def model(sales):
+        rate = numpyro.sample("rate", dist.Uniform(0.51, 5.0))
+        numpyro.sample("sales", dist.Exponential(rate), obs=sales)
+
+    fits = [bx.best_fit(jax.random.key(seed), model, SALES).draws["rate"][0] for seed in range(5)]
+    np.testing.assert_allclose(fits, 0.51, rtol=1e-6)
+
+
+def test_a_model_fixed_to_float32_has_a_best_fit(key):
+    def model(readings):
+        drift = numpyro.sample("drift", dist.Normal(0.0, 1e3))
+        _, path = jax.lax.scan(lambda at, _: (at + drift,) * 2, np.float32(0), length=3)
+        numpyro.sample("readings", dist.Normal(path), obs=readings)
+
+    assert bx.best_fit(key, model, SALES).draws["drift"][0] == pytest.approx(1, rel=1e-3)
+
+
+@pytest.mark.parametrize("fit", [bx.nuts, bx.variational, bx.best_fit])
+@pytest.mark.parametrize(
+    ("sales", "message"),
+    [
+        ([1.0, -2.0, 3.0], r"'sales' hold -2 at position \[1\]"),
+        (np.array([1.0, 2.0, np.nan]), r"'sales' hold nan at position \[2\]"),
+        ([], "data are empty"),
+    ],
+)
+def test_impossible_data_are_named(key, fit, sales, message):
+    with pytest.raises(ValueError, match=message):
+        fit(key, demand, sales)
+
+
+def test_masked_data_are_not_blamed(key):
+    def model(sales):
+        rate = numpyro.sample("rate", dist.Gamma(1.0, 1.0))
+        with numpyro.handlers.mask(mask=sales >= 0):
+            numpyro.sample("sales", dist.Exponential(rate), obs=sales)
+
+    fit = bx.best_fit(key, model, jnp.array([1.0, -1.0, 3.0]))
+    assert fit.draws["rate"][0] == pytest.approx(2 / 5, rel=2e-3)
+
+
+def test_a_model_needs_a_parameter(key):
+    with pytest.raises(ValueError, match="no unknown parameter"):
+        bx.nuts(key, lambda sales: numpyro.sample("sales", dist.Normal(), obs=sales), SALES)
