@@ -70,7 +70,7 @@ class Posterior(Node):
                 raise ValueError("ArviZ data need a posterior group indexed by chain and draw.")
             chains = {str(name): v.transpose("chain", "draw", ...).values for name, v in variables}
             statistics = getattr(draws, "sample_stats", {})
-            self._set_chains(chains, statistics["diverging"] if "diverging" in statistics else 0)
+            self._set_chains(chains, statistics.get("diverging", 0))
         else:
             self._set(draws=_checked(draws), divergences=None, chains=None)
 

@@ -31,14 +31,15 @@ class Driver:
             sys.stderr.isatty() or "ipykernel" in sys.modules if progress is None else progress
         )
         self.path: Path | None = None
-        self.settings, self.saved_at = "", -np.inf
+        self.settings, self.saved_at, self.spans_hosts = "", -np.inf, False
 
     def resume(self, path: str | os.PathLike[str], settings: str) -> None:
         """Save to `path` from now on, and continue from it if it exists."""
-        self.path, self.settings = Path(path), settings
+        fresh, structure = jax.tree.flatten(self.state)
+        layout = [f"{leaf.dtype}{leaf.shape}" for leaf in fresh]
+        self.path, self.settings = Path(path), f"{settings} {layout}"
         if self.path.exists():
-            fresh, structure = jax.tree.flatten(self.state)
-            saved = storage.load_checkpoint(self.path, settings)
+            saved = storage.load_checkpoint(self.path, self.settings)
             self.state = jax.tree.unflatten(structure, map(_restored, saved, fresh))
 
     def run(self, problem: Problem, limit: Any, stop_early: bool) -> None:
@@ -48,21 +49,33 @@ class Driver:
             return
         rounds, running = 1, True
         display = {"unit": " runs", "unit_scale": True, "leave": False, "delay": 0.5}
-        with tqdm(desc="Solving", total=self.total, disable=not self.progress, **display) as bar:
+        done = int(self.state.walker.simulations)
+        with tqdm(
+            None, "Solving", self.total, initial=done, disable=not self.progress, **display
+        ) as bar:
             while running:
                 began = time.monotonic()
                 state, more = loop.advance(problem, self.state, limit, stop_early, rounds)
-                running, self.state = bool(more), state
+                running = bool(more)
+                self._keep(state)
                 quick = time.monotonic() - began < _CHUNK_SECONDS
-                if jax.process_count() == 1:  # Hosts must agree on chunks, and their clocks do not.
+                if not self.spans_hosts:  # Hosts must agree on chunks, and their clocks do not.
                     rounds = 2 * rounds if quick else max(rounds // 2, 1)
                 bar.update(int(state.walker.simulations) - bar.n)
                 if time.monotonic() - self.saved_at > _SAVE_SECONDS:
                     self.save(problem)
 
+    def _keep(self, state: loop.State) -> None:
+        """Take the state off the mesh, so that every chunk runs the program of the first."""
+        x = state.walker.x
+        self.spans_hosts = not x.is_fully_addressable
+        if x.sharding != self.state.walker.x.sharding:
+            state = jax.tree.map(lambda leaf: _restored(np.asarray(_raw(leaf)), leaf), state)
+        self.state = state
+
     def save(self, problem: Problem) -> None:
         """Write the checkpoint, if there is one."""
-        if self.path is not None and jax.process_index() == 0:
+        if self.path is not None and not (self.spans_hosts and jax.process_index()):
             leaves = [_raw(leaf) for leaf in jax.tree.leaves(self.state)]
             storage.save_checkpoint(self.path, self.settings, self.result(problem), leaves)
             self.saved_at = time.monotonic()

@@ -1,0 +1,146 @@
+"""Progress, Ctrl-C and checkpoints."""
+
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import chex
+import jax
+import optax
+import pytest
+import tqdm
+
+import brojax as bx
+from brojax.solver import driver, loop
+from tests import quadratic
+
+NOISY_ADAM = optax.chain(optax.add_noise(0.01, 0.55, key=0), optax.adam(0.05))
+SETTINGS = {
+    "simulate": quadratic.simulate,
+    "x0": 2.0,
+    "posterior": quadratic.draws(500),
+    "risk": bx.CVaR(0.75),
+    "constraint": bx.Box(0, 5),
+    "optimizer": NOISY_ADAM,
+    "schedule": bx.Schedule(400, 16, 2),
+}
+
+
+def solve(seed=0, **changes):
+    return bx.minimize(jax.random.key(seed), **SETTINGS | changes)
+
+
+def with_signal(number):
+    """The solver's loop, signalling its own process while the third chunk runs."""
+    advance, chunks = loop.advance, iter(range(1, 1000))
+
+    def signalling(*args):
+        outcome = advance(*args)
+        if next(chunks) == 3:
+            signal.raise_signal(number)
+        return outcome
+
+    return signalling
+
+
+def run_until_killed(path):
+    loop.advance, driver._SAVE_SECONDS = with_signal(signal.SIGKILL), 0
+    solve(checkpoint=path)
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    path = tmp_path_factory.mktemp("driver") / "run.npz"
+    return path, solve(checkpoint=path)
+
+
+@pytest.fixture
+def ctrl_c(monkeypatch):
+    monkeypatch.setattr(loop, "advance", with_signal(signal.SIGINT))
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+def assert_same(result, expected):
+    chex.assert_trees_all_equal(
+        *((r.x, r.path, r.simulations, r.status) for r in (result, expected))
+    )
+
+
+def test_ctrl_c_returns_the_decision_so_far_and_the_run_can_resume(finished, ctrl_c, tmp_path):
+    with pytest.warns(UserWarning, match="interrupted"):
+        stopped = solve(checkpoint=tmp_path / "run.npz")
+    assert stopped.status is bx.Status.INTERRUPTED and 0 < stopped.steps < 400
+    assert stopped.x == finished[1].path[stopped.steps]
+    assert bx.load(tmp_path / "run.npz").steps == stopped.steps
+    assert_same(solve(checkpoint=tmp_path / "run.npz"), finished[1])
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="There is no SIGKILL.")
+def test_a_killed_process_resumes_to_the_same_answer(finished, tmp_path):
+    path = tmp_path / "run.npz"
+    script = f"import {__name__} as test; test.run_until_killed({str(path)!r})"
+    killed = subprocess.run(
+        [sys.executable, "-c", script], cwd=Path(__file__).parents[2], timeout=300
+    )
+    assert killed.returncode == -signal.SIGKILL
+    assert 0 < bx.load(path).steps < 400
+    assert_same(solve(checkpoint=path), finished[1])
+
+
+def test_a_finished_checkpoint_is_not_run_again(finished, monkeypatch):
+    advance, starts = loop.advance, []
+
+    def watched(problem, state, *rest):
+        starts.append(int(state.walker.steps))
+        return advance(problem, state, *rest)
+
+    monkeypatch.setattr(loop, "advance", watched)
+    assert_same(solve(checkpoint=finished[0]), finished[1])
+    assert starts == [400]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"seed": 1},
+        {"simulate": lambda *args: 1.001 * quadratic.simulate(*args)},
+        {"x0": 1.0},
+        {"posterior": quadratic.draws(500, seed=1)},
+        {"risk": bx.CVaR(0.76)},
+        {"risk": bx.VaR(0.75)},
+        {"constraint": bx.Box(0, 6)},
+        {"budget": 10_000},
+        {"optimizer": optax.chain(optax.add_noise(0.01, 0.55, key=0), optax.adam(0.06))},
+        {"schedule": bx.Schedule(400, 16, 3)},
+        {"shared_noise": True},
+    ],
+    ids=lambda change: next(iter(change)),
+)
+def test_other_settings_are_refused_and_the_file_is_kept(finished, change):
+    before = finished[0].read_bytes()
+    with pytest.raises(ValueError, match="not a checkpoint of this run"):
+        solve(checkpoint=finished[0], **change)
+    assert finished[0].read_bytes() == before
+
+
+def test_a_checkpoint_is_refused_under_jit(tmp_path):
+    with pytest.raises(ValueError, match="under jit"):
+        jax.jit(lambda x0: solve(x0=x0, checkpoint=tmp_path / "run.npz"))(1.0)
+
+
+@pytest.mark.parametrize("place", ["pipe", "terminal", "notebook"])
+def test_progress_shows_in_terminals_and_notebooks(finished, monkeypatch, capsys, place):
+    def at_once(*args, **options):
+        return tqdm.tqdm(*args, **options | {"delay": 0, "mininterval": 0, "miniters": 1})
+
+    monkeypatch.setattr(driver, "tqdm", at_once)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: place == "terminal")
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    if place == "notebook":
+        monkeypatch.setitem(sys.modules, "ipykernel", sys)
+    assert_same(solve(), finished[1])
+    out, err = capsys.readouterr()
+    assert out == "" and ("12.8k/12.8k" in err) == (place != "pipe")
