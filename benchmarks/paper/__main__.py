@@ -11,7 +11,15 @@ from typing import Any
 from benchmarks.paper.settings import Rows, Settings
 
 # Each part is a module of this package. These are its default replications.
-PARTS = {"table1": 50, "table2": 50, "paths": 1, "objectives": 50, "theory": 400, "coverage": 400}
+PARTS = {
+    "table1": 50,
+    "table2": 50,
+    "chains": 50,
+    "paths": 1,
+    "objectives": 50,
+    "theory": 400,
+    "coverage": 400,
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

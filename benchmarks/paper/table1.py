@@ -7,6 +7,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 import optax
+from scipy import stats
 
 import brojax as bx
 from benchmarks import exact
@@ -25,23 +26,27 @@ METHODS: dict[str, Callable[[rivals.Oracle, int], np.ndarray]] = {
 
 
 def run(settings: Settings) -> Rows:
-    """One row for each method, sample and budget. Gaps are in hundredths, as in the paper."""
-    rows = []
-    for method, saa in [*TABLE_1, ("default", False)]:
-        found = 100 * gaps(answers(method, saa, settings.replications))
-        published = TABLE_1.get((method, saa), [None] * len(EVALUATIONS))
-        for evaluations, own, paper in zip(EVALUATIONS, found.T, published, strict=True):
-            rows.append(
-                {
-                    "method": method,
-                    "saa": saa,
-                    "evaluations": evaluations,
-                    "gap": float(own.mean()),
-                    "error": float(own.std(ddof=1) / own.size**0.5) if own.size > 1 else None,
-                    "paper_gap": paper,
-                }
-            )
-    return rows
+    """One row for each method, sample and budget."""
+    columns = [*TABLE_1, ("default", False)]
+    return [row for column in columns for row in measure(*column, settings.replications)]
+
+
+def measure(method: str, saa: bool, replications: int) -> Rows:
+    """One method's gap at each budget, in hundredths as in the paper."""
+    found = 100 * gaps(answers(method, saa, replications))
+    published = TABLE_1.get((method, saa), [None] * len(EVALUATIONS))
+    return [
+        {
+            "method": method,
+            "saa": saa,
+            "evaluations": evaluations,
+            "gap": float(own.mean()),
+            "error": float(stats.sem(own)) if own.size > 1 else None,
+            "median_gap": float(np.median(own)),
+            "paper_gap": paper,
+        }
+        for evaluations, own, paper in zip(EVALUATIONS, found.T, published, strict=True)
+    ]
 
 
 def gaps(decisions: np.ndarray) -> np.ndarray:
