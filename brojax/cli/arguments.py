@@ -183,7 +183,7 @@ def _seed(text: str) -> int:
 
 
 def _budget(text: str) -> int:
-    return _whole(text, 1000, 10**8)
+    return _whole(text, 1000, 10**9)
 
 
 def _whole(text: str, least: int, most: int) -> int:

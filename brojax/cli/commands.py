@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import brojax as bx
 from brojax.cli import loading, messages, pictures, report, solving
-from brojax.cli.catalog import flag
+from brojax.cli.catalog import PROBLEMS, flag
 from brojax.problems import Problem
 
 _RISKS = {"mean": bx.Mean, "mean-variance": bx.MeanVariance, "var": bx.VaR, "cvar": bx.CVaR}
@@ -49,7 +49,8 @@ def run(args: argparse.Namespace) -> None:
 
 def _solve(problem: Problem, args: argparse.Namespace) -> _Answer:
     kind, parameters = args.risk
-    solution = solving.solve(problem, _RISKS[kind](*parameters), args.seed, args.budget)
+    risk, built_in = _RISKS[kind](*parameters), args.problem in PROBLEMS
+    solution = solving.solve(problem, risk, args.seed, args.budget, overlap=built_in)
     return _Answer(
         report.solution_text(solution, problem.labels),
         {"risk": ":".join([kind, *map(str, parameters)])}

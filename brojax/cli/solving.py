@@ -31,34 +31,43 @@ class Solution(NamedTuple):
     plug_in: Decision | None
 
 
-def solve(problem: Problem, risk: bx.Risk, seed: int, budget: int | None) -> Solution:
-    """Minimize the risk, and the cost under the best fit, and score both on the same samples."""
+def solve(
+    problem: Problem, risk: bx.Risk, seed: int, budget: int | None, overlap: bool
+) -> Solution:
+    """Minimize the risk, and the cost under the best fit, and score both on the same samples.
+
+    `overlap` runs the plug-in's half in a thread. That is safe only for a simulator that keeps no
+    global state and calls no NumPyro primitive, since NumPyro's handlers are shared by all threads.
+    """
     infer_key, solve_key, score_key = jax.random.split(jax.random.key(seed), 3)
+    later = _in_background if overlap else lambda work: work
 
     def minimize(source: bx.Posterior, risk: bx.Risk, progress: bool | None) -> bx.Result:
         settings = problem.simulate, problem.start, source, risk, problem.constraint
-        return bx.minimize(solve_key, *settings, budget=budget, progress=progress)
+        result = bx.minimize(solve_key, *settings, budget=budget, progress=progress)
+        if result.status == bx.Status.DIVERGING:
+            raise ValueError("The search found no minimum.")
+        return result
 
     def scored(result: bx.Result) -> Decision:
+        if result.status == bx.Status.INTERRUPTED:
+            return Decision(result, None)
         settings = problem.simulate, result.x, posterior, risk
         return Decision(result, bx.evaluate(score_key, *settings, budget=budget))
 
     messages.progress("Sampling the posterior")
-    best_fit = problem.best_fit(infer_key)  # NumPyro's handlers are global, so not in a thread.
-    fitted = _in_background(lambda: minimize(best_fit, bx.Mean(), False))
+    best_fit = problem.best_fit(infer_key)
+    fitted = later(lambda: minimize(best_fit, bx.Mean(), False))
     posterior = problem.infer(infer_key)
-    plug_in = _in_background(lambda: scored(_settled(fitted.result())))
+    plug_in = later(lambda: scored(fitted()))
     messages.progress("Solving")
-    result = minimize(posterior, risk, None)
-    if result.status == bx.Status.INTERRUPTED:
-        return Solution(posterior, risk, Decision(result, None), None)
-    _settled(result)
-    messages.progress("Scoring")
-    try:
-        rival = plug_in.result()  # Waiting first lets both scores use one compilation.
-    except ValueError as error:
-        warnings.warn(f"There is no plug-in decision. {error}", stacklevel=1)
-        rival = None
+    result, rival = minimize(posterior, risk, None), None
+    if result.status != bx.Status.INTERRUPTED:
+        messages.progress("Comparing with the plug-in decision")
+        try:
+            rival = plug_in()  # Waiting first lets both scores use one compilation.
+        except ValueError as error:
+            warnings.warn(f"There is no plug-in decision. {error}", stacklevel=1)
     return Solution(posterior, risk, scored(result), rival)
 
 
@@ -85,13 +94,7 @@ def compare(
             raise KeyboardInterrupt from None
 
 
-def _settled(result: bx.Result) -> bx.Result:
-    if result.status == bx.Status.DIVERGING:
-        raise ValueError("The search found no minimum.")
-    return result
-
-
-def _in_background(work: Callable[[], T]) -> Future[T]:
+def _in_background(work: Callable[[], T]) -> Callable[[], T]:
     """Start `work` in a thread that, unlike an executor's, does not hold up Ctrl-C."""
     future: Future[T] = Future()
 
@@ -102,4 +105,4 @@ def _in_background(work: Callable[[], T]) -> Future[T]:
             future.set_exception(error)
 
     threading.Thread(target=run, daemon=True).start()
-    return future
+    return future.result

@@ -25,6 +25,7 @@ CONSTRAINT = bx.Box(1.0, jnp.inf)
 SENSITIVITIES = 0.01, 0.5  # The ends of the uniform prior.
 _SIDES = "customer", "provider"
 _PAPER_TOTALS = np.array([0.257813, 1.743230])  # Ten gaps on each side, at price 10.
+_MANY_ROWS = 1000
 _PRICES = 64  # More distinct prices than this are pooled into as many narrow bands.
 
 
@@ -63,7 +64,11 @@ def problem(table: Table | None = None) -> Problem:
         is_provider = table.choices("side", _SIDES) == "provider"
         data = _pool(is_provider, table.numbers("price", above=0), table.numbers("gap", minimum=0))
     _check(*data)
-    return Problem(simulate, START, CONSTRAINT, model=model, data=data, labels=["price"])
+    # Pooling hides from `nuts` that many rows give a narrow posterior, which needs few draws.
+    options = {"num_chains": 4} if data[2].sum() > _MANY_ROWS else {}
+    return Problem(
+        simulate, START, CONSTRAINT, model=model, data=data, nuts_options=options, labels=["price"]
+    )
 
 
 def _pool(

@@ -1,7 +1,7 @@
 """What the command needs to know about a problem, built in or the user's own."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ class Problem:
         constraint: The feasible set, as in `minimize`.
         model: A NumPyro model, sampled with `nuts`.
         data: The model's arguments, as a tuple. Anything else is its only argument.
+        nuts_options: Keywords for `nuts`, such as `target_accept_prob`.
         posterior: In place of a model, anything that `Posterior` accepts.
         plug_in: The best-fit θ, as a posterior of one draw. By default it is the model's
             `best_fit`, or else the posterior mean.
@@ -31,6 +32,7 @@ class Problem:
     _: dataclasses.KW_ONLY
     model: Callable[..., Any] | None = None
     data: Any = ()
+    nuts_options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     posterior: Any = None
     plug_in: Any = None
     labels: Sequence[str] = ()
@@ -57,7 +59,7 @@ class Problem:
         """The posterior of θ."""
         if self.model is None:
             return bx.Posterior(self.posterior)
-        return bx.nuts(key, self.model, *self.data)
+        return bx.nuts(key, self.model, *self.data, **self.nuts_options)
 
     def best_fit(self, key: Any) -> "bx.Posterior":
         """The single θ that the plug-in decision takes for the truth."""
