@@ -3,10 +3,10 @@
 It first *searches* with steps whose length ignores the gradient's size, doubling while the
 direction holds and halving when it turns. That finds the scale of `x` from any start.
 
-After a few turns it *settles* into gradient descent with momentum, which is linear in the
-gradient and so unbiased. Its own jitter probes the curvature h: where the gradient is
-h·(x − x*) plus fresh noise, the mean of gradient × recent displacement is h × displacement².
-The learning rate is steered to hold rate × h at a fixed fraction. Neither phase has units.
+After enough turns it *settles* into gradient descent, whose average is unbiased. The gradient then
+steers the learning rate: it points against the recent displacement while `x` is still travelling,
+and along it once steps overshoot, so the rate is set to keep their correlation slightly positive.
+A slow momentum speeds up narrow valleys. Neither phase has units.
 """
 
 from typing import Any, NamedTuple
@@ -20,17 +20,19 @@ from brojax.constraints import ConstraintLike, as_constraint
 from brojax.transforms import project
 from brojax.trees import PyTree
 
-_TURNS = 4  # Changes of direction that end the search.
-_PULL = 0.25  # The fraction of the way to the optimum that a settled step aims to go.
-_MOMENTUM = 0.7
-_MEMORY = 8  # Steps in the window of recent displacements.
+_TURNS = 12  # Changes of direction that end the search.
+_CORRELATION = 0.2  # Near an optimum, a step then goes about a tenth of the way there.
+_MEMORY = 8  # Steps in the window of recent gradients and displacements.
+_WILD = 3  # A gradient is cut to this many times its recent size, as at a steep wall.
+_REACH = 0.1  # A typical step stays below this fraction of the decision, however noisy.
+_MOMENTUM_GAIN, _MOMENTUM_STEPS = 0.25, 32
 
 
 class AutostepState(NamedTuple):
     """`average` is the decision to report. The rest are vectors over raveled coordinates."""
 
     average: PyTree
-    count: jax.Array
+    steps: jax.Array
     previous: jax.Array  # The last decision seen.
     centre: jax.Array  # The recent mean of the decision.
     spread: jax.Array  # Its recent root mean square displacement.
@@ -39,6 +41,7 @@ class AutostepState(NamedTuple):
     streak: jax.Array  # Search steps since the last turn.
     turns: jax.Array
     age: jax.Array  # Steps since settling.
+    size: jax.Array  # The mean size of the decision since then.
     rate: jax.Array
     velocity: jax.Array
 
@@ -75,8 +78,7 @@ def autostep(constraint: ConstraintLike = None) -> optax.GradientTransformation:
         params = trees.as_decision(params)
         x = trees.ravel(params)
         zeros, length = jnp.zeros_like(x), first_length(magnitude(x))
-        count = jnp.zeros((), jnp.int32)
-        return AutostepState(params, count, x, x, zeros, zeros, length, *[zeros] * 5)
+        return AutostepState(params, jnp.int32(0), x, x, zeros, zeros, length, *[zeros] * 6)
 
     def update(updates: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, Any]:
         if params is None:
@@ -97,27 +99,32 @@ def autostep(constraint: ConstraintLike = None) -> optax.GradientTransformation:
         length = state.length * jnp.where(heading > 0, 0.5, jnp.where(heading < 0, growth, 1))
         length = jnp.where(searching, jnp.maximum(length, resolution), state.length)
         turns = state.turns + (searching & (heading > 0))
-        slope = _blend(state.slope, magnitude(gradient), 0.5)
         stride = -length * _ratio(gradient, magnitude(gradient))
 
-        # Settle. `pull` measures rate × curvature; the gain falls as the rate finds its level.
+        # Settle.
+        recency = jnp.maximum(1 / _MEMORY, 2 / (state.age + 4))
+        tame = gradient * jnp.minimum(_ratio(_WILD * state.slope, magnitude(gradient)), 1)
+        slope = jnp.where(
+            searching, magnitude(gradient), _blend(state.slope, magnitude(tame), recency)
+        )
+        slope = jnp.where(magnitude(gradient) > 0, slope, state.slope)
         displacement = x - state.centre
-        spread = _blend(state.spread, magnitude(displacement), 1 / _MEMORY)
-        pull = pool(_ratio(state.rate * gradient, spread) * _ratio(displacement, spread))
-        gain = jnp.where(state.age < 16, 0.4, 1.6 * jax.lax.rsqrt(state.age))
+        spread = _blend(state.spread, magnitude(displacement), recency)
+        correlation = pool(_ratio(tame, slope) * _ratio(displacement, spread))
         moving = magnitude(x - state.previous) > 0
-        stalled = magnitude(state.velocity) < resolution
-        change = jnp.where(moving | stalled, gain * jnp.clip(_PULL - pull, -3, 3), 0)
-        rate = state.rate * jnp.exp(jnp.where(magnitude(gradient) > 0, change, 0))
-        # The reach stops one wild gradient from throwing the decision away.
-        reach = 16 * jnp.maximum(spread, resolution) + 4 * length
-        descent = -state.rate * gradient
-        descent *= jnp.where(magnitude(descent) > reach, _ratio(reach, magnitude(descent)), 1)
-        velocity = _MOMENTUM * state.velocity + (1 - _MOMENTUM) * descent
+        informed = (moving | (state.rate * slope < resolution)) & (magnitude(gradient) > 0)
+        gain = 0.8 * jax.lax.rsqrt(jnp.maximum(state.age, 16))
+        rate = state.rate * jnp.exp(jnp.where(informed, gain * (_CORRELATION - correlation), 0))
+        size = state.size + (magnitude(x) + length - state.size) / (state.age + 1)
+        rate = jnp.minimum(rate, _ratio(_REACH * size, slope))
+        # Momentum follows the steps that were taken, so none builds up against a bound.
+        push = _MOMENTUM_GAIN * state.age / (state.age + _MOMENTUM_STEPS)
+        velocity = (1 - 1 / _MOMENTUM_STEPS - push) * state.velocity + push * (x - state.previous)
+        descent = velocity - state.rate * tame
 
-        step = trees.unraveler(state.average)(jnp.where(searching, stride, velocity))
+        step = trees.unraveler(state.average)(jnp.where(searching, stride, descent))
         step, _ = project(constraint).update(step, optax.EmptyState(), params)
-        weight = 4 / (state.count + 4)  # Weights grow as the cube of time, forgetting the search.
+        weight = 4 / (state.steps + 4)  # Weights grow as the cube of time, forgetting the search.
         average = jax.tree.map(
             lambda mean, leaf: (mean + weight * (leaf - mean)).astype(x.dtype),
             state.average,
@@ -125,17 +132,18 @@ def autostep(constraint: ConstraintLike = None) -> optax.GradientTransformation:
         )
         return step, AutostepState(
             average=average,
-            count=state.count + 1,
+            steps=state.steps + 1,
             previous=x,
-            centre=jnp.where(searching, x, state.centre + displacement / _MEMORY),
+            centre=jnp.where(searching, x, state.centre + displacement * recency),
             spread=jnp.where(searching, length, spread),
             slope=slope,
             length=length,
             streak=streak,
             turns=turns,
             age=state.age + ~searching,
+            size=size,
             rate=jnp.where(searching, _ratio(length, slope), rate),
-            velocity=jnp.where(searching, 0, velocity),
+            velocity=velocity,
         )
 
     return optax.GradientTransformation(init, update)
@@ -145,6 +153,6 @@ def _ratio(top: jax.Array, bottom: jax.Array) -> jax.Array:
     return jnp.where(bottom > 0, top / bottom, 0)
 
 
-def _blend(old: jax.Array, new: jax.Array, weight: float) -> jax.Array:
+def _blend(old: jax.Array, new: jax.Array, weight: jax.Array) -> jax.Array:
     """A running root mean square that neither overflows nor underflows."""
     return jnp.hypot((1 - weight) ** 0.5 * old, weight**0.5 * new)

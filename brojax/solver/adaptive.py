@@ -1,8 +1,8 @@
-"""The default plan: grids that grow where the measured error is.
+"""The default plan: steps that grow where the measured error is.
 
-Each step spends a fixed share of the simulations used so far, so the bias of a step falls as
-fast as the noise of the average. The growth goes to scenarios or to runs, whichever leaves the
-larger error, and pauses while the decision is still on its way.
+Each step spends a fixed share of the simulations used so far, and less while the decision is still
+on its way. It averages many small grids, since those bring the most fresh scenarios and fresh noise
+for their cost. A grid gets more scenarios or more runs when their bias begins to matter.
 """
 
 import math
@@ -18,7 +18,7 @@ from brojax.risks import Risk, WorstCase, has_term, is_linear
 from brojax.simulation import jackknife, scenarios
 from brojax.simulation.estimators import Pathwise
 from brojax.simulation.grid import Grid, Sample
-from brojax.simulation.jackknife import GROUPS, GROWTH, Design, Measurement
+from brojax.simulation.jackknife import GROUPS, GROWTH, Design
 from brojax.simulation.program import Traits
 from brojax.solver import history
 from brojax.solver.history import Summary
@@ -38,8 +38,9 @@ class _Memory(NamedTuple):
     first_gradient: jax.Array
     order: jax.Array | None
     level: jax.Array
-    size: jax.Array  # The grid's target size, in units of the first grid.
-    since_move: jax.Array  # Rounds since the level changed.
+    depth: jax.Array
+    size: jax.Array  # The step's target size, in units of the first grid.
+    since_move: jax.Array  # Rounds since the grid changed.
 
 
 class Adaptive(Plan):
@@ -95,33 +96,37 @@ class Adaptive(Plan):
             first_gradient=jnp.zeros_like(x),
             order=scenarios.neighbour_order(problem.posterior) if ordered else None,
             level=jnp.int32(0),
+            depth=jnp.int32(1),
             size=jnp.ones((), x.dtype),
             since_move=jnp.int32(0),
         )
 
     def simulations(self, problem: Problem, memory: Any, step: jax.Array) -> jax.Array:
-        return self._first_cost(problem) * GROWTH**memory.level * _depth(memory)
+        return self._first_cost(problem) * GROWTH**memory.level * memory.depth * self.grids(memory)
+
+    def grids(self, memory: Any) -> jax.Array:
+        return jnp.maximum((memory.size / (GROWTH**memory.level * memory.depth)).astype("int32"), 1)
 
     def sample(
         self, problem: Problem, memory: Any, step: jax.Array, key: jax.Array, x: PyTree
     ) -> tuple[Grid, Sample]:
-        sizes = memory.level, _depth(memory), memory.order
+        sizes = memory.level, memory.depth, memory.order
         sample = jackknife.draw(self.design, problem.estimator, problem.posterior, key, x, *sizes)
         return self.design.grid, sample
 
-    def gradient(
-        self, problem: Problem, memory: Any, sample: Sample
-    ) -> tuple[jax.Array, Measurement]:
+    def gradient(self, problem: Problem, memory: Any, sample: Sample) -> tuple[jax.Array, Any]:
         found = jackknife.measure(self.design, sample, problem.risk, memory.level, gradient=True)
-        return found.contrasts[0], found
+        return found.contrasts[0], (found, found.contrasts**2)
 
     def review(self, problem: Problem, memory: Any, done: Round) -> _Memory:
         design, size = self.design, problem.posterior.size
         count = design.scenarios * GROWTH**memory.level
-        paths = design.inner * _depth(memory) * (1 if design.grid.shared_noise else count)
-        row = history.summarize(done, self.simulations(problem, memory, done.steps), count, paths)
+        paths = design.inner * memory.depth * (1 if design.grid.shared_noise else count)
+        row = history.summarize(
+            done, self.simulations(problem, memory, done.steps), self.grids(memory), count, paths
+        )
         past, summary = jnp.concatenate([memory.history[1:], row[None]]), Summary(*row)
-        first = jnp.where(done.steps == done.count, summary.gradient, memory.first_gradient)
+        first = jnp.where(done.steps == done.taken, summary.gradient, memory.first_gradient)
         # One draw is a known θ, and the worst case is defined by the draws at hand.
         complete = size in (None, 1) or has_term(problem.risk, WorstCase)
         verdict, drifting = history.judge(
@@ -135,36 +140,41 @@ class Adaptive(Plan):
         )
 
         cost = self._first_cost(problem)
-        grown = memory.size * jnp.where(drifting, 1, math.exp(self.round_steps / _PATIENCE))
+        grown = memory.size * jnp.exp(jnp.where(drifting, 0.25, 1) * self.round_steps / _PATIENCE)
         target = jnp.minimum(grown, done.simulations / (_PATIENCE * cost))
         if not self.open_ended:  # Large enough to spend the budget in the steps that are left.
             left = jnp.maximum(self.max_steps - done.steps, _PATIENCE)
             target = jnp.maximum(target, (self.budget - done.simulations) / left / cost)
         target = jnp.maximum(target, memory.size).astype(memory.size.dtype)
 
-        level = self._next_level(memory, past, target, summary.tail_share[0] * count)
-        since_move = jnp.where(level == memory.level, memory.since_move + 1, 0)
-        return _Memory(verdict, past, first, memory.order, level, target, since_move)
-
-    def _next_level(
-        self, memory: _Memory, past: jax.Array, size: jax.Array, support: jax.Array
-    ) -> jax.Array:
-        """Trade runs for scenarios, or back, when one of the two errors clearly dominates."""
-        mean = history.average(past, history.recent(past, jnp.clip(memory.since_move + 1, 1, 8)))
-        inner = mean.inner_variance + mean.inner_bias**2
-        outer = mean.outer_variance + mean.outer_bias**2
-        total = inner + outer
-        share = jnp.nanmean(jnp.where(total > 0, outer / total, jnp.nan))
-        ready = memory.since_move >= 2
-        up = ready & (share > 0.75) & (size >= GROWTH ** (memory.level + 1))
-        down = ready & (share < 0.15) & (support >= GROWTH * _MIN_SUPPORT * 1.25)
-        level = memory.level + (up | (support < _MIN_SUPPORT)) - down.astype("int32")
-        return jnp.clip(level, 0, self.design.levels - 1)
+        more_scenarios, more_runs = _wants(past, memory.since_move + 1)
+        spare = target / (GROWTH**memory.level * memory.depth) * (memory.since_move >= 2)
+        more_scenarios = more_scenarios & (spare >= GROWTH) | (
+            summary.tail_share[0] * count < _MIN_SUPPORT
+        )
+        level = jnp.minimum(memory.level + more_scenarios, design.levels - 1)
+        depth = memory.depth * jnp.where(more_runs & (spare >= 2) & (level == memory.level), 2, 1)
+        since_move = jnp.where(
+            (level == memory.level) & (depth == memory.depth), memory.since_move + 1, 0
+        )
+        return _Memory(verdict, past, first, memory.order, level, depth, target, since_move)
 
     def _first_cost(self, problem: Problem) -> int:
         per_run = self.design.runs_per_gradient(problem.estimator, trees.size(problem.x0))
         return self.design.scenarios * self.design.inner * per_run
 
 
-def _depth(memory: _Memory) -> jax.Array:
-    return jnp.maximum((memory.size / GROWTH**memory.level).astype("int32"), 1)
+def _wants(past: jax.Array, rounds: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Whether the newest rounds call for more scenarios in a grid, and for more runs.
+
+    Either is called for when its bias nears the noise of the whole average, or when it is the
+    source of nearly all the variance, so that a larger grid wastes nothing.
+    """
+    mean = history.average(past, history.recent(past, jnp.minimum(rounds, 8)))
+    whole = history.average(past, history.recent(past, history.ROUNDS)).variance
+    variance = mean.inner_variance + mean.outer_variance
+    tops = jnp.stack([mean.outer_bias**2, mean.inner_bias**2, mean.outer_variance])
+    bottoms = jnp.stack([whole, whole, variance])
+    outer, inner, share = jnp.nanmean(jnp.where(bottoms > 0, tops / bottoms, jnp.nan), 1)
+    more_scenarios = (outer > 0.25) | (share > 0.75)
+    return more_scenarios, ((inner > 0.25) | (share < 0.1)) & ~(outer > jnp.maximum(inner, 1))

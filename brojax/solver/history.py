@@ -12,11 +12,10 @@ from brojax.solver.problem import Round, Verdict
 
 ROUNDS = 16  # How many are remembered.
 _WINDOWS = (16, 12, 8, 6, 4)
-# Converged means that the gradient is known as well as this many independent runs would give it,
-# so the decision's error is 0.3% of the scatter among decisions made from single runs.
-_ENOUGH = 100_000
-# Where noise dwarfs the decision itself, go on to this many, or to this relative error.
-_PLENTY, _RELATIVE = 2_000_000, 0.005
+# The gradient's precision is counted in independent runs: with 10,000, the decision's error is 1%
+# of the scatter among decisions made from single runs. Converged means at least that, and that the
+# product of this fraction and the decision's relative error is small. A million runs always do.
+_FEWEST, _PRODUCT, _PLENTY = 10_000, 1e-5, 1_000_000
 
 
 class Summary(NamedTuple):
@@ -33,35 +32,46 @@ class Summary(NamedTuple):
     run_variance: jax.Array  # Of the gradient of a single run in a single scenario.
     scenario_variance: jax.Array
     tail_share: jax.Array
+    chatter: jax.Array  # The step length, where steps and not noise swing the gradient: a kink.
 
 
 def summarize(
-    done: Round, simulations: jax.Array, scenarios: jax.Array, independent_runs: jax.Array
+    done: Round,
+    simulations: jax.Array,
+    grids: jax.Array,
+    scenarios: jax.Array,
+    independent_runs: jax.Array,
 ) -> jax.Array:
     """Reduce a round's measurements, taken on grids of the given size."""
-    taken = jnp.arange(len(done.iterates)) < done.count
-    count = done.count.astype(done.latest.dtype)
+    taken = jnp.arange(len(done.iterates)) < done.taken
+    count = done.taken.astype(done.latest.dtype)
 
     def mean(values: jax.Array, where: jax.Array = taken) -> jax.Array:
         kept = jnp.where(where.reshape(-1, *[1] * (values.ndim - 1)), values, 0)
         return kept.sum(0) / jnp.maximum(where.sum(), 1).astype(values.dtype)
 
-    contrasts = done.records.contrasts
-    means, squares = Contrasts(*mean(contrasts)), Contrasts(*mean(contrasts**2))
-    layout = Layout(*mean(done.records.layout))
+    (contrasts, layouts), squared = done.records
+    means, squares, layout = (
+        Contrasts(*mean(contrasts)),
+        Contrasts(*mean(squared)),
+        Layout(*mean(layouts)),
+    )
     # Successive differences see the noise and not the trend.
     noise = mean(jnp.diff(contrasts[:, 0], axis=0) ** 2, taken[1:]) / 2
+    inner, outer = squares.inner_noise / grids, squares.outer_noise / grids
+    stride = mean(jnp.abs(jnp.diff(done.iterates, axis=0)), taken[1:])
     summary = Summary(
         simulations * count,
         done.latest + mean(done.iterates - done.latest),
         means.estimate,
         *remaining_bias(means.inner_bias, means.outer_bias, layout, gradient=True),
-        jnp.maximum(noise, squares.inner_noise / 2) / count,
-        squares.inner_noise / count,
-        squares.outer_noise / count,
+        jnp.maximum(noise, inner / 2) / count,
+        inner / count,
+        outer / count,
         squares.spread + independent_runs * squares.inner_noise,
         squares.spread,
         layout.support / scenarios,
+        jnp.where(noise > 8 * (inner + outer), stride, 0),
     )
     return jnp.stack(jnp.broadcast_arrays(*summary), dtype=count.dtype)
 
@@ -105,7 +115,7 @@ def judge(
     leverage = _ratio(pool(sampling + resolution), pool(noise + floor))
     bias = jnp.hypot(mean.inner_bias, mean.outer_bias)
     remaining = jnp.abs(project(mean.x - leverage * mean.gradient) - mean.x)  # A Newton step.
-    error = jnp.hypot(jnp.hypot(sampling, remaining), leverage * bias)
+    error = jnp.hypot(jnp.hypot(sampling, remaining), jnp.hypot(leverage * bias, mean.chatter))
 
     # A coordinate held by a bound is settled once no bias could turn its gradient around.
     held = pool(jnp.abs(mean.gradient)) >= 4 * pool(jnp.hypot(noise, bias))
@@ -120,10 +130,10 @@ def judge(
     uncertainty = jnp.hypot(jnp.hypot(noise, bias), _ratio(remaining, leverage))
     one_run = pool(jnp.sqrt(mean.run_variance))
     runs = 1 / typical(jnp.where(uncertainty > 0, uncertainty / one_run, 0) ** 2)
-    precise = typical(error <= _RELATIVE * jnp.abs(mean.x)) >= 0.5
+    precise = typical(pool(error) <= _PRODUCT * jnp.sqrt(runs) * pool(jnp.abs(mean.x))) >= 0.5
     steady = ~drifting & (jnp.sum(weights > 0) >= 8)
     settled = exact.all() & (jnp.sum(weights > 0) >= 4)
-    converged = settled | steady & (runs >= jnp.where(precise, _ENOUGH, _PLENTY))
+    converged = settled | steady & (runs >= jnp.where(precise, _FEWEST, _PLENTY))
 
     # While the decision is still travelling, an average only trails behind it.
     travelling = (lag > 25) | (jnp.sum(weights > 0) < 4)

@@ -26,6 +26,7 @@ class Walker(NamedTuple):
     optimizer: Any
     steps: jax.Array
     simulations: jax.Array
+    grid: jax.Array  # Which of the step's grids was simulated last.
     centre: jax.Array  # The recent mean of x.
     width: jax.Array  # For Differences.
     broken: jax.Array
@@ -49,7 +50,7 @@ def start(problem: Problem) -> State:
     zero, no = jnp.int32(0), jnp.array(False)
     optimizer = _optimizer(problem).init(trees.unraveler(problem.x0)(x))
     broken = ~jnp.isfinite(x).all()
-    walker = Walker(x, x, optimizer, zero, zero, x, first_length(x), broken, no)
+    walker = Walker(x, x, optimizer, zero, zero, zero, x, first_length(x), broken, no)
     path = jnp.tile(x, (problem.plan.max_steps // _stride(problem) + 1, 1))
     state = State(walker, problem.plan.start(problem, x), path, no, no)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
@@ -138,21 +139,42 @@ def path_length(problem: Problem, steps: int) -> int:
     return steps // _stride(problem) + 1
 
 
-def next_sample(problem: Problem, memory: Any, walker: Walker) -> tuple[Grid, Sample]:
-    """The grid that the walker's next step simulates."""
+def grid_at(problem: Problem, memory: Any, walker: Walker) -> tuple[Grid, Sample]:
+    """The grid that the walker is at. If it is broken, that is where the fault arose."""
     unravel = trees.unraveler(problem.x0)
     if isinstance(problem.estimator, Differences):
         probing = {"width": unravel(walker.width), "constraint": problem.constraint}
         problem = problem._replace(estimator=problem.estimator._replace(**probing))
-    key = jax.random.fold_in(problem.key, walker.steps)
+    key = jax.random.fold_in(jax.random.fold_in(problem.key, walker.steps), walker.grid)
     return problem.plan.sample(problem, memory, walker.steps, key, unravel(walker.x))
+
+
+def _gradient(problem: Problem, memory: Any, walker: Walker) -> tuple[jax.Array, jax.Array, Any]:
+    """The last grid simulated, and the mean gradient and record. It stops at a fault."""
+    plan, grids = problem.plan, problem.plan.grids(memory)
+
+    @jax.jit
+    def one(grid: jax.Array) -> tuple[jax.Array, Any]:
+        return plan.gradient(
+            problem, memory, grid_at(problem, memory, walker._replace(grid=grid))[1]
+        )
+
+    def add(carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
+        grid = carry[0] + 1
+        return grid, jax.tree.map(lambda total, new: total + new / grids, carry[1], one(grid))
+
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(one, walker.grid))
+    last, (gradient, record) = jax.lax.while_loop(
+        lambda carry: (carry[0] + 1 < grids) & jnp.isfinite(carry[1][0]).all(),
+        add,
+        (jnp.int32(-1), zeros),
+    )
+    return last, gradient, record
 
 
 def _step(problem: Problem, memory: Any, walker: Walker) -> tuple[Walker, Any]:
     x, unravel = walker.x, trees.unraveler(problem.x0)
-    gradient, record = problem.plan.gradient(
-        problem, memory, next_sample(problem, memory, walker)[1]
-    )
+    grid, gradient, record = _gradient(problem, memory, walker)
     direction = unravel(_along_set(problem, walker, gradient))
     update, optimizer = _optimizer(problem).update(direction, walker.optimizer, unravel(x))
     target = x + trees.ravel(update).astype(x.dtype)
@@ -164,10 +186,10 @@ def _step(problem: Problem, memory: Any, walker: Walker) -> tuple[Walker, Any]:
     width = _next_width(walker.width, moved, centre, gradient)
     reach = _RUNAWAY * jnp.maximum(jnp.abs(trees.ravel(problem.x0)), 1)
     diverging = jnp.any(jnp.abs(moved) > reach)
-    after = Walker(moved, x, optimizer, walker.steps + 1, 0, centre, width, ~good, diverging)
+    after = Walker(moved, x, optimizer, walker.steps + 1, 0, 0, centre, width, ~good, diverging)
     stuck = walker._replace(last_good=jnp.where(sound, x, walker.last_good), broken=~good)
     spent = walker.simulations + problem.plan.simulations(problem, memory, walker.steps)
-    after = trees.select(good, after, stuck)._replace(simulations=spent)
+    after = trees.select(good, after, stuck)._replace(simulations=spent, grid=grid)
     return after, (x, after.x, record)
 
 

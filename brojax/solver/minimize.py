@@ -144,7 +144,7 @@ def _conclude(driver: Driver, problem: Problem, interrupted: bool) -> Result:
     driver.save(problem)
     result = driver.result(problem)
     if result.status is Status.NOT_FINITE:
-        grid, sample = loop.next_sample(problem, driver.state.memory, driver.state.walker)
+        grid, sample = loop.grid_at(problem, driver.state.memory, driver.state.walker)
         raise faults.explain(grid, sample, gradient=True, result=result)
     if interrupted:
         result = result._replace(status=Status.INTERRUPTED)

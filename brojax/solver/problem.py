@@ -45,14 +45,18 @@ class Plan(Node):
         """What the next step will cost."""
         raise NotImplementedError
 
+    def grids(self, memory: Any) -> Any:
+        """How many independent grids the next step averages."""
+        return 1
+
     def sample(
         self, problem: "Problem", memory: Any, step: jax.Array, key: jax.Array, x: PyTree
     ) -> tuple[Grid, Sample]:
-        """The next step's grid."""
+        """One of the next step's grids."""
         raise NotImplementedError
 
     def gradient(self, problem: "Problem", memory: Any, sample: Sample) -> tuple[jax.Array, Any]:
-        """The risk's gradient, NaN if anything was not finite, and a record for `review`."""
+        """The risk's gradient, NaN if anything was not finite, and a record to average."""
         raise NotImplementedError
 
     def review(self, problem: "Problem", memory: Any, done: "Round") -> Any:
@@ -61,11 +65,11 @@ class Plan(Node):
 
 
 class Round(NamedTuple):
-    """A round's steps on a leading axis, of which the first `count` were taken."""
+    """A round's steps on a leading axis, of which the first `taken` were taken."""
 
     iterates: jax.Array
     records: Any
-    count: jax.Array
+    taken: jax.Array
     latest: jax.Array
     steps: jax.Array  # In the whole run, as are the simulations.
     simulations: jax.Array
