@@ -26,7 +26,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run one part, or all, and print the rows."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.paper", description=__doc__)
     parser.add_argument("part", choices=[*PARTS, "all"])
-    parser.add_argument("--replications", type=int, metavar="N", help=f"by default {PARTS}")
+    parser.add_argument(
+        "--replications",
+        type=int,
+        metavar="N",
+        help="by default 50, or 400 for theory and coverage",
+    )
     parser.add_argument("--json", action="store_true", help="print a list of rows for each part")
     parser.add_argument("--figures", type=Path, metavar="FOLDER", help="draw the figures there")
     parser.add_argument(

@@ -28,19 +28,14 @@ def posterior() -> bx.Posterior:
     return bx.nuts(jax.random.key(2020), market.model, *data, num_chains=64, num_samples=15_625)
 
 
-def solve(
-    replication: int,
-    draws: bx.Posterior,
-    objectives: Sequence[tuple[str, float]],
-    schedule: bx.Schedule = SCHEDULE,
-) -> np.ndarray:
+def solve(replication: int, objectives: Sequence[tuple[str, float]]) -> np.ndarray:
     """The path of prices for each objective, which is "var" or "cvar" with its level.
 
-    The objectives share the replication's key, so its random numbers are generated only once.
+    The objectives share the replication's key. Within each, every run is independent.
     """
     is_var = jnp.array([kind == "var" for kind, _ in objectives], float)
     alphas = jnp.array([alpha for _, alpha in objectives])
-    results = _solve(jax.random.key(replication), draws, is_var, alphas, schedule)
+    results = _solve(jax.random.key(replication), posterior(), is_var, alphas, SCHEDULE)
     if np.any(results.status != bx.Status.SCHEDULE_FINISHED):
         raise RuntimeError(f"Replication {replication} ended early: {results}")
     return np.asarray(results.path, float)

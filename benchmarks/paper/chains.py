@@ -3,6 +3,7 @@
 import numpy as np
 
 from benchmarks import exact
+from benchmarks.paper import datasets
 from benchmarks.paper.published import TABLE_2
 from benchmarks.paper.settings import Rows, Settings
 from brojax.problems.market import SENSITIVITIES
@@ -13,10 +14,9 @@ _BURN_IN, _START, _PROPOSAL = 10_000, 0.075, 0.025
 
 def run(settings: Settings) -> Rows:
     """For each objective, the best price's spread between chains, and the paper's offset."""
-    draws, market = metropolis(max(settings.replications, 2), LENGTH), exact.Market()
-    rows = []
+    draws, rows = metropolis(max(settings.replications, 2), LENGTH), []
     for objective, (paper_mean, *_) in TABLE_2.items():
-        price = market.optimum(*objective)[0]
+        price = datasets.PAPER.optimum(*objective)[0]
         spread = float(np.std([best_price(chain, price, *objective) for chain in draws], ddof=1))
         rows.append(
             {

@@ -11,27 +11,35 @@ from benchmarks.paper import datasets, plug_in
 from benchmarks.paper.settings import Rows, Settings
 from brojax.problems import market
 
-PRICE, DRAWS, BUDGET = 20.0, 4096, 20_000
-SIZES = 2, 5, 10, 30, 100, 1000
+DRAWS, BUDGET = 4096, 10_000
+SIZES = 2, 5, 10, 30, 100
+PRICES = 5.0, 20.0  # At 5 the wait, which goes as 1/θ, rules the cost. 20 is near the optimum.
 RISKS = bx.Mean(), bx.MeanVariance(0.1), bx.VaR(0.9), bx.CVaR(0.9)
 
 
 def run(settings: Settings) -> Rows:
-    """One row for each risk and number of observations on each side."""
-    return [measure(risk, size, settings.replications) for risk in RISKS for size in SIZES]
+    """One row for each number of observations on each side, price and risk."""
+    rows = []
+    for size in SIZES:
+        fitted = posteriors(settings.replications, size)
+        rows += [{"observations": size} | measure(fitted, p, r) for p in PRICES for r in RISKS]
+    return rows
 
 
-def measure(risk: bx.Risk, size: int, count: int) -> dict[str, Any]:
-    """The shares of `count` intervals that hold the true cost, and that lie above and below it."""
-    found = []
-    for seed, totals in enumerate(datasets.totals(count, size)):
-        draws = exact.Market(tuple(totals), size).draws(seed, DRAWS)
-        interval = _interval(jax.random.key(seed), bx.Posterior(draws), risk)
-        found.append((interval.low, interval.high))
-    (low, high), truth = np.array(found).T, plug_in.true_cost(PRICE)
+def posteriors(count: int, size: int) -> list[bx.Posterior]:
+    """Exact posterior draws for each of `count` fresh data sets."""
+    markets = (exact.Market(tuple(totals), size) for totals in datasets.totals(count, size))
+    return [bx.Posterior(each.draws(seed, DRAWS)) for seed, each in enumerate(markets)]
+
+
+def measure(fitted: list[bx.Posterior], price: float, risk: bx.Risk) -> dict[str, Any]:
+    """The shares of intervals that hold the true cost, and that lie above and below it."""
+    found = [_interval(seed, price, posterior, risk) for seed, posterior in enumerate(fitted)]
+    low, high = np.array([(interval.low, interval.high) for interval in found]).T
+    truth = plug_in.true_cost(price)
     return {
+        "price": price,
         "risk": str(risk),
-        "observations": size,
         "coverage": float(np.mean((low <= truth) & (truth <= high))),
         "above": float(np.mean(low > truth)),
         "below": float(np.mean(high < truth)),
@@ -40,5 +48,6 @@ def measure(risk: bx.Risk, size: int, count: int) -> dict[str, Any]:
 
 
 @jax.jit
-def _interval(key: jax.Array, posterior: bx.Posterior, risk: bx.Risk) -> bx.Estimate:
-    return bx.true_cost_interval(key, market.simulate, PRICE, posterior, risk, budget=BUDGET)
+def _interval(seed: int, price: float, posterior: bx.Posterior, risk: bx.Risk) -> bx.Estimate:
+    key = jax.random.key(seed)
+    return bx.true_cost_interval(key, market.simulate, price, posterior, risk, budget=BUDGET)

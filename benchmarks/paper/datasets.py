@@ -1,8 +1,10 @@
-"""Fresh data sets from the true market."""
+"""The paper's data set, and fresh ones from the true market."""
 
 import numpy as np
 
 from benchmarks import exact
+
+PAPER = exact.Market()
 
 
 def totals(count: int, size: int) -> np.ndarray:

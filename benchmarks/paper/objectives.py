@@ -13,7 +13,6 @@ from benchmarks.paper.settings import Rows, Settings
 from brojax.problems import market
 
 BUDGET = 1_000_000
-SUPPORT = 0.01, 0.5  # Of the prior on each sensitivity.
 # The MLE's posterior is one point, so any risk of it is the expected cost there.
 OBJECTIVES = {
     "MLE": ("mean", 0.0),
@@ -58,28 +57,33 @@ def run(settings: Settings) -> Rows:
         for i, name in enumerate(OBJECTIVES)
     ]
     estimates = np.array(plug_in.maximum_likelihood(totals))
-    outside = int((np.clip(estimates, *SUPPORT) != estimates).any(0).sum())
+    outside = int((np.clip(estimates, *market.SENSITIVITIES) != estimates).any(0).sum())
     negative = int((estimates < 0).any(0).sum())
     return [*rows, {"data_sets": len(totals), "mle_outside": outside, "mle_negative": negative}]
 
 
-def posteriors(totals: np.ndarray) -> Draws:
-    """Draws by data set and objective. The MLE's are all the likeliest θ in the prior's support."""
+def sample(totals: np.ndarray) -> Draws:
+    """NUTS draws for every data set, in one compiled call."""
 
-    def sample(key: jax.Array, totals: jax.Array) -> Draws:
+    def one(key: jax.Array, totals: jax.Array) -> Draws:
         return bx.nuts(key, market.model, *algorithm.observations(totals), num_chains=8).draws
 
-    sampled = bx.batch(sample)(jax.random.split(jax.random.key(4), len(totals)), totals)
+    return bx.batch(one)(jax.random.split(jax.random.key(4), len(totals)), totals)
+
+
+def posteriors(totals: np.ndarray) -> Draws:
+    """Draws by data set and objective. The MLE's are all the likeliest θ in the prior's support."""
+    sampled = sample(totals)
     is_mle = np.array([name == "MLE" for name in OBJECTIVES])[:, None]
     # Each side's likelihood has one peak, so clipping gives the constrained maximum.
-    estimates = np.clip(plug_in.maximum_likelihood(totals), *SUPPORT).astype("float32")
+    estimates = np.clip(plug_in.maximum_likelihood(totals), *market.SENSITIVITIES).astype("float32")
     return {
         side: np.where(is_mle, estimate[:, None, None], sampled[side][:, None])
         for side, estimate in zip(("customer", "provider"), estimates, strict=True)
     }
 
 
-def solve(draws: Draws, budget: int = BUDGET) -> bx.Result:
+def solve(draws: Draws) -> bx.Result:
     """Every data set under every objective, in one compiled call."""
     kinds, levels = (np.array(column) for column in zip(*OBJECTIVES.values(), strict=True))
     is_var, is_cvar = (jnp.asarray(kinds == kind, float) for kind in ("var", "cvar"))
@@ -90,7 +94,7 @@ def solve(draws: Draws, budget: int = BUDGET) -> bx.Result:
         tail = is_var * bx.VaR(level) + is_cvar * bx.CVaR(level)
         risk = tail + (1 - is_var - is_cvar) * bx.MeanVariance(level)
         problem = market.simulate, market.START, bx.Posterior(draws), risk, market.CONSTRAINT
-        return bx.minimize(key, *problem, budget=budget)
+        return bx.minimize(key, *problem, budget=BUDGET)
 
     def data_set(keys: jax.Array, draws: Draws) -> bx.Result:
         return jax.vmap(one)(keys, draws, is_var, is_cvar, levels)

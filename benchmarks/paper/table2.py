@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import exact
-from benchmarks.paper import algorithm, plug_in
+from benchmarks.paper import algorithm, datasets, plug_in
 from benchmarks.paper.published import TABLE_2
 from benchmarks.paper.settings import Rows, Settings
 
@@ -17,7 +17,7 @@ def run(settings: Settings) -> Rows:
     """One row for each objective."""
 
     def final_prices(replication: int) -> list[float]:
-        return algorithm.solve(replication, algorithm.posterior(), list(TABLE_2))[:, -1].tolist()
+        return algorithm.solve(replication, list(TABLE_2))[:, -1].tolist()
 
     prices = replicate(final_prices, settings.replications, settings.resume)
     return [summarize(*objective, own) for objective, own in zip(TABLE_2, prices.T, strict=True)]
@@ -38,9 +38,9 @@ def replicate(solve: Callable[[int], list[float]], count: int, path: Path | None
 
 def summarize(kind: str, alpha: float, prices: np.ndarray) -> dict[str, object]:
     """One objective's prices, beside the paper's and the exact answer."""
-    market = exact.Market()
-    best_price, least_risk = market.optimum(kind, alpha)
-    paper_mean, paper_sd, _, paper_cost = TABLE_2[kind, alpha]
+    best_price, least_risk = datasets.PAPER.optimum(kind, alpha)
+    risks = [datasets.PAPER.risk(price, kind, alpha) for price in prices]
+    paper_mean, paper_sd, paper_cost = TABLE_2[kind, alpha]
     return {
         "risk": kind,
         "alpha": alpha,
@@ -49,7 +49,7 @@ def summarize(kind: str, alpha: float, prices: np.ndarray) -> dict[str, object]:
         "sd": float(prices.std(ddof=1)) if prices.size > 1 else None,
         "paper_sd": paper_sd,
         "exact_price": best_price,
-        "gap": float(np.mean([market.risk(price, kind, alpha) for price in prices]) - least_risk),
+        "gap": float(np.mean(risks) - least_risk),
         "true_cost": float(plug_in.true_cost(prices.mean())),
         "paper_true_cost": paper_cost,
     }

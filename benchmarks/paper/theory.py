@@ -12,6 +12,7 @@ from scipy import stats
 
 import brojax as bx
 from benchmarks import exact
+from benchmarks.paper import rivals
 from benchmarks.paper.settings import Rows, Settings
 from brojax.problems import quadratic
 
@@ -28,7 +29,7 @@ def run(settings: Settings) -> Rows:
         *(batch_means(*size, count) for size in [(8, 2, 200), (48, 12, 10), (160, 40, 20)]),
         library_interval(count),
         *mean_variance_bias(1000 * count),
-        *consistency([1, 10, 100, 1000, 10_000], count),
+        *consistency([1, 10, 100, 1000], count),
     ]
 
 
@@ -95,17 +96,25 @@ def consistency(sizes: list[int], count: int) -> Rows:
     """How far the CVaR decision is from the true optimum, as the data grow.
 
     The true θ is (−15, 10), and an observation adds normal noise with deviations (4, 2). Under a
-    flat prior the posterior is normal, and the paper's is that of one observation.
+    flat prior the posterior is normal, and the paper's is that of one observation. The
+    decision's error is asymptotically normal, with a mean set by the risk, which predicts the gap.
     """
     truth, noise = jnp.array([-15.0, 10.0]), jnp.array([4.0, 2.0])
     best = float(-truth[0] / (2 * truth[1]))
+    slope_variance = noise[0] ** 2 + (2 * best * noise[1]) ** 2
+    limit = (slope_variance + exact.quadratic_slope(best, "cvar", ALPHA) ** 2) / (4 * truth[1])
 
     def solve(key: jax.Array, size: jax.Array) -> jax.Array:
         data_key, solve_key = jax.random.split(key)
         spread = noise / jnp.sqrt(size)
         posterior = dist.Normal(truth + spread * jax.random.normal(data_key, (2,)), spread)
         problem = quadratic.simulate, quadratic.START, posterior, RISKS["cvar"], bx.Box(-5.0, 5.0)
-        return bx.minimize(solve_key, *problem, budget=100_000).x
+        steps: Any = {
+            "schedule": bx.Schedule(100, 100, 20),
+            "optimizer": optax.sgd(rivals.step_size),
+        }
+        # Independent inner noise would swamp a narrow posterior, and bias the decision.
+        return bx.minimize(solve_key, *problem, **steps, shared_noise=True).x
 
     solve_all, rows = bx.batch(solve), []
     for size in sizes:
@@ -118,6 +127,7 @@ def consistency(sizes: list[int], count: int) -> Rows:
                 "mean_x": float(decisions.mean()),
                 "true_gap": float(gaps.mean()),
                 "error": float(stats.sem(gaps)),
+                "predicted": float(limit / size),
             }
         )
     return rows
