@@ -49,8 +49,8 @@ def load_checkpoint(path: Path, settings: str) -> list[Any]:
     if content.get("settings") != settings:
         raise ValueError(
             f"{_name(path)} is not a checkpoint of this run: the simulator, key, start, posterior, "
-            "risk, constraint, budget, optimizer, or version of JAX or brojax is different. Restore "
-            "those settings, or choose another checkpoint path. bx.load still reads it."
+            "risk, constraint, budget, optimizer, or version of JAX or brojax is different. "
+            "Restore those settings, or choose another checkpoint path. bx.load still reads it."
         )
     return list(content["state"])
 
