@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import scipy.stats
+from scipy.special import stdtrit
 
 from brojax import trees
 from brojax.posterior import Posterior
@@ -119,7 +119,7 @@ def _run(study: Study) -> tuple[Any, ...]:
     finite = jnp.isfinite(found.contrasts).reshape(*found.layout.shape[:2], -1).all(-1)
     contrasts, layout = found.contrasts[study.pilots :], found.layout[study.pilots :]
     like = jax.tree.map(lambda leaf: leaf[0], study.decisions)
-    critical = scipy.stats.t.isf(0.025, study.batches - 1)
+    critical = stdtrit(study.batches - 1, 0.975)
 
     def interval(index: int, before: int | None) -> tuple[PyTree, ...]:
         stack = contrasts[:, index] - (0 if before is None else contrasts[:, before])

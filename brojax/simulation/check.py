@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.stats
+from scipy.special import ndtri
 
 from brojax import trees
 from brojax.constraints import Constraint, ConstraintLike, as_constraint
@@ -45,7 +45,7 @@ class Trial(NamedTuple):
 
     def disagrees(self) -> jax.Array:
         """Where the two differ by more than chance allows. A segment with NaN says nothing."""
-        critical = scipy.stats.norm.isf(_FALSE_ALARMS / 2 / self.error.size)
+        critical = -ndtri(_FALSE_ALARMS / 2 / self.error.size)
         allowed = critical * self.error + _IMMATERIAL * self.scale + self.rounding
         return jnp.abs(self.measured - self.predicted) > allowed
 

@@ -12,10 +12,11 @@ from brojax.solver.problem import Round, Verdict
 
 ROUNDS = 16  # How many are remembered.
 _WINDOWS = (16, 12, 8, 6, 4)
-# The gradient's precision is counted in independent runs: with 10,000, the decision's error is 1%
+# The gradient's precision is counted in independent runs: with 2,500, the decision's error is 2%
 # of the scatter among decisions made from single runs. Converged means at least that, and that the
-# product of this fraction and the decision's relative error is small. A million runs always do.
-_FEWEST, _PRODUCT, _PLENTY = 10_000, 1e-5, 1_000_000
+# product of this fraction and the decision's relative error is small. Where the decision is near
+# zero, plenty of runs do. Both demands ease as the simulations pass a million and gains get dear.
+_FEWEST, _PRODUCT, _PLENTY, _CHEAP = 2_500, 1e-5, 1e6, 1e6
 
 
 class Summary(NamedTuple):
@@ -32,6 +33,8 @@ class Summary(NamedTuple):
     run_variance: jax.Array  # Of the gradient of a single run in a single scenario.
     scenario_variance: jax.Array
     tail_share: jax.Array
+    x_variance: jax.Array  # Within the round, like the covariance of x and the gradient.
+    covariance: jax.Array
     chatter: jax.Array  # The step length, where steps and not noise swing the gradient: a kink.
 
 
@@ -60,9 +63,10 @@ def summarize(
     noise = mean(jnp.diff(contrasts[:, 0], axis=0) ** 2, taken[1:]) / 2
     inner, outer = squares.inner_noise / grids, squares.outer_noise / grids
     stride = mean(jnp.abs(jnp.diff(done.iterates, axis=0)), taken[1:])
+    centre = done.latest + mean(done.iterates - done.latest)
     summary = Summary(
         simulations * count,
-        done.latest + mean(done.iterates - done.latest),
+        centre,
         means.estimate,
         *remaining_bias(means.inner_bias, means.outer_bias, layout, gradient=True),
         jnp.maximum(noise, inner / 2) / count,
@@ -71,6 +75,8 @@ def summarize(
         squares.spread + independent_runs * squares.inner_noise,
         squares.spread,
         layout.support / scenarios,
+        mean((done.iterates - centre) ** 2),
+        mean((done.iterates - centre) * (contrasts[:, 0] - means.estimate)),
         jnp.where(noise > 8 * (inner + outer), stride, 0),
     )
     return jnp.stack(jnp.broadcast_arrays(*summary), dtype=count.dtype)
@@ -109,8 +115,10 @@ def judge(
     def pool(value: jax.Array) -> jax.Array:
         return value if separable else jnp.sqrt(jnp.mean(value**2))
 
-    # Noise in the gradient moved the decision by `sampling`. Bias moves it in the same ratio.
+    # So few batch means can agree by luck. The gradient's noise over the curvature is steadier.
     noise = jnp.sqrt(mean.variance)
+    sampling = jnp.clip(noise * _inverse_curvature(history, weights, mean), sampling, 3 * sampling)
+    # Noise in the gradient moved the decision by `sampling`. Bias moves it in the same ratio.
     floor = eps * (jnp.abs(mean.gradient) + jnp.where(noise > 0, 0, jnp.abs(first_gradient)))
     leverage = _ratio(pool(sampling + resolution), pool(noise + floor))
     bias = jnp.hypot(mean.inner_bias, mean.outer_bias)
@@ -130,16 +138,17 @@ def judge(
     uncertainty = jnp.hypot(jnp.hypot(noise, bias), _ratio(remaining, leverage))
     one_run = pool(jnp.sqrt(mean.run_variance))
     runs = 1 / typical(jnp.where(uncertainty > 0, uncertainty / one_run, 0) ** 2)
-    precise = typical(pool(error) <= _PRODUCT * jnp.sqrt(runs) * pool(jnp.abs(mean.x))) >= 0.5
+    ease = jnp.sqrt(jnp.maximum(history[:, 0, 0].sum() / _CHEAP, 1))
+    precise = typical(pool(error) <= ease * _PRODUCT * jnp.sqrt(runs) * pool(jnp.abs(mean.x))) >= 0.5
     steady = ~drifting & (jnp.sum(weights > 0) >= 8)
     settled = exact.all() & (jnp.sum(weights > 0) >= 4)
-    converged = settled | steady & (runs >= jnp.where(precise, _FEWEST, _PLENTY))
+    converged = settled | steady & (runs >= jnp.where(precise, _FEWEST, _PLENTY / ease))
 
     # While the decision is still travelling, an average only trails behind it.
     travelling = (lag > 25) | (jnp.sum(weights > 0) < 4)
     tail_draws = draws * mean.tail_share[0]
     verdict = Verdict(
-        decision=jnp.where(travelling, latest, project(mean.x)),
+        decision=jnp.where(travelling | (mean.x == latest), latest, project(mean.x)),
         error=jnp.where(travelling, jnp.hypot(error, latest - mean.x), error),
         draws_error=jnp.where(exact, 0, leverage * jnp.sqrt(mean.scenario_variance / tail_draws)),
         tail_draws=tail_draws,
@@ -147,6 +156,15 @@ def judge(
         exact=settled,
     )
     return verdict, drifting
+
+
+def _inverse_curvature(history: jax.Array, weights: jax.Array, mean: Summary) -> jax.Array:
+    """From the regression of each coordinate's gradient on its own jitter."""
+    rounds = Summary(*history.swapaxes(0, 1))
+    away = jnp.where(weights[:, None] > 0, rounds.x - mean.x, 0)
+    weighted = weights[:, None] * away
+    covariance = mean.covariance + jnp.sum(weighted * (rounds.gradient - mean.gradient), 0)
+    return _ratio(mean.x_variance + jnp.sum(weighted * away, 0), covariance)
 
 
 def _best_window(history: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:

@@ -1,0 +1,53 @@
+"""Measure brojax's speed or accuracy. The default is every part of speed."""
+
+import argparse
+import json
+import pkgutil
+import warnings
+from collections.abc import Sequence
+
+from benchmarks.report import tables
+
+GROUPS = {
+    "speed": {
+        "grid": "speed.grids:run",
+        "solve": "speed.solves:run",
+        "memory": "speed.scale:memory",
+        "scaling": "speed.scale:scaling",
+    },
+    "accuracy": {
+        "market": "accuracy:market_rows",
+        "quadratic": "accuracy:quadratic_gap",
+        "units": "accuracy:other_markets",
+        "shapes": "accuracy:shapes",
+        "inner": "accuracy:inner_noise",
+        "steps": "accuracy:steps",
+        "portfolio": "accuracy:portfolio",
+        "intervals": "intervals:coverage",
+        "alarms": "intervals:false_alarms",
+    },
+}
+PARTS = GROUPS["speed"] | GROUPS["accuracy"]
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the parts asked for, and print their rows."""
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join([*GROUPS, *PARTS]))
+    parser.add_argument("--json", action="store_true", help="print each part's rows as JSON")
+    options = parser.parse_args(arguments)
+    parts = [part for name in options.parts or ["speed"] for part in GROUPS.get(name, [name])]
+    if unknown := [part for part in parts if part not in PARTS]:
+        parser.error(f"no part is named {unknown[0]!r}. Choose from {', '.join([*GROUPS, *PARTS])}")
+    warnings.filterwarnings("ignore", "The pathwise gradient")  # A column reports it.
+    results = {}
+    for part in parts:
+        results[part] = pkgutil.resolve_name(f"benchmarks.{PARTS[part]}")()
+        if not options.json:
+            print(f"# {part}\n\n{tables(results[part], 3)}\n", flush=True)
+    if options.json:
+        print(json.dumps(results, indent=1))
+
+
+if __name__ == "__main__":
+    main()

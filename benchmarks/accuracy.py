@@ -1,0 +1,149 @@
+"""How close `minimize` comes to exact answers, with the same defaults everywhere."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import interpolate
+
+import brojax as bx
+from benchmarks import cases, exact
+from benchmarks.cases import Case
+from benchmarks.report import Rows
+from brojax.problems import market, quadratic
+
+PAPER_SIMULATIONS = 14_175_250
+# The mean exact gap of the authors' 50 published runs, at α = 0.5, 0.6, 0.7, 0.8 and 0.9.
+AUTHORS_GAPS = {
+    "var": (4.2e-3, 1.9e-3, 2.2e-3, 1.6e-3, 2.0e-3),
+    "cvar": (5.1e-4, 2.6e-4, 1.7e-4, 1.1e-4, 1.3e-4),
+}
+_RISKS = {"var": bx.VaR, "cvar": bx.CVaR}
+_DRAWS = 400_000
+
+
+def market_gaps(data: exact.Market, kind: str, alpha: float, prices: Any) -> np.ndarray:
+    """Exact gaps, from a spline through the quadrature that spans the prices."""
+    best, _ = data.optimum(kind, alpha)
+    knots = np.linspace(min(*prices, 0.97 * best), max(*prices, 1.03 * best), 5)
+    risk = interpolate.CubicSpline(knots, [data.risk(price, kind, alpha) for price in knots])
+    return risk(prices) - risk(np.linspace(knots[0], knots[-1], 10_001)).min()
+
+
+def market_rows(seeds: int = 20) -> Rows:
+    """Table 2's objectives on a tenth of its simulations. Each seed has its own draws."""
+    data, rows = exact.Market(), []
+    posteriors = [bx.Posterior(data.draws(seed, _DRAWS)) for seed in range(seeds)]
+    for kind, published in AUTHORS_GAPS.items():
+        for alpha, theirs in zip((0.5, 0.6, 0.7, 0.8, 0.9), published, strict=True):
+            prices = [
+                float(solve_market(seed, draws, _RISKS[kind](alpha), PAPER_SIMULATIONS // 10).x)
+                for seed, draws in enumerate(posteriors)
+            ]
+            gap = float(market_gaps(data, kind, alpha, prices).mean())
+            row = {"risk": f"{kind} {alpha}", "mean gap": gap, "authors' gap": theirs}
+            rows.append(row | {"times smaller": theirs / gap})
+    return rows
+
+
+def solve_market(seed: int, posterior: bx.Posterior, risk: bx.Risk, budget: int) -> bx.Result:
+    """The default solver from price 5."""
+    problem = market.simulate, market.START, posterior, risk, market.CONSTRAINT
+    return bx.minimize(jax.random.key(seed), *problem, budget=budget)
+
+
+def quadratic_gap(seeds: int = 100) -> Rows:
+    """The paper's Table 1 at its largest budget."""
+    best, lowest = exact.minimum(
+        lambda x: exact.quadratic_risk(x, "cvar", 0.75), np.arange(1, 9) / 9
+    )
+    case = Case(quadratic.simulate, quadratic.START, quadratic.posterior(), bx.CVaR(0.75), best)
+    x = case.solve(seeds, budget=200_000).x.astype(float)
+    gap = float(np.mean(exact.quadratic_risk(x, "cvar", 0.75) - lowest))
+    return [{"simulations": 200_000, "mean gap": gap, "paper's gap": 1.5e-4}]
+
+
+def _market_in_units(
+    price_unit: jax.Array, cost_unit: jax.Array, key: jax.Array, x: jax.Array, theta: Any
+) -> jax.Array:
+    return cost_unit * market.simulate(key, x / price_unit, theta)
+
+
+def other_markets(seeds: int = 4) -> Rows:
+    """Fresh data sets from the true θ, each in its own units, with no budget."""
+    rates, rows = np.array(exact.market_rates(10.0, *exact.TRUE_THETA)), []
+    units = [(1.0, 1.0), (1e5, 1.0), (1e-5, 1.0), (1.0, 1e5), (1.0, 1e-5), (1e5, 1e-5), (1e-5, 1e5)]
+    for number, (price_unit, cost_unit) in enumerate(units):
+        customers, providers = np.random.default_rng(number).gamma(10, 1 / rates)
+        data = exact.Market((customers, providers))
+        simulate = jax.tree_util.Partial(_market_in_units, price_unit, cost_unit)
+        posterior, box = bx.Posterior(data.draws(number, _DRAWS)), bx.Box(price_unit)
+        found = Case(simulate, 5 * price_unit, posterior, bx.CVaR(0.7), None, box).solve(seeds)
+        gaps = market_gaps(data, "cvar", 0.7, found.x / price_unit)
+        row = {"data set": number, "price unit": price_unit, "cost unit": cost_unit}
+        rows.append(row | {"mean gap": gaps.mean(), "worst gap": gaps.max()} | _effort(found))
+    return rows
+
+
+def shapes(seeds: int = 8) -> Rows:
+    """Awkward units, starts and shapes, with no budget."""
+    return [
+        _row("bowl", cases.bowl(), seeds),
+        _row("bowl in units 1e5 and 1e-5", cases.bowl((1e5, 1e-5), 1e5), seeds),
+        _row("the same from zero", cases.bowl((1e5, 1e-5), 1e-5, start=0.0), seeds),
+        _row("bowl from 1e5", cases.bowl(start=1e5), seeds),
+        _row("bowl on 1,000 simulations", cases.bowl(), seeds, budget=1000),
+        _row("newsvendor from its bound", cases.newsvendor(), seeds),
+        _row("kink", cases.kink(), seeds),
+        _row("flat optimum", cases.flat(), seeds),
+        _row("optimum on a bound", cases.boundary(), seeds),
+        _row("narrow valley", cases.valley(), seeds),
+        _row("1,000 dimensions", cases.wide(1000), 1),
+    ]
+
+
+def inner_noise(seeds: int = 16) -> Rows:
+    """Noise five times the posterior's spread, which reorders the scenarios."""
+    return [
+        _row(name, cases.reordering(5.0), seeds, budget=budget, shared_noise=shared)
+        for name, shared in (("shared noise", True), ("independent noise", False))
+        for budget in (10**5, 10**6, 10**7)
+    ]
+
+
+def steps(seeds: int = 8) -> Rows:
+    """Simulators whose pathwise gradient is wrong, with no budget."""
+    return [
+        _row("Poisson sales", cases.poisson_sales(), seeds),
+        _row("Bernoulli offer", cases.bernoulli_bid(), seeds),
+        _row("fixed penalty", cases.penalty(), seeds),
+        _row("fixed penalty from 1,000", cases.penalty(1000.0), seeds),
+    ]
+
+
+def portfolio(seeds: int = 4) -> Rows:
+    """Fifty assets: the share of the gap between equal weights and the optimum that is closed."""
+    case, risk = cases.portfolio()
+    found, worst = case.solve(seeds), risk(case.start)
+    closed = [(worst - risk(x)) / (worst - risk(case.best)) for x in found.x]
+    return [{"least % of the gap closed": f"{100 * min(closed):.3f}"} | _effort(found)]
+
+
+def _row(name: str, case: Case, seeds: int, **options: Any) -> dict[str, Any]:
+    """Errors as percentages of the best decision, over seeds and coordinates."""
+    found = case.solve(seeds, **options)
+    actual, reported = (100 * e / np.abs(case.best) for e in (found.x - case.best, found.error))
+    return {
+        "case": name,
+        "bias %": float(actual.mean()),
+        "rms error %": float(np.mean(actual**2) ** 0.5),
+        "reported %": float(np.mean(reported**2) ** 0.5),
+    } | _effort(found)
+
+
+def _effort(found: bx.Result) -> dict[str, Any]:
+    return {
+        "simulations": float(np.median(found.simulations)),
+        "converged": f"{np.sum(found.status == bx.Status.CONVERGED)} of {len(found.status)}",
+        "switched": int(found.switched.sum()),
+    }

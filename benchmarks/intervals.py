@@ -1,0 +1,81 @@
+"""How often intervals cover, and how often `check_gradient` cries wolf."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import brojax as bx
+from benchmarks import cases, exact
+from benchmarks.report import Rows
+from brojax.problems import market, quadratic
+
+RISKS = {
+    ("mean", 0.0): bx.Mean(),
+    ("mean-variance", 0.1): bx.MeanVariance(0.1),
+    ("var", 0.9): bx.VaR(0.9),
+    ("cvar", 0.9): bx.CVaR(0.9),
+}
+BUDGET = 100_000
+
+
+def coverage(seeds: int = 200) -> Rows:
+    """For each problem and risk: the share of 95% intervals that hold the exact value."""
+    data, noisy, rows = exact.Market(), cases.reordering(5.0), []
+    draws = data.draws(0, 400_000)
+    on_quadratic = quadratic.simulate, 1.0, quadratic.posterior()
+    on_market = market.simulate, 21.0, bx.Posterior(draws)
+    for (kind, level), risk in RISKS.items():
+        spread = level if kind.startswith("mean") else exact.normal_shift(kind, level)
+        market_risk = exact.empirical_risk(exact.market_cost(21.0, **draws), kind, level)
+        studies = {
+            "quadratic": (bx.evaluate, on_quadratic, exact.quadratic_risk(1.0, kind, level)),
+            "market": (bx.evaluate, on_market, market_risk),
+            "strong noise": (bx.evaluate, (noisy.simulate, 1.0, noisy.posterior), spread - 4.5),
+            "quadratic's gradient": (
+                bx.evaluate_gradient,
+                on_quadratic,
+                exact.quadratic_slope(1.0, kind, level),
+            ),
+        }
+        for name, (function, arguments, truth) in studies.items():
+            figures = covers(function, (*arguments, risk), truth, seeds)
+            rows.append({"problem": name, "risk": str(risk)} | figures)
+    return sorted(rows, key=lambda row: row["problem"])
+
+
+def covers(
+    function: Callable[..., bx.Estimate], arguments: tuple[Any, ...], truth: float, seeds: int
+) -> dict[str, float]:
+    """Coverage, and the mean width over the width that the estimates' spread calls for."""
+    found = [function(jax.random.key(seed), *arguments, budget=BUDGET) for seed in range(seeds)]
+    value, low, high = np.array([(each.value, each.low, each.high) for each in found], float).T
+    return {
+        "covered %": float(100 * np.mean((low <= truth) & (truth <= high))),
+        "width ratio": float(np.mean(high - low) / (2 * 1.96 * value.std(ddof=1))),
+    }
+
+
+def _gamma_cost(key: jax.Array, shape: jax.Array, theta: float) -> jax.Array:
+    return (theta * jax.random.gamma(key, shape) - 4) ** 2
+
+
+def false_alarms(seeds: int = 100) -> Rows:
+    """Seeds on which a right gradient is reported as wrong."""
+    problems = {
+        "quadratic": (quadratic.simulate, 0.5, np.array([-15.0, 10.0])),
+        "market": (market.simulate, 21.0, {"customer": 0.1, "provider": 0.05}),
+        "newsvendor": (cases.newsvendor().simulate, 25.0, 0.05),
+        "gamma": (_gamma_cost, 2.0, 1.5),
+    }
+    return [
+        {
+            "problem": name,
+            "seeds": seeds,
+            "false alarms": sum(
+                not bx.check_gradient(jax.random.key(seed), *arguments).ok for seed in range(seeds)
+            ),
+        }
+        for name, arguments in problems.items()
+    ]

@@ -1,0 +1,1 @@
+"""Timings of brojax beside hand-written baselines, as ratios within one run."""
