@@ -1,6 +1,8 @@
 """The `brojax` command. See docs/command.md."""
 
+import atexit
 import contextlib
+import gc
 import os
 import sys
 import threading
@@ -14,6 +16,10 @@ _INTERRUPTED, _BROKEN_PIPE = 130, 141  # What a shell reports for these signals.
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status. By default `argv` is the process's own."""
     messages.tolerate_any_text()
+    if argv is None:
+        # Importing and tracing make many lasting objects, which Python would keep rescanning.
+        gc.set_threshold(1_000_000)
+        atexit.register(gc.freeze)
     try:
         status = _run(argv)
         sys.stdout.flush()

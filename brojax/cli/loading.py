@@ -26,6 +26,12 @@ def load(args: argparse.Namespace) -> tuple[Problem, dict[str, Any]]:
     build = importlib.import_module(f"brojax.problems.{args.problem}").problem
     defaults = inspect.signature(build).parameters
     options = {name: defaults[name].default for name in entry.options} | args.options
+    if (
+        tables
+        and options.get("column", "") is None
+        and len(names := tables[0].numeric_columns()) > 1
+    ):
+        raise ValueError(f"Choose the column of demand with --column: {', '.join(names[:20])}.")
     problem = build(*tables, **options)
     if entry.example and not tables:
         messages.say(f"no --data given, so using the built-in example: {entry.example}.")

@@ -34,7 +34,7 @@ def labelled_comparison(comparison: bx.Comparison, labels: Sequence[str]) -> bx.
 
 def solution_text(solution: Solution, labels: Sequence[str]) -> str:
     """The decision and its risk, with the plug-in's beside them."""
-    result, risk = solution.best.result, solution.risk
+    result, risk = solution.best.result, str(solution.risk).removesuffix("()")
     decisions = {f"minimizing {risk}": solution.best, "plug-in (best fit)": solution.plug_in}
     names = ["", *coordinates(labelled(result, labels).x), f"{risk} of cost", "95% interval"]
     columns = [[title, *_cells(decision)] for title, decision in decisions.items() if decision]

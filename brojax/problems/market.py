@@ -63,11 +63,16 @@ def problem(table: Table | None = None) -> Problem:
     else:
         is_provider = table.choices("side", _SIDES) == "provider"
         data = _pool(is_provider, table.numbers("price", above=0), table.numbers("gap", minimum=0))
-    _check(*data)
-    # Pooling hides from `nuts` that many rows give a narrow posterior, which needs few draws.
-    options = {"num_chains": 4} if data[2].sum() > _MANY_ROWS else {}
     return Problem(
-        simulate, START, CONSTRAINT, model=model, data=data, nuts_options=options, labels=["price"]
+        simulate,
+        START,
+        CONSTRAINT,
+        model=model,
+        data=data,
+        # Pooling hides from `nuts` that many rows give a narrow posterior, which needs few draws.
+        nuts_options={"num_chains": 4} if table is not None and len(table) > _MANY_ROWS else {},
+        plug_in=_best_fit(*data),
+        labels=["price"],
     )
 
 
@@ -85,17 +90,19 @@ def _pool(
     return groups % 2 == 1, mean_price, count.astype(float), total
 
 
-def _check(
+def _best_fit(
     is_provider: np.ndarray, price: np.ndarray, count: np.ndarray, total: np.ndarray
-) -> None:
-    """Warn where the prior, and not the data, will decide the answer."""
+) -> dict[str, np.ndarray]:
+    """Each side's likeliest sensitivity, with a warning where the prior decides it."""
     if not total.all():
         raise ValueError(f"Every gap at price {price[total.argmin()]:g} is zero. Time them finer.")
-    ends = np.array(SENSITIVITIES)[:, None]
-    extremes = np.asarray(jax.jit(rates)(price, {"customer": ends, "provider": ends}))
-    for side, rate, rows in zip(_SIDES, extremes, (~is_provider, is_provider), strict=True):
+    grid, fit = np.geomspace(*SENSITIVITIES, 10_000)[:, None], {}
+    both = np.asarray(jax.jit(rates)(price, dict.fromkeys(_SIDES, grid)), float)
+    for side, rate, rows in zip(_SIDES, both, (~is_provider, is_provider), strict=True):
         seen, expected = count[rows].sum(), rate[:, rows] @ total[rows]
+        fit[side] = grid[np.argmax(np.log(rate[:, rows]) @ count[rows] - expected)]
         if not seen:
+            fit[side] = grid[[0, -1]].mean(0)
             warnings.warn(f"The data have no {side} rows, so the prior stands in.", stacklevel=3)
         elif abs(seen - seen.clip(expected.min(), expected.max())) > 4 * np.sqrt(seen):
             warnings.warn(
@@ -104,3 +111,4 @@ def _check(
                 "trusted. Check the units of price and gap.",
                 stacklevel=3,
             )
+    return fit

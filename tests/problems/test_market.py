@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -32,6 +34,13 @@ def test_nuts_on_100_000_rows_at_thousands_of_prices_matches_quadrature(key, tab
         deviation = np.average((grid - mean) ** 2, weights=weights) ** 0.5
         assert np.mean(draws[side]) == pytest.approx(mean, abs=deviation / 4)
         assert np.std(draws[side]) == pytest.approx(deviation, rel=0.05)
+
+
+def test_the_best_fit_is_the_mode_of_the_model(key, table):
+    problem = market.problem(table(**arrivals(40, (5, 40))))
+    mode = dataclasses.replace(problem, plug_in=None).best_fit(key).draws
+    for side, value in problem.plug_in.items():
+        np.testing.assert_allclose(value, mode[side], rtol=0.002)
 
 
 def test_gaps_in_another_unit_draw_a_warning(table):

@@ -1,0 +1,293 @@
+import contextlib
+import functools
+import importlib
+import inspect
+import io
+import json
+import os
+import re
+import subprocess
+import sys
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+import brojax as bx
+from benchmarks import exact
+from brojax.cli import cache, loading, main
+from brojax.cli.catalog import OPTIONS, PROBLEMS, flag
+
+OWN = """
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+
+import brojax as bx
+from brojax.problems import Problem
+
+print("chatter")
+
+def bowl(key, x, theta):
+    return jnp.sum((x - theta - jax.random.normal(key, (2,))) ** 2)
+
+def root(key, x, theta):
+    return x + jnp.sqrt(x - theta)
+
+def waits(times):
+    numpyro.sample("times", dist.Exponential(numpyro.sample("rate", dist.Gamma(1, 1))), obs=times)
+
+def centres(table):
+    known = [[table.numbers(name).mean() for name in table.columns]]
+    return Problem(bowl, jnp.array([0, 0]), posterior=known, labels=LABELS)
+
+finished = Problem(root, 5, posterior=[2.0])
+crossed = lambda: Problem(root, 5, bx.Box(9, 1), posterior=[2.0])
+unequal = lambda: Problem(root, 5, posterior={"a": [1.0, 2.0], "b": [1.0]})
+vector = lambda: Problem(lambda key, x, theta: jnp.stack([x, x]), 5, posterior=[2.0])
+impossible = lambda: Problem(root, 5, model=waits, data=jnp.array([1.0, -2.0, 3.0]))
+no_theta = lambda: Problem(root, 5)
+faulty = lambda: 1 / 0
+number = 3
+"""
+LABELS = ["zebra", "\x1b[2J$\\frac$"]
+FILES = {
+    "own.py": f"{LABELS = }{OWN}",
+    "exits.py": "raise SystemExit",
+    "broken.py": "def f(:",
+    "centres.csv": "a,b\n2,-1\n4,-3\n",
+    "negative.csv": "1\n-2\n3\n",
+    "zeros.csv": "gap,service\n0,1\n0,2\n",
+    "empty.csv": "",
+    "header.csv": "side,price,gap\n",
+    "sides.csv": "side,price,gap\nbuyer,10,0.1\n",
+    "gaps.csv": "side,price,gap\ncustomer,10,1\ncustomer,10,-2\nprovider,10,3\n",
+    "instant.csv": "side,price,gap\ncustomer,10,0\n",
+    "paper.csv": "side,price,gap\n"
+    + "".join(
+        f"{side},10,{total * share / 55}\n"
+        for share in range(1, 11)
+        for side, total in zip(("customer", "provider"), exact.PAPER_TOTALS, strict=True)
+    ),
+}
+OWN_SOLVE = "solve own.py:centres --data centres.csv --risk mean --budget 20000"
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+def run(line, *more, stream=io.StringIO):
+    with contextlib.redirect_stdout(stream()) as out, contextlib.redirect_stderr(stream()) as err:
+        status = main([*line.split(), *more])
+    return Outcome(status, out.getvalue(), err.getvalue())
+
+
+def answer(line):
+    status, out, err = run(line, "--json")
+    assert status == 0, err
+    return json.loads(out)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def files(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("command")
+    for name, text in FILES.items():
+        (folder / name).write_text(text)
+    with contextlib.chdir(folder):
+        yield folder
+
+
+@pytest.fixture(scope="module")
+def market():
+    return answer("solve market --data paper.csv --risk cvar:0.7")
+
+
+@pytest.fixture(scope="module")
+def one_import():
+    """Import each file once, so that its simulator compiles once."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(loading, "_import", functools.cache(loading._import))
+        yield
+
+
+def test_the_market_price_is_the_exact_one(market):
+    assert market["x"] == pytest.approx(20.969, abs=0.15)
+    assert (market["risk"], market["status"], market["warnings"]) == ("cvar:0.7", "converged", [])
+
+
+def test_the_market_risks_are_the_exact_ones(market):
+    for decision in (market, market["plug_in"]):
+        value, low, high = decision["estimate"].values()
+        assert abs(value - exact.Market().risk(decision["x"], "cvar", 0.7)) < high - low
+
+
+def test_the_plug_in_price_is_best_under_the_best_fit(market):
+    # The customers' likelihood peaks below the prior's lower end.
+    provider = np.arctanh(10 / exact.PAPER_TOTALS[1] / 20) / 5
+    best, _ = exact.minimum(lambda x: exact.market_cost(x, 0.01, provider), np.arange(50, 300, 10))
+    assert market["plug_in"]["x"] == pytest.approx(best, rel=0.01)
+
+
+def test_the_example_says_so_and_prints_both_decisions(market):
+    status, out, err = run("solve market --risk cvar:0.7", stream=Terminal)
+    assert status == 0
+    assert "built-in example" in err and "Solving" in err
+    assert "plug-in" in out and "95% interval" in out
+    prices = re.search(r"price +([\d.]+) ± \S+ +([\d.]+)", out).groups()
+    np.testing.assert_allclose(np.double(prices), [market["x"], market["plug_in"]["x"]], rtol=0.005)
+
+
+def test_compare_gives_the_same_rows_as_json_text_and_picture(one_import, files):
+    line = "compare own.py:centres --data centres.csv --alphas 0.75 --budget 20000"
+    rows = answer(line)["decisions"]
+    assert [row["label"] for row in rows] == ["plug-in", "Mean()", "CVaR(0.75)"]
+    for row in rows:  # θ is known, so they all agree.
+        assert list(row["x"].values()) == pytest.approx([3, -2], abs=0.05)
+        assert [row["mean"]["value"], row["tail"]["value"]] == pytest.approx([2, 2], abs=0.1)
+    status, out, _ = run(line, "--plot", "tradeoff.png")
+    assert status == 0 and "zebra" in out and "CVaR(0.75)" in out and "\x1b" not in out
+    assert (files / "tradeoff.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_an_own_problem_gives_clean_json_with_labels_in_order(one_import):
+    x = answer(OWN_SOLVE)["x"]
+    assert list(x) == LABELS
+    assert list(x.values()) == pytest.approx([3, -2], abs=0.05)
+
+
+def test_the_seed_is_fixed_unless_given(one_import):
+    assert answer(OWN_SOLVE)["x"] == answer(OWN_SOLVE)["x"] != answer(f"{OWN_SOLVE} --seed 1")["x"]
+
+
+def test_labels_stay_text_in_the_terminal_and_the_picture(one_import, files):
+    status, out, err = run(OWN_SOLVE, "--plot", "own.svg")
+    assert status == 0, err
+    assert "\\x1b[2J" in out and "\x1b" not in out + err
+    assert "\\x1b[2J$\\frac$" in (files / "own.svg").read_text()
+
+
+def test_ctrl_c_prints_the_decision_so_far(one_import, monkeypatch):
+    minimize = bx.minimize
+
+    def interrupted(*arguments, **options):
+        return minimize(*arguments, **options)._replace(status=bx.Status.INTERRUPTED)
+
+    monkeypatch.setattr(bx, "minimize", interrupted)
+    status, out, _ = run(OWN_SOLVE, "--json")
+    assert (status, json.loads(out)["status"]) == (130, "interrupted")
+    assert "zebra" in run(OWN_SOLVE).out
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("solve market --risk cvar:95", "write 0.95 for 95%"),
+        ("solve market --risk cvar:nan", "not a number"),
+        ("solve market --risk cvar", "as in cvar:0.9"),
+        ("solve market --risk mean-variance:-1", "zero or more"),
+        ("compare market --alphas 0.5,90", "got 90"),
+        ("solve market --seed -1", "whole number"),
+        ("solve market --budget 10", "from 1000"),
+        ("solve markte", "Did you mean market"),
+        ("solve market --cap 0.5", "--cap belongs to portfolio"),
+        ("solve newsvendor --column steak", "Give the file with --data"),
+        ("solve quadratic --data paper.csv", "Leave out --data"),
+        ("solve market --plot picture.doc", r"must end in .*\.png"),
+        ("solve market --plot nowhere/picture.png", "cannot be written"),
+        ("solve market --data absent.csv", "absent.csv"),
+        ("solve market --data empty.csv", "empty"),
+        ("solve market --data header.csv", "header.csv"),
+        ("solve market --data zeros.csv", "no column 'side'. Its columns are 'gap', 'service'"),
+        ("solve market --data sides.csv", "line 2.*'buyer'.*'customer', 'provider'"),
+        ("solve market --data gaps.csv", "line 3, column 'gap': '-2' must be at least 0"),
+        ("solve market --data instant.csv", "Every gap at price 10 is zero"),
+        ("solve newsvendor --data negative.csv", "line 2.*'-2' must be at least 0"),
+        ("solve newsvendor --data paper.csv", "--column"),
+        ("solve newsvendor --data paper.csv --column steak", "no column 'steak'"),
+        ("solve newsvendor --cost 12 --price 3", "below the price"),
+        ("solve inventory --holding-cost 0", "above zero"),
+        ("solve inventory --data zeros.csv --column gap", "nothing to stock"),
+        ("solve queue --data zeros.csv", "Every gap time is zero"),
+        ("solve queue --server-cost 0", "above zero"),
+        ("solve portfolio --cap 20", "write 0.2 for 20%"),
+        ("solve portfolio --cap 0.1", "Raise cap to at least 0.25"),
+        ("solve portfolio --data negative.csv", "at least two columns"),
+        ("solve own.py", "own.py:problem"),
+        ("solve absent.py:problem", "no file absent.py"),
+        ("solve exits.py:problem", "exits when it is imported"),
+        ("solve broken.py:problem", "SyntaxError.*line 1"),
+        ("solve own.py:absent", "It defines: .*centres, finished"),
+        ("solve own.py:centres", "needs a table"),
+        ("solve own.py:finished --data paper.csv", "cannot use --data"),
+        ("solve own.py:crossed --data paper.csv", "takes no table"),
+        ("solve own.py:bowl", "several arguments"),
+        ("solve own.py:number", "Problem is needed"),
+        ("solve own.py:no_theta", "either model="),
+        ("solve own.py:faulty", r"own.py, line \d+: ZeroDivisionError"),
+        ("solve own.py:crossed", "bounds are crossed"),
+        ("solve own.py:unequal", "unequal lengths"),
+        ("solve own.py:vector", "one real scalar"),
+        ("solve own.py:impossible", "hold -2"),
+        ("solve own.py:finished --risk mean --budget 1000", r"(?s)NaN.*x = .*theta = 2.*last good"),
+        ("solve \x1b[2J", r"\\x1b\[2J"),
+        ("solve market --data \x1b[2J", r"\\x1b\[2J"),
+        ("solve market --\x1b[2J", r"\\x1b\[2J"),
+    ],
+)
+def test_bad_input_gets_its_cause_and_no_traceback(line, message):
+    status, out, err = run(line, "--json")
+    assert status in (1, 2) and not out
+    assert re.search(message, err), err
+    assert "Traceback" not in err and "\x1b" not in err
+
+
+def test_help_lists_every_problem_without_loading_jax():
+    command = [sys.executable, "-X", "importtime", "-m", "brojax", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "brojax.cli" in done.stderr and not re.search(r"\| +(jax|numpy)$", done.stderr, re.M)
+    text = " ".join(done.stdout.split())
+    for name, entry in PROBLEMS.items():
+        assert all(part in text for part in (name, entry.columns, *map(flag, entry.options)))
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_help_has_each_problems_options_and_defaults_and_its_example_loads(name):
+    build = importlib.import_module(f"brojax.problems.{name}").problem
+    parameters = inspect.signature(build).parameters
+    assert set(parameters) - {"table"} == set(PROBLEMS[name].options)
+    for option in set(PROBLEMS[name].options) - {"column"}:
+        assert f"(default {parameters[option].default:g})" in OPTIONS[option]
+    assert np.isfinite(build().start).all()
+
+
+def test_a_process_reads_standard_input_and_fills_the_cache(tmp_path):
+    environment = {name: value for name, value in os.environ.items() if "JAX_" not in name}
+    done = subprocess.run(
+        [sys.executable, "-m", "brojax", "solve", "portfolio", "--data", "-", "--cap", "0.1"],
+        input=FILES["centres.csv"],
+        env=environment | {"XDG_CACHE_HOME": str(tmp_path)},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 1
+    assert done.stderr.startswith("brojax: error: The caps on 2 coordinates")
+    assert any((tmp_path / "brojax").iterdir())
+
+
+def test_a_damaged_cache_entry_is_removed_in_silence(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    (tmp_path / "brojax").mkdir()
+    damaged, sound = (tmp_path / "brojax" / f"jit_{name}-0a1b-cache" for name in ("one", "other"))
+    damaged.touch(), sound.touch()
+    assert cache.absorb("Error reading persistent compilation cache entry for 'jit_one': error")
+    assert not cache.absorb("The chains disagree.")
+    assert sound.exists() and not damaged.exists()
