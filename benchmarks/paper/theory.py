@@ -1,6 +1,7 @@
 """The paper's theory, measured against the quadratic's closed forms."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -82,7 +83,7 @@ def mean_variance_bias(count: int, scenarios: int = 4, inner: int = 1) -> Rows:
         )
 
     slopes = {
-        "independent": np.asarray(bx.batch(solver_gradient)(_keys(count)), float),
+        "independent": np.asarray(_repeat(solver_gradient, count), float),
         **_gradients({"same": risk}, scenarios, inner, count),
     }
     truth = exact.quadratic_slope(X, "mean-variance", VARIANCE_WEIGHT)
@@ -144,12 +145,16 @@ def _gradients(
         values, slopes = grid(run_key, X, quadratic.posterior().sample(theta_key, scenarios))
         return {name: jax.grad(risk)(values) @ slopes for name, risk in risks.items()}
 
-    found = jax.jit(functools.partial(jax.lax.map, estimate, batch_size=20))(_keys(count))
+    found = _repeat(estimate, count)
     return {name: np.asarray(found[name], float) for name in risks}
 
 
 def _bias(estimates: np.ndarray, truth: float) -> dict[str, Any]:
     return {"bias": float(estimates.mean() - truth), "error": float(stats.sem(estimates))}
+
+
+def _repeat(function: Callable[[jax.Array], Any], count: int) -> Any:
+    return jax.jit(functools.partial(jax.lax.map, function, batch_size=20))(_keys(count))
 
 
 def _keys(count: int) -> jax.Array:

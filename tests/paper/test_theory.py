@@ -1,0 +1,52 @@
+import pytest
+from scipy import stats
+
+import brojax as bx
+from benchmarks.paper import coverage, theory
+
+
+def binomial_error(count, share=0.95):
+    return (share * (1 - share) / count) ** 0.5
+
+
+def test_gradient_bias_falls_at_least_as_fast_as_the_root_of_n():
+    small, large = theory.gradient_bias(8, 2, 8000), theory.gradient_bias(48, 12, 8000)
+    for before, after in zip(small, large, strict=True):
+        assert abs(before["bias"]) > 10 * before["error"]
+        assert abs(after["bias"]) + 2 * after["error"] < abs(before["bias"]) * (8 / 48) ** 0.5
+
+
+def test_batch_means_are_normal_and_cover():
+    count = 800
+    row = theory.batch_means(48, 12, 10, count)
+    assert row["coverage"] == pytest.approx(0.95, abs=4 * binomial_error(count))
+    assert abs(row["skewness"]) < 4 * (6 / count) ** 0.5
+    assert abs(row["excess_kurtosis"]) < 4 * (24 / count) ** 0.5
+
+
+def test_many_small_batches_give_a_narrow_interval_around_the_bias():
+    assert theory.batch_means(8, 2, 200, 40)["coverage"] < 0.95 - 10 * binomial_error(40)
+
+
+def test_mean_variance_gradient_is_unbiased_only_with_independent_runs():
+    independent, same = theory.mean_variance_bias(40_000)
+    noise_variance = stats.norm(-15, 4).moment(2) / 100
+    expected = 2 * theory.VARIANCE_WEIGHT * theory.X * noise_variance
+    assert independent["bias"] == pytest.approx(0, abs=4 * independent["error"])
+    assert same["bias"] == pytest.approx(expected, abs=4 * same["error"])
+    assert expected > 10 * independent["error"]
+
+
+def test_decisions_approach_the_true_optimum_at_the_predicted_rate():
+    for row in theory.consistency([10, 1000], 100):
+        assert row["true_gap"] == pytest.approx(row["predicted"], abs=4 * row["error"])
+        assert row["error"] < row["predicted"] / 5
+
+
+def test_true_cost_interval_covers_with_much_data_and_not_with_little():
+    count = 150
+    few, many = (
+        coverage.measure(coverage.posteriors(count, size), 5.0, bx.VaR(0.9)) for size in (2, 100)
+    )
+    assert many["coverage"] == pytest.approx(0.95, abs=3 * binomial_error(count))
+    assert few["coverage"] < 0.95 - 6 * binomial_error(count)
