@@ -1,0 +1,70 @@
+"""The notebooks run, draw their pictures, and bear out what their text says."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+
+# Run in each notebook's kernel after its last cell.
+CLAIMS = {
+    "1-first-decision": """
+worst = jnp.sort(posterior.draws["mean"])[: posterior.size // 10]
+assert abs(9 * jnp.exp(-result.x / worst).mean() - 5) < 0.05  # The exact slope is zero.
+assert result.x < plug_in
+""",
+    "2-market": """
+assert abs(comparison.results[3].x - 20.969) < 0.3  # The exact price for CVaR(0.7).
+assert comparison.mean_change[1].high < 0 and comparison.tail_change[1].high < 0
+assert all(change.low > 0 for change in comparison.mean_change[2:])
+assert all(change.high < 0 for change in comparison.tail_change[2:])
+assert [*true_costs.values()][0].low > -1 and [*true_costs.values()][3].high < -7
+""",
+    "3-your-own-simulator": """
+assert not report.ok and switched.switched and not smooth.switched
+assert abs(switched.x / best - 1) < 0.05 and abs(smooth.x / best - 1) < 0.02
+""",
+    "4-optax-and-batches": """
+assert results.x[0, 2] < path[-1] < results.x[0, 1]
+assert (results.status <= bx.Status.OUT_OF_BUDGET).all()
+assert kept["plug-in"] < 0.7 and kept["CVaR(0.9)"] > 0.85
+""",
+    "5-portfolio": """
+assert set(weights["plug-in"].nlargest(4).index) == set(past.mean().nlargest(4).index)
+assert (weights["CVaR(0.99)"] > 0.01).sum() > (weights["plug-in"] > 0.01).sum() == 4
+tails = weights.apply(lambda w: float(bx.CVaR(0.99)(-posterior.draws @ w.to_numpy())))
+assert tails.idxmin() == "CVaR(0.99)"
+""",
+}
+
+each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+
+
+@each_notebook
+def test_is_stored_without_outputs(path):
+    cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
+    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in cells)
+
+
+@each_notebook
+def test_runs(path, tmp_path, monkeypatch):
+    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    if path.stem == "5-portfolio":
+        pytest.importorskip("skfolio.datasets")
+    monkeypatch.delenv("MPLBACKEND", raising=False)  # The kernel then draws inline.
+    notebook = nbformat.read(path, as_version=4)
+    notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS[path.stem]))
+    try:
+        nbclient.execute(notebook, cwd=tmp_path, timeout=900, startup_timeout=300)
+    finally:
+        nbformat.write(notebook, tmp_path / path.name)  # To look at, under pytest's --basetemp.
+
+    pictures = 0
+    for cell in notebook.cells:
+        outputs = cell.get("outputs", [])
+        pictures += sum("image/png" in output.get("data", {}) for output in outputs)
+        errors = "".join(output.text for output in outputs if output.get("name") == "stderr")
+        warned = "UserWarning" in errors or "RuntimeWarning" in errors
+        assert warned == ("warns" in cell.metadata.get("tags", [])), errors
+    assert pictures
