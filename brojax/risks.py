@@ -39,7 +39,7 @@ class Risk(Node):
         losses = losses.astype(jnp.result_type(losses, float))
         if where is not None:
             losses = jnp.where(where, losses, 0)
-        return self._measure(losses, where) * jnp.where(jnp.isnan(losses).any(), jnp.nan, 1)
+        return _nan_unless(~jnp.isnan(losses).any(), lambda v: self._measure(v, where), losses)
 
     def _measure(self, losses: jax.Array, where: jax.Array | None) -> jax.Array:
         raise NotImplementedError
@@ -108,8 +108,8 @@ class _TailRisk(Risk):
         if where is not None:
             fixed = jnp.where(where, fixed, jnp.nan)  # NaN sorts last, and compares false.
         weights = self._weights(fixed, _count(losses, where)).astype(losses.dtype)
-        total = jnp.sum(weights * jnp.where(weights > 0, losses, 0))
-        return total * jnp.where(_is_level(self.alpha), 1, jnp.nan)  # A traced alpha is unchecked.
+        valid = _is_level(self.alpha)  # A traced alpha has not been checked.
+        return _nan_unless(valid, lambda v: jnp.sum(weights * jnp.where(weights > 0, v, 0)), losses)
 
     def _weights(self, losses: jax.Array, count: Any) -> jax.Array:
         raise NotImplementedError
@@ -118,7 +118,8 @@ class _TailRisk(Risk):
         # 0.55 * 100 rounds to just above 55, so step down two roundings before the ceiling.
         position = jnp.asarray(self.alpha * count)
         rank = jnp.ceil(position * (1 - 2 * jnp.finfo(position.dtype).eps)).astype(int)
-        return jnp.sort(losses)[jnp.maximum(rank, 1) - 1]
+        key = jax.lax.sort(_sort_keys(losses), is_stable=False)[jnp.maximum(rank, 1) - 1]
+        return jax.lax.bitcast_convert_type(_mirror_negatives(key), losses.dtype)
 
 
 class VaR(_TailRisk):
@@ -148,8 +149,11 @@ class _BandVaR(_TailRisk):
         score = ndtri(alpha)
         width = jnp.sqrt(alpha * (1 - alpha) / count) / jax.scipy.stats.norm.pdf(score)
         edges = ndtri(jnp.minimum(jnp.arange(losses.size + 1) / count, 1))
-        by_rank = jnp.diff(ndtr((edges - score) / jnp.minimum(width, 1)))
-        return jnp.zeros_like(by_rank).at[jnp.argsort(losses)].set(by_rank, unique_indices=True)
+        cumulative = ndtr((edges - score) / jnp.minimum(width, 1))
+        keys = _sort_keys(losses)
+        below = jnp.searchsorted(jax.lax.sort(keys, is_stable=False), keys, method="scan_unrolled")
+        tied = jnp.zeros_like(below).at[below].add(1)[below]
+        return (cumulative[below + tied] - cumulative[below]) / tied
 
 
 class CVaR(_TailRisk):
@@ -240,6 +244,23 @@ def has_term(risk: Risk, kind: type) -> bool:
 
 def _is_level(alpha: Any) -> Any:
     return (alpha >= 0) & (alpha < 1)
+
+
+def _nan_unless(valid: Any, measure: Callable[..., jax.Array], losses: jax.Array) -> jax.Array:
+    """Spoil the gradient along with the value, or a solver would take it for an optimum."""
+    factor = jnp.where(valid, 1, jnp.nan).astype(losses.dtype)
+    return factor * measure(factor * losses)
+
+
+def _sort_keys(losses: jax.Array) -> jax.Array:
+    """Integers in the order of the losses, NaN last. A CPU sorts them several times faster."""
+    integers = jnp.iinfo(f"int{8 * losses.dtype.itemsize}")
+    keys = _mirror_negatives(jax.lax.bitcast_convert_type(losses, integers.dtype))
+    return jnp.where(jnp.isnan(losses), integers.max, jnp.where(losses == 0, 0, keys))
+
+
+def _mirror_negatives(bits: jax.Array) -> jax.Array:
+    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
 
 
 def _count(losses: jax.Array, where: jax.Array | None) -> Any:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
+from scipy.stats import norm
 
 import brojax as bx
 from brojax.risks import as_risk
@@ -74,7 +75,8 @@ def test_unused_entries_are_ignored(risk, definition):
 
 @pytest.mark.parametrize("risk", [bx.VaR(0.25), *(risk for risk, _ in DEFINITIONS + FUNCTIONS)])
 def test_nan_is_never_hidden(risk):
-    assert np.isnan(jax.jit(risk.__call__)(np.array([1, 2, np.nan, 4])))
+    value, weights = jax.jit(jax.value_and_grad(risk))(np.array([1, 2, np.nan, 4]))
+    assert np.isnan(value) and np.isnan(weights).all()
 
 
 @pytest.mark.parametrize("x64", [False, True])
@@ -89,6 +91,28 @@ def test_a_float32_alpha_keeps_its_rank_in_float64():
         assert jax.jit(bx.VaR(np.float32(0.55)).__call__)(np.arange(1, 101)) == 55
 
 
+@pytest.mark.parametrize("dtype", ["bfloat16", "float32", "float64"])
+def test_ranks_follow_sign_and_size_in_every_precision(dtype):
+    ordered = np.array([-np.inf, -1e30, -2, -1e-30, -0.0, 0, 1e-30, 3], jnp.dtype(dtype))
+    with jax.enable_x64():
+        ranks = jax.jit(jax.vmap(lambda alpha: bx.VaR(alpha)(ordered[[3, 7, 0, 5, 2, 6, 4, 1]])))
+        np.testing.assert_array_equal(ranks((np.arange(8) + 0.5) / 8), ordered)
+
+
+def test_smoothed_var_is_a_normal_kernel_over_ranks_shared_among_ties():
+    losses, used = LOSSES.round(), np.arange(LOSSES.size) > 4  # Both zeros occur.
+    weights = jax.jit(jax.grad(bx.VaR(0.7)._smoothed()))(losses, used)
+    score, kept = norm.ppf(0.7), losses[used]
+    kernel = norm(score, (0.7 * 0.3 / kept.size) ** 0.5 / norm.pdf(score))
+
+    def weight(loss):
+        low, high = kernel.cdf(norm.ppf([np.mean(kept < loss), np.mean(kept <= loss)]))
+        return (high - low) / np.sum(kept == loss)
+
+    expected = [weight(loss) if use else 0 for loss, use in zip(losses, used, strict=True)]
+    np.testing.assert_allclose(weights, expected, atol=1e-6)
+
+
 def test_tied_losses_share_the_weight():
     weights = jax.jit(jax.grad(bx.CVaR(0.5)))(np.array([1.0, 1, 1, 5]))
     np.testing.assert_allclose(weights, [1 / 6, 1 / 6, 1 / 6, 1 / 2], rtol=1e-6)
@@ -98,7 +122,8 @@ def test_tied_losses_share_the_weight():
     ("kind", "value"), [(bx.VaR, 95.0), (bx.CVaR, 95.0), (bx.MeanVariance, -1)]
 )
 def test_a_bad_traced_parameter_gives_nan(kind, value):
-    assert np.isnan(jax.jit(lambda value: kind(value)(LOSSES))(value))
+    risk, weights = jax.jit(jax.value_and_grad(lambda v, a: kind(a)(v)))(LOSSES, value)
+    assert np.isnan(risk) and np.isnan(weights).all()
 
 
 @pytest.mark.parametrize(

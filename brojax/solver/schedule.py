@@ -113,7 +113,7 @@ class Scheduled(Plan):
 
     def gradient(self, problem: Problem, memory: Any, sample: Sample) -> tuple[jax.Array, None]:
         used = None if self.constant else jnp.arange(self.grid.capacity) < sample.scenarios
-        independent = has_term(problem.risk, MeanVariance)  # As in the paper's equation 10.
+        independent = has_term(problem.risk, MeanVariance)  # As in the paper's equation 9.
         _, gradient = self.grid.risk_and_gradient(
             sample, lambda values: problem.risk(values, used), independent
         )

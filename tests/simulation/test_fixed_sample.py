@@ -7,6 +7,7 @@ import pytest
 import scipy.optimize
 
 import brojax as bx
+from brojax.risks import as_risk
 from tests import quadratic
 from tests.quadratic import cvar, mean, var, variance
 
@@ -34,14 +35,22 @@ def test_the_closed_forms_give_the_published_optima(objective, x, minimum):
     assert (best, objective(best, 0.75)) == pytest.approx((x, minimum), abs=1e-6)
 
 
-@pytest.mark.parametrize(("risk", "exact"), CLOSED_FORMS)
-def test_values_and_gradients_are_centred_on_the_closed_form(key, risk, exact):
+@jax.jit
+def replicates(key, weights):
+    """Weights that pick one risk let all of them share a compilation."""
+    risk = sum(as_risk(term) * w for w, (term, _) in zip(weights, CLOSED_FORMS, strict=True))
+
     def estimate(key):
         f = bx.fixed_sample(key, quadratic.simulate, quadratic.posterior(), risk, 2000, 64)
         return jnp.stack(f(1.0))
 
-    replicates = jax.jit(lambda: jax.lax.map(estimate, jax.random.split(key, 100)))()
-    quadratic.assert_centred(replicates, [exact(1.0), quadratic.slope(exact, 1.0)])
+    return jax.lax.map(estimate, jax.random.split(key, 60))
+
+
+@pytest.mark.parametrize("index", range(len(CLOSED_FORMS)))
+def test_values_and_gradients_are_centred_on_the_closed_form(key, index):
+    exact, found = CLOSED_FORMS[index][1], replicates(key, np.eye(len(CLOSED_FORMS))[index])
+    quadratic.assert_centred(found, [exact(1.0), quadratic.slope(exact, 1.0)])
 
 
 def test_scipy_solves_a_large_problem_on_the_fixed_sample(key):

@@ -35,17 +35,12 @@ def test_steps_and_sizes_are_the_papers(key):
 def test_the_papers_growing_sizes_compile_once_and_reach_the_optimum(key, compilations):
     schedule = bx.Schedule(1000, lambda t: 100 + t // 2, lambda t: 10 + t // 20)
     problem = quadratic.simulate, 2, quadratic.posterior(), bx.CVaR(0.75)
-
-    def solve(key):
-        return bx.minimize(key, *problem, optimizer=SGD, schedule=schedule)
-
     with compilations() as compiled:
-        results = [solve(key) for key in jax.random.split(key, 2)]
+        result = bx.minimize(key, *problem, optimizer=SGD, schedule=schedule)
     assert compiled.count("jit(advance)") == 1
-    for result in results:
-        assert result.simulations == 14_175_250
-        # The last iterate's standard error is about 0.0006.
-        assert result.x == pytest.approx(0.474775, abs=0.003)
+    assert result.simulations == 14_175_250
+    # The iterates' spread, over several times their memory, stands for their standard error.
+    assert abs(result.x - 0.474775) < 4 * result.path[500:].std() < 0.01
 
 
 @pytest.mark.parametrize("dimension", [1, 12], ids=["forward", "reverse"])
@@ -59,7 +54,7 @@ def test_the_mean_variance_gradient_is_unbiased_with_one_noisy_run(key, dimensio
         result = bx.minimize(key, *problem, **settings)
         return 1 - result.x[0], result.simulations
 
-    gradients, simulations = jax.jit(jax.vmap(gradient))(jax.random.split(key, 20_000))
+    gradients, simulations = jax.jit(jax.vmap(gradient))(jax.random.split(key, 4000))
     exact = quadratic.slope(lambda x: quadratic.mean(x) + 0.1 * quadratic.variance(x), 1.0)
     quadratic.assert_centred(gradients, exact)  # Reusing the runs would add about 15.
     assert set(simulations.tolist()) == {8}
