@@ -17,6 +17,10 @@ from brojax import trees
 from brojax.posterior import Posterior
 from brojax.trees import Node, PyTree, static
 
+# Starts lie within NumPyro's usual 2 of zero, unless the data fit only larger parameters, as they
+# may under Uniform(0, top). Data are blamed only if they fit none of these tries.
+_RADII = np.repeat([2.0, 4.0, 8.0, 16.0, 32.0], 16)
+
 
 def nuts(
     key: jax.Array,
@@ -42,7 +46,9 @@ def nuts(
         target_accept_prob: Raise it towards 1 against divergences.
     """
     key, bound = trees.as_key(key), _Model.bind(model, args, kwargs)
-    size = _inspect(key, bound)
+    if not (trees.is_traced(target_accept_prob) or 0 < target_accept_prob < 1):
+        raise ValueError(f"target_accept_prob must be between 0 and 1: got {target_accept_prob}.")
+    size, radius = _inspect(key, bound)
     if num_chains is None:
         num_chains = min(max(2**13 // size, 4), 64)
     if num_samples is None:
@@ -54,6 +60,7 @@ def nuts(
         trees.as_count(num_samples, "num_samples"),
         trees.as_count(num_warmup, "num_warmup", 0),
         target_accept_prob,
+        radius,
     )
     if not trees.is_traced(posterior):
         _require_finite(posterior.draws)
@@ -97,8 +104,7 @@ def best_fit(key: jax.Array, model: Callable[..., Any], *args: Any, **kwargs: An
     The search runs in SciPy, so it does not work under `jit`.
     """
     key, bound = trees.as_key(key), _Model.bind(model, args, kwargs)
-    _inspect(key, bound)
-    start = _start(key, bound)
+    start = _start(key, bound, _inspect(key, bound)[1])
     try:
         # The density flattens towards a prior's bound, and float32 would stop short of it.
         with jax.enable_x64():
@@ -124,7 +130,10 @@ class _Model(Node):
         leaves, structure = jax.tree.flatten((args, kwargs), is_data)
         is_array = [is_data(leaf) or np.ndim(leaf) > 0 or trees.is_traced(leaf) for leaf in leaves]
         pairs = list(zip(leaves, is_array, strict=True))
-        arrays = [jnp.asarray(leaf) for leaf, dynamic in pairs if dynamic]
+        try:
+            arrays = [jnp.asarray(leaf) for leaf, dynamic in pairs if dynamic]
+        except (TypeError, ValueError):
+            raise TypeError("The data must be arrays of numbers, with no text or gaps.") from None
         others = tuple(... if dynamic else np.asarray(leaf).item() for leaf, dynamic in pairs)
         return cls(trees.as_function(model, "model"), arrays, others, structure)
 
@@ -135,57 +144,58 @@ class _Model(Node):
         return self.function(*args, **kwargs)
 
 
-def _sites(key: jax.Array, model: _Model) -> dict[str, Any]:
-    """The model's sample sites at random values of its parameters."""
-    started = handlers.substitute(handlers.seed(model, key), substitute_fn=init_to_uniform)
-    with numpyro.validation_enabled(False):
-        sites = handlers.trace(started).get_trace()
+def _sites(key: jax.Array, model: _Model, radius: jax.Array) -> dict[str, Any]:
+    """The model's sample sites, with unconstrained parameters drawn from within `radius`."""
+    start = init_to_uniform(radius=radius)
+    started = handlers.substitute(handlers.seed(model, key), substitute_fn=start)
+    sites = handlers.trace(started).get_trace()
     return {name: site for name, site in sites.items() if site["type"] == "sample"}
 
 
 @jax.jit
-def _observations(key: jax.Array, model: _Model) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Each observed site's data with a mask of impossible entries, and the parameters' shapes."""
+def _observations(key: jax.Array, model: _Model) -> tuple[dict[str, Any], PyTree, jax.Array]:
+    """Observed sites with masks of impossible entries, the parameters, and a radius to start in."""
 
-    def once(key: jax.Array) -> tuple[dict[str, Any], dict[str, Any]]:
+    def once(key: jax.Array, radius: jax.Array) -> tuple[dict[str, Any], dict[str, Any]]:
         observed, latent = {}, {}
-        for name, site in _sites(key, model).items():
+        for name, site in _sites(key, model, radius).items():
             law, value = site["fn"], jnp.asarray(site["value"])
             if not site["is_observed"]:
                 latent[name] = jnp.zeros(value.shape, bool)
             elif not isinstance(law, numpyro.distributions.Unit):  # Unit stands for a factor.
-                with numpyro.validation_enabled(False):
-                    unmasked = law.log_prob(value) != 0
-                observed[name] = value, ~law.support(value) & unmasked
+                log_prob = law.log_prob(value)
+                value = jnp.broadcast_to(value, log_prob.shape + law.event_shape)
+                observed[name] = value, ~law.support(value), log_prob != 0
         return observed, latent
 
-    # A support may depend on the parameters, so blame only data that fit none of many values.
-    observed, latent = jax.vmap(once)(jax.random.split(key, 16))
-    found = {name: (value[0], bad.all(0)) for name, (value, bad) in observed.items()}
-    return found, jax.tree.map(lambda leaf: leaf[0], latent)
+    with numpyro.validation_enabled(False):
+        observed, latent = jax.vmap(once)(jax.random.split(key, _RADII.size), _RADII)
+    found, fits = {}, jnp.ones(_RADII.size, bool)
+    for name, (value, outside, unmasked) in observed.items():
+        bad = outside.reshape(*unmasked.shape, -1).any(-1) & unmasked.any(0)
+        found[name] = value[0], bad.all(0)
+        fits &= ~bad.reshape(_RADII.size, -1).any(1)
+    return found, jax.tree.map(lambda leaf: leaf[0], latent), jnp.asarray(_RADII)[fits.argmax()]
 
 
-def _inspect(key: jax.Array, model: _Model) -> int:
-    """Refuse empty or impossible data, and return the number of data and parameters."""
-    if any(not array.size for array in model.arrays) and not any(a.size for a in model.arrays):
+def _inspect(key: jax.Array, model: _Model) -> tuple[int, jax.Array]:
+    """Refuse empty or impossible data. Return the number of data and parameters, and a radius."""
+    if model.arrays and not any(array.size for array in model.arrays):
         raise ValueError("The data are empty. Give at least one observation.")
-    observed, latent = _observations(key, model)
+    observed, latent, radius = _observations(key, model)
     if not latent:
         raise ValueError("The model has no unknown parameter. Declare one with numpyro.sample.")
     for name, (value, bad) in observed.items():
         if trees.is_traced(bad) or not np.any(bad):
             continue
-        index = tuple(int(i) for i in np.argwhere(bad)[0])
-        value = np.asarray(value)
-        entry = np.broadcast_to(
-            value, np.broadcast_shapes(bad.shape, value.shape[: bad.ndim]) + value.shape[bad.ndim :]
-        )[index]
+        index = np.argwhere(bad)[0].tolist()
+        entry = np.asarray(value)[tuple(index)]
         raise ValueError(
             f"The data for {name!r} hold {np.array2string(entry, formatter={'all': '{:g}'.format})}"
-            f" at position {list(index)}, which is impossible under its distribution. Correct that "
-            "value, or choose a distribution that allows it."
+            f"{f' at position {index}' if index else ''}, which is impossible under its "
+            "distribution. Correct that value, or choose a distribution that allows it."
         )
-    return trees.size([value for value, _ in observed.values()]) + trees.size(latent)
+    return trees.size([value for value, _ in observed.values()]) + trees.size(latent), radius
 
 
 def _require_finite(draws: PyTree) -> None:
@@ -198,10 +208,21 @@ def _require_finite(draws: PyTree) -> None:
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def _run_chains(
-    key: jax.Array, model: _Model, chains: int, samples: int, warmup: int, accept: float
+    key: jax.Array,
+    model: _Model,
+    chains: int,
+    samples: int,
+    warmup: int,
+    accept: float,
+    radius: Any,
 ) -> Posterior:
     def chain(key: jax.Array) -> tuple[PyTree, jax.Array]:
-        kernel = NUTS(model.__call__, target_accept_prob=accept)
+        kernel = NUTS(
+            model.__call__,
+            target_accept_prob=accept,
+            init_strategy=init_to_uniform(radius=radius),
+            regularize_mass_matrix=False,  # Its fixed floor would swamp parameters in small units.
+        )
         mcmc = MCMC(kernel, num_warmup=warmup, num_samples=samples, progress_bar=False)
         mcmc.run(key)
         # A chain that found no valid start never moves, and must not pass for a posterior.
@@ -243,31 +264,40 @@ def _mode(start: PyTree, model: _Model) -> PyTree:
     import scipy.optimize  # Slow to load, and needed only here.
 
     unravel, dtype = trees.unraveler(start), trees.ravel(start).dtype
+    point, best, blocked = np.asarray(trees.ravel(start), float), np.inf, False
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
         (value, _), slope = _misfit(unravel(point.astype(dtype)), model)
         slope = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(slope)], dtype=float)
         finite = np.isfinite(value) and np.isfinite(slope).all()
+        nonlocal blocked
+        blocked |= not finite
         return (float(value), slope) if finite else (1e30, np.zeros_like(slope))
 
-    point, best = np.asarray(trees.ravel(start), float), np.inf
     for _ in range(50):
         # A moving box keeps the line search out of regions where the density underflows.
-        reach = np.maximum(2, np.abs(point))
+        reach, blocked = np.maximum(2, np.abs(point)), False
         box = scipy.optimize.Bounds(point - reach, point + reach)
         limits = {"ftol": 0, "gtol": 1e-10, "maxiter": 1000}
         fit = scipy.optimize.minimize(objective, point, jac=True, bounds=box, options=limits)
         if not fit.fun < best:
             break
         point, best = fit.x, fit.fun
+    # Line searches stall where the density drops to zero, as under Uniform(0, top). A simplex
+    # slides along such an edge, if it is started afresh whenever it collapses.
+    for _ in range(10 * blocked):
+        search = {"method": "Nelder-Mead", "options": {"xatol": 1e-8, "maxfev": 1000}}
+        point = scipy.optimize.minimize(lambda point: objective(point)[0], point, **search).x
     (value, theta), _ = _misfit(unravel(point.astype(dtype)), model)
     _require_finite((value, theta))
     return theta
 
 
 @jax.jit
-def _start(key: jax.Array, model: _Model) -> PyTree:
-    return util.initialize_model(key, model.__call__).param_info.z
+def _start(key: jax.Array, model: _Model, radius: jax.Array) -> PyTree:
+    start = init_to_uniform(radius=radius)
+    with numpyro.validation_enabled():
+        return util.initialize_model(key, model.__call__, init_strategy=start).param_info.z
 
 
 @jax.jit

@@ -101,6 +101,17 @@ def test_a_mode_on_the_priors_bound_is_reached_from_every_start():
     np.testing.assert_allclose(fits, 0.51, rtol=1e-6)
 
 
+def test_data_that_bound_a_parameter_are_not_blamed():
+    def model(heights):
+        top = numpyro.sample("top", dist.HalfNormal(200.0))
+        numpyro.sample("other", dist.Normal(3.0))
+        numpyro.sample("heights", dist.Uniform(0, top), obs=heights)
+
+    for seed in range(3):
+        fit = bx.best_fit(jax.random.key(seed), model, [20.0, 70.0, 50.0]).draws
+        assert (fit["top"][0], fit["other"][0]) == pytest.approx((70, 3), abs=0.02)
+
+
 def test_a_model_fixed_to_float32_has_a_best_fit(key):
     def model(readings):
         drift = numpyro.sample("drift", dist.Normal(0.0, 1e3))
@@ -117,10 +128,11 @@ def test_a_model_fixed_to_float32_has_a_best_fit(key):
         ([1.0, -2.0, 3.0], r"'sales' hold -2 at position \[1\]"),
         (np.array([1.0, 2.0, np.nan]), r"'sales' hold nan at position \[2\]"),
         ([], "data are empty"),
+        (np.array(["1", "2"]), "arrays of numbers"),
     ],
 )
 def test_impossible_data_are_named(key, fit, sales, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((TypeError, ValueError), match=message):
         fit(key, demand, sales)
 
 
@@ -132,6 +144,11 @@ def test_masked_data_are_not_blamed(key):
 
     fit = bx.best_fit(key, model, jnp.array([1.0, -1.0, 3.0]))
     assert fit.draws["rate"][0] == pytest.approx(2 / 5, rel=2e-3)
+
+
+def test_an_acceptance_rate_in_percent_is_refused(key):
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        bx.nuts(key, demand, SALES, target_accept_prob=95)
 
 
 def test_a_model_needs_a_parameter(key):

@@ -141,6 +141,7 @@ def fingerprint(function: Callable[..., Any], *args: Any) -> str:
     """A digest of what `function` computes and of its arguments, the same in every process."""
     program = jax.make_jaxpr(function)(*args)
     digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", str(program)).encode())
+    digest.update(_node_types(jax.tree.structure(args)).encode())
     for value in [*jax.tree.leaves(args), *_constants(program)]:
         is_key = jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key)
         digest.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
@@ -196,6 +197,12 @@ def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from _equations(inner)
+
+
+def _node_types(structure: Any) -> str:
+    """Such as which distribution a pair of parameters belongs to."""
+    node = structure.node_data()
+    return f"{node[0].__name__}({','.join(map(_node_types, structure.children()))})" if node else ""
 
 
 def _constants(program: Any) -> Iterator[Any]:

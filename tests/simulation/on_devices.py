@@ -29,16 +29,20 @@ def shared_work(devices, checkpoint):
     """Neither the 37 scenarios nor the batch of 5 divides among the devices."""
 
     def wide(key, x, theta):
-        return jnp.sin(x * theta + jax.random.normal(key)).sum()
+        return jnp.sin(x * theta + jax.random.uniform(key)).sum()
 
     grid = bx.nested_value_and_grad(wide, 3, shared_noise=False, devices=devices)
     solves = functools.partial(solve, **PLAIN)
-    many = jax.jit(jax.vmap(solves)) if devices is None else bx.batch(solves, devices)
+    seeds, alphas = np.arange(5), np.linspace(0.5, 0.9, 5)
+    if devices is None:
+        many = np.transpose(list(map(solves, seeds, alphas)))
+    else:
+        many = bx.batch(solves, devices)(seeds, alphas)
     found = {
         "solve": solve(0, 0.75, devices=devices, checkpoint=checkpoint, **PLAIN),
         "resumed": solve(0, 0.75, devices=devices, checkpoint=checkpoint, **PLAIN),
         "grid": grid(jax.random.key(0), np.arange(9.0), np.arange(37.0)),
-        "batch": many(np.arange(5), np.linspace(0.5, 0.9, 5)),
+        "batch": many,
     }
     return jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), found)
 
@@ -60,6 +64,7 @@ def join(port, host):
 def main(count, checkpoint, *cluster):
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", int(count))
+    jax.config.update("jax_disable_most_optimizations", True)  # Compiling is all the work here.
     if cluster:
         join(*cluster)
     built = []

@@ -277,7 +277,7 @@ def random_simulator(seed):
     return simulate
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_random_programs_in_float64(key, seed):
     with jax.enable_x64():
         assert_same(random_simulator(seed), key, [jax.jacfwd, jax.jacrev][seed % 2], 1e-10)

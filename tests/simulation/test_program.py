@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpyro.distributions import Laplace, Normal
 
 from brojax import trees
 from brojax.simulation import program
@@ -56,3 +57,8 @@ def test_a_fingerprint_follows_the_computation_not_the_function_object():
 
     others = [digest(table=(1.0, 3.0)), digest(operation=jnp.cos), digest(argument=2.0)]
     assert digest() == digest() not in others
+
+
+def test_a_fingerprint_tells_distributions_with_equal_parameters_apart():
+    normal, laplace = (program.fingerprint(lambda _: 0, law) for law in (Normal(), Laplace()))
+    assert normal != laplace
