@@ -2,7 +2,8 @@
 
 For CPUs JAX lowers Threefry as a loop over its rounds, which makes five passes over memory.
 For TPUs it lowers the same generator unrolled, in portable operations that XLA fuses into one
-pass. This module has a simulator use that second lowering on a CPU.
+pass. This module has a simulator use that second lowering on a CPU. It also gives exponential
+draws a faster logarithm, which changes them only by rounding.
 """
 
 import math
@@ -56,5 +57,26 @@ def _rewritten(equation: core.JaxprEqn) -> core.JaxprEqn:
         return equation.replace(primitive=_UNROLLED)
     if equation.primitive.name in ("jit", "scan", "while", "cond"):
         params = {name: with_unrolled_bits(value) for name, value in equation.params.items()}
+        if params.get("name") == "_exponential":
+            params["jaxpr"] = _with_plain_log(params["jaxpr"])
         return equation.replace(params=params)
     return equation
+
+
+def _with_plain_log(program: Any) -> Any:
+    """One minus a uniform draw is exact, so log1p is no more accurate than log, and is slower."""
+    if not isinstance(program, core.Jaxpr):
+        return program.replace(jaxpr=_with_plain_log(program.jaxpr))
+
+    def plain(equation: core.JaxprEqn) -> core.JaxprEqn:
+        [call] = jax.make_jaxpr(_log_of_one_plus)(equation.invars[0].aval).eqns
+        return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+    return program.replace(
+        eqns=[plain(e) if e.primitive.name == "log1p" else e for e in program.eqns]
+    )
+
+
+@jax.jit
+def _log_of_one_plus(value: jax.Array) -> jax.Array:
+    return jax.lax.log(1 + value)

@@ -29,7 +29,7 @@ def shared_work(devices, checkpoint):
     """Neither the 37 scenarios nor the batch of 5 divides among the devices."""
 
     def wide(key, x, theta):
-        return jnp.sin(x * theta + jax.random.uniform(key)).sum()
+        return jnp.sin(x * theta + jax.random.exponential(key)).sum()
 
     grid = bx.nested_value_and_grad(wide, 3, shared_noise=False, devices=devices)
     solves = functools.partial(solve, **PLAIN)

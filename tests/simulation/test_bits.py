@@ -61,6 +61,17 @@ def test_other_generators_are_left_alone(generator):
     assert_same_bits(lambda key: jax.random.bits(key, (101,)), key)
 
 
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 5e-7), ("float64", 1e-13)])
+def test_exponential_draws_change_by_rounding_only(key, dtype, tolerance):
+    def draw(key):
+        return jax.random.exponential(key, (200_000,), dtype)
+
+    with jax.enable_x64():
+        [ours], plain = jax.jit(unrolled(draw))(key), draw(key)
+        chex.assert_trees_all_close(ours, plain, rtol=tolerance)
+        assert "log1p" not in str(jax.make_jaxpr(unrolled(draw))(key))
+
+
 def test_a_large_draw_has_no_loop_on_a_cpu(key):
     def draw(key):
         return jax.random.bits(key, (1000,))
