@@ -79,8 +79,8 @@ class Result(Node):
             notes.append(status.message)
         if self.switched:
             notes.append(
-                "The pathwise gradient could not be confirmed (the simulator has steps or discrete "
-                "draws that depend on x), so minimize switched to differences of the cost."
+                "The pathwise gradient could not be confirmed (as with steps, infinite slopes, or "
+                "discrete draws that depend on x), so minimize switched to differences of the cost."
             )
         own, draws = (list(trees.coordinates(e).values()) for e in (self.error, self.draws_error))
         if self.tail_draws < _FEW_DRAWS and (self.tail_draws < 10 or np.greater(draws, own).any()):

@@ -120,6 +120,7 @@ def autostep(constraint: ConstraintLike = None) -> optax.GradientTransformation:
         # Momentum follows the steps that were taken, so none builds up against a bound.
         push = _MOMENTUM_GAIN * state.age / (state.age + _MOMENTUM_STEPS)
         velocity = (1 - 1 / _MOMENTUM_STEPS - push) * state.velocity + push * (x - state.previous)
+        velocity *= magnitude(velocity) > 4 * resolution  # Rounding alone could keep it going.
         descent = velocity - state.rate * tame
 
         step = trees.unraveler(state.average)(jnp.where(searching, stride, descent))

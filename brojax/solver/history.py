@@ -108,12 +108,14 @@ def judge(
     draws: float,
 ) -> tuple[Verdict, jax.Array]:
     """The verdict on a history, and whether the decision is still on its way."""
-    weights, sampling, correlation = _best_window(history)
-    mean, eps = average(history, weights), jnp.finfo(latest.dtype).eps
-    resolution = 4 * eps * jnp.abs(mean.x) + eps**2 * jnp.abs(mean.x - start)
 
     def pool(value: jax.Array) -> jax.Array:
-        return value if separable else jnp.sqrt(jnp.mean(value**2))
+        return value if separable else jnp.sqrt(jnp.mean(value**2, -1, keepdims=True))
+
+    weights, sampling, correlation = _best_window(history, pool)
+    mean, eps = average(history, weights), jnp.finfo(latest.dtype).eps
+    mean = mean._replace(x=jnp.where(sampling > 0, mean.x, history[-1, 1]))
+    resolution = 4 * eps * jnp.abs(mean.x) + eps**2 * jnp.abs(mean.x - start)
 
     # So few batch means can agree by luck. The gradient's noise over the curvature is steadier.
     noise = jnp.sqrt(mean.variance)
@@ -139,10 +141,18 @@ def judge(
     one_run = pool(jnp.sqrt(mean.run_variance))
     runs = 1 / typical(jnp.where(uncertainty > 0, uncertainty / one_run, 0) ** 2)
     ease = jnp.sqrt(jnp.maximum(history[:, 0, 0].sum() / _CHEAP, 1))
-    precise = typical(pool(error) <= ease * _PRODUCT * jnp.sqrt(runs) * pool(jnp.abs(mean.x))) >= 0.5
-    steady = ~drifting & (jnp.sum(weights > 0) >= 8)
+    precise = (
+        typical(pool(error) <= ease * _PRODUCT * jnp.sqrt(runs) * pool(jnp.abs(mean.x))) >= 0.5
+    )
+    steady = ~drifting & (jnp.sum(weights > 0) >= 12)
     settled = exact.all() & (jnp.sum(weights > 0) >= 4)
-    converged = settled | steady & (runs >= jnp.where(precise, _FEWEST, _PLENTY / ease))
+    # At a flat optimum the noise fades with the gradient, and no number of runs is reached.
+    vanished = (uncertainty <= eps * jnp.abs(first_gradient)) & (error <= 1e-4 * jnp.abs(mean.x))
+    converged = (
+        settled
+        | (exact | vanished).all() & (jnp.sum(weights > 0) >= 4)
+        | steady & (runs >= jnp.where(precise, _FEWEST, _PLENTY / ease**2))
+    )
 
     # While the decision is still travelling, an average only trails behind it.
     travelling = (lag > 25) | (jnp.sum(weights > 0) < 4)
@@ -167,7 +177,9 @@ def _inverse_curvature(history: jax.Array, weights: jax.Array, mean: Summary) ->
     return _ratio(mean.x_variance + jnp.sum(weighted * away, 0), covariance)
 
 
-def _best_window(history: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _best_window(
+    history: jax.Array, pool: Callable[[jax.Array], jax.Array]
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Drop early rounds where that clearly lowers the standard error, as the MSER rule does.
 
     Returns the weights, the batch-means standard error of x, and the rounds' autocorrelation.
@@ -187,11 +199,13 @@ def _best_window(history: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         return weights, scale * jnp.sqrt(total * inflation / jnp.maximum(count - 1, 1)), correlation
 
     weights, errors, correlations = jax.vmap(window)(jnp.array(_WINDOWS))
-    relative = jnp.log(jnp.maximum(_ratio(errors, errors.max(0)), 1e-30))
-    moving = errors.max(0) > 0
-    score = jnp.where(moving, relative, 0).sum(1) / jnp.maximum(moving.sum(), 1)
+    pooled = pool(errors)
+    relative = jnp.log(jnp.maximum(_ratio(pooled, pooled.max(0)), 1e-30))
+    resting = pooled.min(0) == 0  # Such a coordinate has a vote only when all of them rest.
+    votes = jnp.where(resting.all(), pooled.max(0) > 0, ~resting)
+    score = jnp.where(votes, relative, 0).sum(1) / jnp.maximum(votes.sum(), 1)
     best = jnp.argmin(score - jnp.log(jnp.sum(weights > 0, 1)))  # Short windows can be lucky.
-    return weights[best], errors[best], correlations[best]
+    return weights[best], errors[best] * ~resting, correlations[best]
 
 
 def _ratio(top: jax.Array, bottom: jax.Array) -> jax.Array:

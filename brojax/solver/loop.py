@@ -120,10 +120,15 @@ def finish(problem: Problem, state: State) -> Result:
         Status.OUT_OF_BUDGET,
     )
     failed = walker.broken | walker.diverging
+    differenced = (state.switched | isinstance(problem.estimator, Differences)) & (
+        verdict.error > 0
+    )
+    blur = walker.width**2 / (3 * jnp.maximum(jnp.abs(verdict.decision), walker.width))
+    error = jnp.hypot(verdict.error, jnp.where(differenced, blur, 0))
     written = jnp.arange(len(state.path))[:, None] <= walker.steps // _stride(problem)
     return Result(
         x=unravel(jnp.where(failed, walker.last_good, verdict.decision)),
-        error=unravel(jnp.where(failed, jnp.nan, verdict.error)),
+        error=unravel(jnp.where(failed, jnp.nan, error)),
         draws_error=unravel(jnp.where(failed, jnp.nan, verdict.draws_error)),
         tail_draws=jnp.where(failed, jnp.nan, verdict.tail_draws),
         status=status,
@@ -198,13 +203,18 @@ def _next_width(
 ) -> jax.Array:
     """Differences span a few times the decision's own jitter, and widen when they see nothing.
 
-    Narrow differences are noisy and raise the jitter, so the width finds its own level, and falls
-    as the grids grow. It stays below |x|, so that a probe does not change the sign of a rate.
+    Narrow differences are noisy and raise the jitter, so the width finds its own level. Its bias
+    is of order width² / |x|, which is kept below the jitter. It stays below |x|, so that a probe
+    does not change the sign of a rate.
     """
-    size = jnp.abs(x)
-    wanted = jnp.minimum(4 * jnp.abs(x - centre), jnp.maximum(size / 4, width))
+    size, jitter = jnp.abs(x), jnp.abs(x - centre)
+    wanted = jnp.clip(jnp.sqrt(jitter * size / 2), 2 * jitter, 8 * jitter)
+    wanted = jnp.minimum(wanted, jnp.maximum(size / 4, width))
     widest = jnp.maximum(jnp.where(size > 0, 0.9 * size, _RUNAWAY), width)
-    width = jnp.where(gradient == 0, jnp.minimum(1.5 * width, widest), width + (wanted - width) / 8)
+    pace = jnp.where((wanted < width) & (width < size / 4), 1 / 64, 1 / 8)
+    width = jnp.where(
+        gradient == 0, jnp.minimum(1.5 * width, widest), width + pace * (wanted - width)
+    )
     return jnp.maximum(width, 64 * jnp.finfo(x.dtype).eps * size)
 
 
