@@ -12,7 +12,7 @@ from benchmarks.paper import algorithm, datasets, figures, plug_in
 from benchmarks.paper.settings import Rows, Settings
 from brojax.problems import market
 
-BUDGET = 1_000_000
+BUDGET = 300_000
 # The MLE's posterior is one point, so any risk of it is the expected cost there.
 OBJECTIVES = {
     "MLE": ("mean", 0.0),

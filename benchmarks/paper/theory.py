@@ -18,7 +18,11 @@ from benchmarks.paper.settings import Rows, Settings
 from brojax.problems import quadratic
 
 X, ALPHA, VARIANCE_WEIGHT = 1.0, 0.75, 0.5  # Gradients are measured at X.
-RISKS = {"var": bx.VaR(ALPHA), "cvar": bx.CVaR(ALPHA)}
+RISKS = {
+    "var": bx.VaR(ALPHA),
+    "cvar": bx.CVaR(ALPHA),
+    "mean-variance": bx.MeanVariance(VARIANCE_WEIGHT),
+}
 
 
 def run(settings: Settings) -> Rows:
@@ -29,24 +33,24 @@ def run(settings: Settings) -> Rows:
         *(row for size in sizes for row in gradient_bias(*size, 100 * count)),
         *(batch_means(*size, count) for size in [(8, 2, 200), (48, 12, 10), (160, 40, 20)]),
         library_interval(count),
-        *mean_variance_bias(1000 * count),
+        *mean_variance_bias(4, 1, 1000 * count),
         *consistency([1, 10, 100, 1000], count),
     ]
 
 
 def gradient_bias(scenarios: int, inner: int, count: int) -> Rows:
     """The bias of the nested VaR and CVaR gradients (equations 10 and 12)."""
+    slopes = _gradients(scenarios, inner, count)
     return [
         {"check": "bias", "risk": kind, "n": scenarios, "m": inner}
-        | _bias(slopes, exact.quadratic_slope(X, kind, ALPHA))
-        for kind, slopes in _gradients(RISKS, scenarios, inner, count).items()
+        | _bias(slopes[kind], exact.quadratic_slope(X, kind, ALPHA))
+        for kind in ("var", "cvar")
     ]
 
 
 def batch_means(scenarios: int, inner: int, batches: int, count: int) -> dict[str, Any]:
     """The shape of the batch-mean VaR gradient, and the coverage of its 95% t interval."""
-    slopes = _gradients({"var": RISKS["var"]}, scenarios, inner, count * batches)["var"]
-    slopes = slopes.reshape(count, batches)
+    slopes = _gradients(scenarios, inner, count * batches)["var"].reshape(count, batches)
     means, reach = slopes.mean(1), stats.t.isf(0.025, batches - 1) * stats.sem(slopes, axis=1)
     return {
         "check": "batch means",
@@ -72,9 +76,9 @@ def library_interval(count: int, budget: int = 128_000) -> dict[str, Any]:
     return {"check": "evaluate_gradient", "budget": budget, "coverage": coverage}
 
 
-def mean_variance_bias(count: int, scenarios: int = 4, inner: int = 1) -> Rows:
+def mean_variance_bias(scenarios: int, inner: int, count: int) -> Rows:
     """The bias with values and gradients from independent runs (equation 9), and from the same."""
-    risk = bx.MeanVariance(VARIANCE_WEIGHT)
+    risk = RISKS["mean-variance"]
 
     def solver_gradient(key: jax.Array) -> jax.Array:
         one_step: Any = {"schedule": bx.Schedule(1, scenarios, inner), "optimizer": optax.sgd(1.0)}
@@ -84,7 +88,7 @@ def mean_variance_bias(count: int, scenarios: int = 4, inner: int = 1) -> Rows:
 
     slopes = {
         "independent": np.asarray(_repeat(solver_gradient, count), float),
-        **_gradients({"same": risk}, scenarios, inner, count),
+        "same": _gradients(scenarios, inner, count)["mean-variance"],
     }
     truth = exact.quadratic_slope(X, "mean-variance", VARIANCE_WEIGHT)
     return [
@@ -134,19 +138,18 @@ def consistency(sizes: list[int], count: int) -> Rows:
     return rows
 
 
-def _gradients(
-    risks: dict[str, bx.Risk], scenarios: int, inner: int, count: int
-) -> dict[str, np.ndarray]:
+@functools.cache
+def _gradients(scenarios: int, inner: int, count: int) -> dict[str, np.ndarray]:
     """Independent replicates of each risk's plain nested gradient."""
     grid = bx.nested_value_and_grad(quadratic.simulate, inner, shared_noise=False)
 
     def estimate(key: jax.Array) -> dict[str, jax.Array]:
         theta_key, run_key = jax.random.split(key)
         values, slopes = grid(run_key, X, quadratic.posterior().sample(theta_key, scenarios))
-        return {name: jax.grad(risk)(values) @ slopes for name, risk in risks.items()}
+        return {name: jax.grad(risk)(values) @ slopes for name, risk in RISKS.items()}
 
     found = _repeat(estimate, count)
-    return {name: np.asarray(found[name], float) for name in risks}
+    return {name: np.asarray(found[name], float) for name in RISKS}
 
 
 def _bias(estimates: np.ndarray, truth: float) -> dict[str, Any]:

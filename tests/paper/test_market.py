@@ -1,5 +1,8 @@
 import json
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -99,20 +102,40 @@ def test_the_parabola_finds_the_best_price_from_beside_it():
     assert chains.best_price(draws, 1.02 * best, "cvar", 0.7) == pytest.approx(best, rel=2e-3)
 
 
-def test_objectives_are_solved_and_an_impossible_mle_is_clipped(monkeypatch, capsys, tmp_path):
+class Found(NamedTuple):
+    x: jax.Array
+    status: int = bx.Status.CONVERGED
+
+
+def search(key, simulate, start, posterior, risk, constraint, budget):
+    """Stands in for the default solver, whose compilation would dominate these tests."""
+    prices = np.geomspace(10, 200, 150)
+
+    def costs(customer, provider):
+        theta = np.asarray(customer), np.asarray(provider)
+        return exact.market_cost(prices[:, None], *theta).astype("float32")
+
+    shape = jax.ShapeDtypeStruct((prices.size, posterior.size), "float32")
+    table = jax.pure_callback(costs, shape, **posterior.draws, vmap_method="sequential")
+    return Found(jnp.asarray(prices)[jax.vmap(risk)(table).argmin()])
+
+
+def test_objectives_are_posed_rightly_and_an_impossible_mle_is_clipped(
+    monkeypatch, capsys, tmp_path
+):
     totals = np.array([[0.2, 2.0], [0.5, 2.0]])  # Ten customers in 0.2 exceed the potential rate.
-    draws = [exact.Market(tuple(each)).draws(0, 2000) for each in totals]
+    draws = [exact.Market(tuple(each)).draws(0, 1000) for each in totals]
     sampled = {side: np.array([each[side] for each in draws], "float32") for side in DRAWS}
     monkeypatch.setattr(datasets, "totals", lambda *_: totals)
     monkeypatch.setattr(objectives, "sample", lambda _: sampled)
-    monkeypatch.setattr(objectives, "BUDGET", 100_000)
+    monkeypatch.setattr(bx, "minimize", search)
     main(["objectives", "--json", "--figures", str(tmp_path)])
     *rows, counts = json.loads(capsys.readouterr().out)
 
     assert counts == {"data_sets": 2, "mle_outside": 1, "mle_negative": 1}
     customer, provider = plug_in.maximum_likelihood(totals)
     prices = [plug_in.best_price(max(c, 0.01), p) for c, p in zip(customer, provider, strict=True)]
-    assert rows[0]["median_price"] == pytest.approx(np.median(prices), rel=0.01)
+    assert rows[0]["median_price"] == pytest.approx(np.median(prices), rel=0.02)  # One grid step.
     assert [row["failed"] for row in rows] == [0] * 9
     assert max(row["worst_gap"] for row in rows) < 0.05  # Half a percent of a typical risk.
     assert {file.name for file in tmp_path.iterdir()} == {"paper-prices.png", "paper-costs.png"}

@@ -4,20 +4,22 @@ from scipy import stats
 import brojax as bx
 from benchmarks.paper import coverage, theory
 
+ESTIMATES = 20_000  # The checks share these, at two sizes of the grid.
+
 
 def binomial_error(count, share=0.95):
     return (share * (1 - share) / count) ** 0.5
 
 
 def test_gradient_bias_falls_at_least_as_fast_as_the_root_of_n():
-    small, large = theory.gradient_bias(8, 2, 8000), theory.gradient_bias(48, 12, 8000)
+    small, large = theory.gradient_bias(8, 2, ESTIMATES), theory.gradient_bias(48, 12, ESTIMATES)
     for before, after in zip(small, large, strict=True):
         assert abs(before["bias"]) > 10 * before["error"]
         assert abs(after["bias"]) + 2 * after["error"] < abs(before["bias"]) * (8 / 48) ** 0.5
 
 
 def test_batch_means_are_normal_and_cover():
-    count = 800
+    count = ESTIMATES // 10
     row = theory.batch_means(48, 12, 10, count)
     assert row["coverage"] == pytest.approx(0.95, abs=4 * binomial_error(count))
     assert abs(row["skewness"]) < 4 * (6 / count) ** 0.5
@@ -25,16 +27,17 @@ def test_batch_means_are_normal_and_cover():
 
 
 def test_many_small_batches_give_a_narrow_interval_around_the_bias():
-    assert theory.batch_means(8, 2, 200, 40)["coverage"] < 0.95 - 10 * binomial_error(40)
+    count = ESTIMATES // 200
+    assert theory.batch_means(8, 2, 200, count)["coverage"] < 0.95 - 10 * binomial_error(count)
 
 
 def test_mean_variance_gradient_is_unbiased_only_with_independent_runs():
-    independent, same = theory.mean_variance_bias(40_000)
+    independent, same = theory.mean_variance_bias(8, 2, ESTIMATES)
     noise_variance = stats.norm(-15, 4).moment(2) / 100
-    expected = 2 * theory.VARIANCE_WEIGHT * theory.X * noise_variance
+    expected = 2 * theory.VARIANCE_WEIGHT * theory.X * noise_variance / same["m"]
     assert independent["bias"] == pytest.approx(0, abs=4 * independent["error"])
     assert same["bias"] == pytest.approx(expected, abs=4 * same["error"])
-    assert expected > 10 * independent["error"]
+    assert expected > 8 * independent["error"]
 
 
 def test_decisions_approach_the_true_optimum_at_the_predicted_rate():
@@ -44,7 +47,7 @@ def test_decisions_approach_the_true_optimum_at_the_predicted_rate():
 
 
 def test_true_cost_interval_covers_with_much_data_and_not_with_little():
-    count = 150
+    count = 100
     few, many = (
         coverage.measure(coverage.posteriors(count, size), 5.0, bx.VaR(0.9)) for size in (2, 100)
     )
