@@ -1,7 +1,7 @@
 """SimOpt's solvers beside ours: `python -m benchmarks.simopt [--solves N] [--json]`.
 
-Every solver gets SimOpt's start and budget. SimOpt's solvers run SimOpt's simulators, and ours
-runs the same models written in JAX. Gaps come from closed forms.
+Every solver gets SimOpt's start and budget, and its own default settings. SimOpt's solvers run
+SimOpt's simulators, and ours runs the same models written in JAX. Gaps come from closed forms.
 """
 
 import argparse
@@ -22,13 +22,7 @@ from benchmarks.paper.__main__ import tables
 from brojax.problems.queue import CUSTOMERS, WARM_UP, mean_sojourn
 
 BUDGET = 1000
-RIVALS = {
-    "ASTRO-DF": ("ASTRODF", {}),
-    "Adam": ("ADAM", {}),
-    "Nelder-Mead": ("NELDMD", {}),
-    # By default each step reuses the same few replications, which limits Adam's accuracy.
-    "Adam, fresh draws": ("ADAM", {"crn_across_solns": False}),
-}
+RIVALS = {"ASTRO-DF": "ASTRODF", "Adam": "ADAM", "Nelder-Mead": "NELDMD"}
 _BURR_K, _ARRIVAL_RATE = 20.0, 1.5
 _SLOWEST = 0.001  # SimOpt's floor on the service rate.
 
@@ -102,10 +96,8 @@ def rival(problem: str, solver: str, solves: int) -> dict[str, Any]:
     from simopt.directory import problem_directory, solver_directory
     from simopt.experiment.run_solver import run_solver
 
-    code, factors = RIVALS[solver]
-    method = solver_directory[code](fixed_factors=factors)
     instance = problem_directory[problem](fixed_factors={"budget": BUDGET})
-    history, seconds = run_solver(method, instance, solves, n_jobs=1)
+    history, seconds = run_solver(solver_directory[RIVALS[solver]](), instance, solves, n_jobs=1)
     decisions = [float(x) for (x,) in history.groupby("mrep")["solution"].last()]
     return _row(problem, solver, decisions, seconds, None)
 

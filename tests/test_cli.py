@@ -32,9 +32,6 @@ print("chatter")
 def bowl(key, x, theta):
     return jnp.sum((x - theta - jax.random.normal(key, (2,))) ** 2)
 
-def root(key, x, theta):
-    return x + jnp.sqrt(x - theta)
-
 def waits(times):
     numpyro.sample("times", dist.Exponential(numpyro.sample("rate", dist.Gamma(1, 1))), obs=times)
 
@@ -42,12 +39,12 @@ def centres(table):
     known = [[table.numbers(name).mean() for name in table.columns]]
     return Problem(bowl, jnp.array([0, 0]), posterior=known, labels=LABELS)
 
-finished = Problem(root, 5, posterior=[2.0])
-crossed = lambda: Problem(root, 5, bx.Box(9, 1), posterior=[2.0])
-unequal = lambda: Problem(root, 5, posterior={"a": [1.0, 2.0], "b": [1.0]})
+finished = Problem(bowl, 5, posterior=[2.0])
+crossed = lambda: Problem(bowl, 5, bx.Box(9, 1), posterior=[2.0])
+unequal = lambda: Problem(bowl, 5, posterior={"a": [1.0, 2.0], "b": [1.0]})
 vector = lambda: Problem(lambda key, x, theta: jnp.stack([x, x]), 5, posterior=[2.0])
-impossible = lambda: Problem(root, 5, model=waits, data=jnp.array([1.0, -2.0, 3.0]))
-no_theta = lambda: Problem(root, 5)
+impossible = lambda: Problem(bowl, 5, model=waits, data=jnp.array([1.0, -2.0, 3.0]))
+no_theta = lambda: Problem(bowl, 5)
 faulty = lambda: 1 / 0
 number = 3
 """
@@ -57,6 +54,7 @@ FILES = {
     "exits.py": "raise SystemExit",
     "broken.py": "def f(:",
     "centres.csv": "a,b\n2,-1\n4,-3\n",
+    "huge.csv": "a,b\n1e30,1\n",
     "negative.csv": "1\n-2\n3\n",
     "zeros.csv": "gap,service\n0,1\n0,2\n",
     "empty.csv": "",
@@ -175,6 +173,12 @@ def test_labels_stay_text_in_the_terminal_and_the_picture(one_import, files):
     assert "\\x1b[2J$\\frac$" in (files / "own.svg").read_text()
 
 
+def test_an_infinite_cost_is_reported_with_its_place(one_import):
+    status, out, err = run(OWN_SOLVE.replace("centres.csv", "huge.csv"), "--json")
+    assert (status, out) == (1, "")
+    assert re.search(r"(?s)inf.*x\[0\] = .*theta\[0\] = 1e\+30.*last good", err), err
+
+
 def test_ctrl_c_prints_the_decision_so_far(one_import, monkeypatch):
     minimize = bx.minimize
 
@@ -237,7 +241,6 @@ def test_ctrl_c_prints_the_decision_so_far(one_import, monkeypatch):
         ("solve own.py:unequal", "unequal lengths"),
         ("solve own.py:vector", "one real scalar"),
         ("solve own.py:impossible", "hold -2"),
-        ("solve own.py:finished --risk mean --budget 1000", r"(?s)NaN.*x = .*theta = 2.*last good"),
         ("solve \x1b[2J", r"\\x1b\[2J"),
         ("solve market --data \x1b[2J", r"\\x1b\[2J"),
         ("solve market --\x1b[2J", r"\\x1b\[2J"),

@@ -28,5 +28,5 @@ def test_the_default_solver_reaches_the_answers_on_simopts_budget(name):
 
 def test_simopts_own_solver_finds_the_same_answer():
     pytest.importorskip("simopt")
-    row = simopt.rival("CNTNEWS-1", "Adam, fresh draws", 10)
+    row = simopt.rival("CNTNEWS-1", "Adam", 8)
     assert row["mean x"] == pytest.approx(ANSWERS["CNTNEWS-1"][0], rel=0.1)

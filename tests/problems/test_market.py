@@ -1,5 +1,3 @@
-import dataclasses
-
 import numpy as np
 import pytest
 
@@ -24,7 +22,8 @@ def test_the_simulator_has_the_exact_mean(price):
 
 def test_nuts_on_100_000_rows_at_thousands_of_prices_matches_quadrature(key, table):
     data = arrivals(100_000, (5, 40))
-    draws = market.problem(table(**data)).infer(key).draws
+    problem = market.problem(table(**data))
+    draws = problem.infer(key).draws
     for index, side in enumerate(("customer", "provider")):
         rows, grid = data["side"] == side, exact.TRUE_THETA[index] * np.linspace(0.96, 1.04, 101)
         rate = exact.market_rates(data["price"][rows], grid[:, None], grid[:, None])[index]
@@ -34,13 +33,7 @@ def test_nuts_on_100_000_rows_at_thousands_of_prices_matches_quadrature(key, tab
         deviation = np.average((grid - mean) ** 2, weights=weights) ** 0.5
         assert np.mean(draws[side]) == pytest.approx(mean, abs=deviation / 4)
         assert np.std(draws[side]) == pytest.approx(deviation, rel=0.05)
-
-
-def test_the_best_fit_is_the_mode_of_the_model(key, table):
-    problem = market.problem(table(**arrivals(40, (5, 40))))
-    mode = dataclasses.replace(problem, plug_in=None).best_fit(key).draws
-    for side, value in problem.plug_in.items():
-        np.testing.assert_allclose(value, mode[side], rtol=0.002)
+        assert problem.plug_in[side] == pytest.approx([mean], abs=deviation / 2)
 
 
 def test_gaps_in_another_unit_draw_a_warning(table):

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -7,11 +8,13 @@ from brojax.problems import newsvendor
 from tests.problems.checks import solve
 
 
-def test_the_mean_orders_the_critical_quantile_of_100_000_amounts(table):
+def test_the_mean_cost_of_100_000_amounts_is_least_at_the_critical_quantile(key, table):
     demand = np.random.default_rng(0).lognormal(3, 0.5, 100_000)
     problem = newsvendor.problem(table(demand=demand), cost=3, price=12)
-    order = solve(problem, problem.posterior, bx.Mean(), 100_000)
-    assert order == pytest.approx(np.quantile(demand, 0.75), rel=0.005)
+    orders, theta = np.quantile(demand, 0.75) * np.array([0.997, 1.003]), problem.posterior.mean(0)
+    slope = jax.vmap(jax.vmap(jax.grad(problem.simulate, 1), (None, 0, None)), (0, None, None))
+    below, above = np.mean(jax.jit(slope)(jax.random.split(key, 5000), orders, theta), 0)
+    assert below < 0 < above
 
 
 def test_cvar_on_ten_counts_matches_a_search_and_orders_visibly_less(table):
