@@ -48,10 +48,11 @@ def path(result: Result, ax: Axes | None = None) -> Axes:
     final = trees.coordinates(result.x)
     leaves = [np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(result.path)]
     iterates = np.concatenate(leaves, axis=1)
+    steps, unit = np.linspace(0, int(result.steps), len(iterates)), "step"
     if not isinstance(result.status, Status):  # From under jit, where the last iterate repeats.
         moves = np.flatnonzero((iterates != iterates[-1]).any(1))
         iterates = iterates[: moves.max(initial=0) + 2]
-    steps = np.linspace(0, int(result.steps), len(iterates))
+        steps, unit = np.arange(len(iterates)), "stored iterate"
     named = np.argsort(-np.abs(iterates[0] - list(final.values())), kind="stable")[:_NAMED]
 
     ax, legend = _axes(ax), {}
@@ -65,10 +66,8 @@ def path(result: Result, ax: Axes | None = None) -> Axes:
     ax.set_xscale("symlog", linthresh=10)  # The travelling is over in the first few steps.
     ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.set_xlim(left=0)
-    ax.set(
-        xlabel="step",
-        title=f"{int(result.simulations):,} simulations: {Status(int(result.status))}",
-    )
+    ax.set_xlabel(unit)
+    ax.set_title(f"{int(result.simulations):,} simulations: {Status(int(result.status))}")
     ax.set_ylabel(next(iter(final)) if len(final) == 1 else "decision", **_AS_TEXT)
     if len(final) > 1:
         _legend(ax, legend, loc="upper left", bbox_to_anchor=(1, 1))
@@ -110,12 +109,11 @@ def risk_curve(
     )
 
     ax = _axes(ax)
-    [line] = ax.plot(places[order], value, label=str(risk))
+    [line] = ax.plot(places[order], value, label=str(risk).lstrip("_"))
     ax.fill_between(places[order], low, high, color=line.get_color(), alpha=0.25, linewidth=0)
     ax.set_xlabel(name, **_AS_TEXT)
     ax.set_ylabel("risk, with its 95% band")
-    handles, labels = ax.get_legend_handles_labels()
-    _legend(ax, dict(zip(labels, handles, strict=True)))
+    ax.legend(frameon=False)
     return ax
 
 
