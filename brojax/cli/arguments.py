@@ -2,12 +2,12 @@
 
 import argparse
 import difflib
+import importlib.metadata
 import math
 import textwrap
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-import brojax
 from brojax.cli import messages
 from brojax.cli.catalog import OPTIONS, PROBLEMS, flag
 
@@ -22,6 +22,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """Check the command line. The problem's own options are gathered in `.options`."""
     parser = _parser()
     args = parser.parse_args(argv)
+    if args.version:
+        print("brojax", importlib.metadata.version("brojax"))
+        parser.exit()
     if args.command is None:
         parser.print_help()
         parser.exit(2)
@@ -60,7 +63,7 @@ def _parser() -> argparse.ArgumentParser:
         description="Risk-averse decisions from a simulator and little data.\n"
         "'brojax solve --help' lists the flags that all problems share.",
     )
-    parser.add_argument("--version", action="version", version=f"brojax {brojax.__version__}")
+    parser.add_argument("--version", action="store_true", help="show the version and exit")
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
     solve = _command(commands, "solve", "find the decision of least risk, and the plug-in decision")
     solve.add_argument(

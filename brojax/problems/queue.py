@@ -51,7 +51,8 @@ def problem(table: Table | None = None, server_cost: float = 2.0) -> Problem:
         times = {"gap": rng.exponential(5.0, 30), "service": rng.gamma(2.0, 2.0, 30)}
     else:
         times = {name: table.numbers(name, minimum=0, ragged=True) for name in ("gap", "service")}
-    posterior, plug_in = {}, {}
+    posterior: dict[str, np.ndarray] = {}
+    plug_in: dict[str, np.ndarray] = {}
     for seed, (name, column) in enumerate(times.items()):
         if not column.any():
             raise ValueError(f"Every {name} time is zero. Record the times in a finer unit.")
