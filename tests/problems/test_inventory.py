@@ -4,7 +4,7 @@ import pytest
 
 import brojax as bx
 from brojax.problems import inventory
-from tests.problems.checks import assert_mean_cost, solve
+from tests.problems.checks import solve
 
 DEMAND = np.random.default_rng(1).negative_binomial(2, 0.15, 300)
 ORDER, HOLDING, SHORTAGE = 100.0, 1.0, 9.0
@@ -30,9 +30,10 @@ def problem(table):
     return inventory.problem(table(demand=DEMAND), None, ORDER, HOLDING, SHORTAGE)
 
 
-def test_the_simulator_has_the_long_run_cost(problem):
-    policy, theta = jnp.array([10.0, 55.0]), jnp.array(problem.plug_in[0])
-    assert_mean_cost(problem.simulate, policy, theta, long_run_costs()[10, 55], runs=5000)
+def test_the_simulator_has_the_long_run_cost(key, problem):
+    policy = jnp.array([10.0, 55.0])
+    cost = bx.evaluate(key, problem.simulate, policy, problem.plug_in, bx.Mean(), budget=5000)
+    assert cost.value == pytest.approx(long_run_costs()[10, 55], abs=float(cost.high - cost.low))
 
 
 def test_the_policy_is_within_one_percent_of_brute_force(problem):
