@@ -49,7 +49,7 @@ def signature(name: str, item: Any) -> str:
             parts.append("*")
         text = str(parameter.replace(annotation=parameter.empty, default=parameter.empty))
         if (default := parameter.default) is not parameter.empty:
-            text += f"={getattr(default, '__name__', repr(default))}"
+            text += "=" + getattr(default, "__name__", repr(default)).replace("<factory>", "...")
         parts += [text] * (text != "self")
     return f"{name}({', '.join(parts)})"
 

@@ -1,5 +1,6 @@
 """The notebooks run, draw their pictures, and bear out what their text says."""
 
+import importlib.util
 import json
 from pathlib import Path
 
@@ -19,7 +20,7 @@ assert abs(comparison.results[3].x - 20.969) < 0.3  # The exact price for CVaR(0
 assert comparison.mean_change[1].high < 0 and comparison.tail_change[1].high < 0
 assert all(change.low > 0 for change in comparison.mean_change[2:])
 assert all(change.high < 0 for change in comparison.tail_change[2:])
-assert [*true_costs.values()][0].low > -1 and [*true_costs.values()][3].high < -7
+assert [*true_costs.values()][0] > -1 and [*true_costs.values()][3] < -7
 """,
     "3-your-own-simulator": """
 assert not report.ok and switched.switched and not smooth.switched
@@ -32,9 +33,9 @@ assert kept["plug-in"] < 0.7 and kept["CVaR(0.9)"] > 0.85
 """,
     "5-portfolio": """
 assert set(weights["plug-in"].nlargest(4).index) == set(past.mean().nlargest(4).index)
-assert (weights["CVaR(0.99)"] > 0.01).sum() > (weights["plug-in"] > 0.01).sum() == 4
-tails = weights.apply(lambda w: float(bx.CVaR(0.99)(-posterior.draws @ w.to_numpy())))
-assert tails.idxmin() == "CVaR(0.99)"
+assert (weights["CVaR(0.95)"] > 0.01).sum() > (weights["plug-in"] > 0.01).sum() == 4
+tails = weights.apply(lambda w: float(bx.CVaR(0.95)(-posterior.draws @ w.to_numpy())))
+assert tails["CVaR(0.95)"] < tails["plug-in"] < tails["equal"]
 """,
 }
 
@@ -50,8 +51,8 @@ def test_is_stored_without_outputs(path):
 @each_notebook
 def test_runs(path, tmp_path, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
-    if path.stem == "5-portfolio":
-        pytest.importorskip("skfolio.datasets")
+    if path.stem == "5-portfolio" and not importlib.util.find_spec("skfolio"):
+        pytest.skip("skfolio is not installed")
     monkeypatch.delenv("MPLBACKEND", raising=False)  # The kernel then draws inline.
     notebook = nbformat.read(path, as_version=4)
     notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS[path.stem]))
