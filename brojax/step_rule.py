@@ -32,7 +32,6 @@ class AutostepState(NamedTuple):
     """`average` is the decision to report. The rest are vectors over raveled coordinates."""
 
     average: PyTree
-    steps: jax.Array
     previous: jax.Array  # The last decision seen.
     centre: jax.Array  # The recent mean of the decision.
     spread: jax.Array  # Its recent root mean square displacement.
@@ -78,7 +77,7 @@ def autostep(constraint: ConstraintLike = None) -> optax.GradientTransformation:
         params = trees.as_decision(params)
         x = trees.ravel(params)
         zeros, length = jnp.zeros_like(x), first_length(magnitude(x))
-        return AutostepState(params, jnp.int32(0), x, x, zeros, zeros, length, *[zeros] * 6)
+        return AutostepState(params, x, x, zeros, zeros, length, *[zeros] * 6)
 
     def update(updates: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, Any]:
         if params is None:
@@ -123,17 +122,13 @@ def autostep(constraint: ConstraintLike = None) -> optax.GradientTransformation:
         velocity *= magnitude(velocity) > 4 * resolution  # Rounding alone could keep it going.
         descent = velocity - state.rate * tame
 
-        step = trees.unraveler(state.average)(jnp.where(searching, stride, descent))
+        unravel = trees.unraveler(state.average)
+        step = unravel(jnp.where(searching, stride, descent))
         step, _ = project(constraint).update(step, optax.EmptyState(), params)
-        weight = 4 / (state.steps + 4)  # Weights grow as the cube of time, forgetting the search.
-        average = jax.tree.map(
-            lambda mean, leaf: (mean + weight * (leaf - mean)).astype(x.dtype),
-            state.average,
-            params,
-        )
+        weight = 4 / (state.age + 4)  # Weights grow as the cube of the time since settling.
+        average = x + (1 - weight) * (trees.ravel(state.average) - x)
         return step, AutostepState(
-            average=average,
-            steps=state.steps + 1,
+            average=unravel(average),
             previous=x,
             centre=jnp.where(searching, x, state.centre + displacement * recency),
             spread=jnp.where(searching, length, spread),

@@ -47,7 +47,8 @@ def run() -> Rows:
     thetas = exact.Market().draws(0, SCENARIOS)
     methods = _in_jax(market.simulate, PRICE, thetas)
     grid = {"price": PRICE, "thetas": thetas, "runs": INNER}
-    methods["Python loop", False] = functools.partial(baselines.python_loop, **grid)
+    for name, loop in baselines.LOOPS.items():
+        methods[name, False] = functools.partial(loop, **grid)
     for name, method in (("NumPy", baselines.vectorized), ("Numba", baselines.fused)):
         for shared in (False, True):
             methods[name, shared] = functools.partial(method, **grid, shared=shared)
@@ -67,7 +68,7 @@ def _in_jax(simulate: Callable[..., Any], x: float, thetas: Any) -> dict[tuple[s
 
 
 def _race(problem: str, methods: dict[tuple[str, bool], Any]) -> Rows:
-    timings = {label: clock.measure(method, calls=20) for label, method in methods.items()}
+    timings = {label: clock.measure(method, calls=12) for label, method in methods.items()}
     for label, timing in timings.items():
         check_agreement(f"{problem}: {label}", timing.results, timings["two vmaps", False].results)
     return [

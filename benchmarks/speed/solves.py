@@ -1,5 +1,6 @@
 """Whole solves of the market at CVaR 0.7, beside the paper's schedule run without JAX."""
 
+import functools
 import json
 import os
 import subprocess
@@ -42,12 +43,15 @@ def numba_schedule(seed: int, draws: dict[str, np.ndarray]) -> float:
 
 
 def run() -> Rows:
-    """Each method's time and exact gap. The Python loop's time is extrapolated from one grid."""
+    """Each method's time and exact gap. The Python loops' times are extrapolated from one grid."""
     data, risk = exact.Market(), bx.CVaR(ALPHA)
     draws = data.draws(0, 400_000)
     posterior, thetas = bx.Posterior(draws), data.draws(1, 352)
-    one_grid = clock.measure(lambda seed: baselines.python_loop(seed, 21.0, thetas, 32))
-    loop = one_grid.seconds * SCHEDULE.simulations / (352 * 32)
+    loops = {
+        name: clock.measure(functools.partial(loop, price=21.0, thetas=thetas, runs=32)).seconds
+        * (SCHEDULE.simulations / (352 * 32))
+        for name, loop in baselines.LOOPS.items()
+    }
 
     def row(method: str, shared: bool, timing: clock.Timing) -> dict[str, Any]:
         prices = [float(price) for price in timing.results]
@@ -58,8 +62,7 @@ def run() -> Rows:
             "seconds": timing.seconds,
             "s compiling": round(timing.compiling, 1),
             "mean gap": None if gaps is None else float(gaps.mean()),
-            "times the loop's speed": loop / timing.seconds,
-        }
+        } | {f"times the {name}": seconds / timing.seconds for name, seconds in loops.items()}
 
     paper = {"schedule": SCHEDULE, "optimizer": optax.sgd(lambda count: _step_size(count + 1))}
 
@@ -68,7 +71,10 @@ def run() -> Rows:
         return bx.minimize(jax.random.key(seed), *problem, **paper).x  # type: ignore[arg-type]
 
     rows = [
-        row("schedule, Python loop (extrapolated)", False, clock.Timing(loop, 0.0, [])),
+        *(
+            row(f"schedule, {name} (extrapolated)", False, clock.Timing(seconds, 0.0, []))
+            for name, seconds in loops.items()
+        ),
         row("schedule, Numba", False, clock.measure(lambda seed: numba_schedule(seed, draws), 1)),
         row("schedule, brojax", False, clock.measure(scheduled, 1)),
     ]

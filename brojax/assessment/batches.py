@@ -13,7 +13,7 @@ from brojax.results import Estimate
 from brojax.risks import Risk, RiskLike, WorstCase, as_risk, has_term, is_linear
 from brojax.simulation import faults, jackknife, scenarios
 from brojax.simulation.devices import Devices, as_mesh
-from brojax.simulation.estimators import Pathwise, as_estimator
+from brojax.simulation.estimators import Differences, Pathwise, as_estimator
 from brojax.simulation.jackknife import GROUPS, GROWTH, Contrasts, Design, Layout, Measurement
 from brojax.simulation.program import Simulator
 from brojax.trees import Node, PyTree, static
@@ -52,6 +52,8 @@ def score(
 ) -> tuple[list[Estimate], list[Estimate]]:
     """Each decision's risk, or its gradient, and its difference from the decision before."""
     key, estimator = trees.as_key(key), as_estimator(simulate)
+    if isinstance(estimator, Differences) and not gradient:
+        estimator = Pathwise(estimator.simulate)
     posterior, risk = Posterior(posterior), as_risk(risk)
     decisions = [trees.as_decision(x) for x in decisions]
     if len({str(jax.tree.map(jnp.shape, x)) for x in decisions}) > 1:

@@ -129,6 +129,9 @@ def judge(
 
     # A coordinate held by a bound is settled once no bias could turn its gradient around.
     held = pool(jnp.abs(mean.gradient)) >= 4 * pool(jnp.hypot(noise, bias))
+    outward = jnp.sign(mean.gradient) * (error + 4 * eps * jnp.abs(latest))
+    pinned = separable & held & (outward != 0) & (project(latest - outward) == latest)
+    error, centre = jnp.where(pinned, 0, error), jnp.where(pinned, latest, mean.x)
     exact = (error <= 4 * resolution) & (held | (sampling > 0) | (pool(bias) == 0))
     unsettled = jnp.maximum(jnp.sum(~exact), 1)
 
@@ -158,7 +161,7 @@ def judge(
     travelling = (lag > 25) | (jnp.sum(weights > 0) < 4)
     tail_draws = draws * mean.tail_share[0]
     verdict = Verdict(
-        decision=jnp.where(travelling | (mean.x == latest), latest, project(mean.x)),
+        decision=jnp.where(travelling | (centre == latest), latest, project(centre)),
         error=jnp.where(travelling, jnp.hypot(error, latest - mean.x), error),
         draws_error=jnp.where(exact, 0, leverage * jnp.sqrt(mean.scenario_variance / tail_draws)),
         tail_draws=tail_draws,

@@ -75,7 +75,7 @@ def minimize(
 
     >>> def cost(key, x, theta):
     ...     return (x - theta - jax.random.normal(key)) ** 2
-    >>> result = bx.minimize(key, cost, 0, bx.Posterior(jnp.array([4.0, 6.0])), bx.Mean())
+    >>> result = bx.minimize(key, cost, 0, dist.Normal(5.0, 1.0), bx.Mean())
     >>> print(f"{result.x:.1f}", result.status)
     5.0 converged
     """
