@@ -156,7 +156,7 @@ def _sites(key: jax.Array, model: _Model, radius: jax.Array) -> dict[str, Any]:
 def _observations(key: jax.Array, model: _Model) -> tuple[dict[str, Any], PyTree, jax.Array]:
     """Observed sites with masks of impossible entries, the parameters, and a radius to start in."""
 
-    def once(key: jax.Array, radius: jax.Array) -> tuple[dict[str, Any], dict[str, Any]]:
+    def once(key: jax.Array, radius: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         observed, latent = {}, {}
         for name, site in _sites(key, model, radius).items():
             law, value = site["fn"], jnp.asarray(site["value"])
@@ -263,7 +263,8 @@ def _widened(leaf: Any) -> Any:
 def _mode(start: PyTree, model: _Model) -> PyTree:
     import scipy.optimize  # Slow to load, and needed only here.
 
-    unravel, dtype = trees.unraveler(start), trees.ravel(start).dtype
+    unravel: Callable[[Any], PyTree] = trees.unraveler(start)
+    dtype = trees.ravel(start).dtype
     point, best, blocked = np.asarray(trees.ravel(start), float), np.inf, False
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
