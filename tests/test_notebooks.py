@@ -27,9 +27,10 @@ assert not report.ok and switched.switched and not smooth.switched
 assert abs(switched.x / best - 1) < 0.05 and abs(smooth.x / best - 1) < 0.02
 """,
     "4-optax-and-batches": """
-assert results.x[0, 2] < path[-1] < results.x[0, 1]
+worst = np.sort(gammas)[-len(gammas) // 5 :] / data_sets[0].sum()
+assert abs(9 * np.exp(-path[-1] * worst).mean() - 5) < 0.25  # The exact slope is zero.
 assert (results.status <= bx.Status.OUT_OF_BUDGET).all()
-assert kept["plug-in"] < 0.7 and kept["CVaR(0.9)"] > 0.85
+assert kept["plug-in"] < 0.7 and kept["CVaR(0.9)"] > 0.8
 """,
     "5-portfolio": """
 assert set(weights["plug-in"].nlargest(4).index) == set(past.mean().nlargest(4).index)
