@@ -1,4 +1,4 @@
-"""Section 4.3: nine objectives on fresh data sets, solved as one batch by the default solver."""
+"""Section 4.3: nine objectives on fresh data sets, solved in one call by the default solver."""
 
 import functools
 
@@ -96,11 +96,12 @@ def solve(draws: Draws) -> bx.Result:
         problem = market.simulate, market.START, bx.Posterior(draws), risk, market.CONSTRAINT
         return bx.minimize(key, *problem, budget=BUDGET)
 
+    # Under vmap every solve would pay for the largest grid that any of them asks for.
     def data_set(keys: jax.Array, draws: Draws) -> bx.Result:
-        return jax.vmap(one)(keys, draws, is_var, is_cvar, levels)
+        return jax.lax.map(lambda each: one(*each), (keys, draws, is_var, is_cvar, levels))
 
     keys = jax.random.split(jax.random.key(5), draws["customer"].shape[:2])
-    return bx.batch(data_set)(keys, draws)
+    return jax.lax.map(lambda each: data_set(*each), (keys, draws))
 
 
 def solver_gaps(draws: Draws, prices: np.ndarray) -> np.ndarray:
@@ -114,5 +115,5 @@ def solver_gaps(draws: Draws, prices: np.ndarray) -> np.ndarray:
     gaps = np.empty(prices.shape)
     for index in np.ndindex(prices.shape):
         _, least = exact.minimum(functools.partial(risk, index=index), np.geomspace(5, 400, 14))
-        gaps[index] = risk(prices[index], index) - least
+        gaps[index] = risk(prices.item(index), index) - least
     return gaps
