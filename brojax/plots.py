@@ -103,9 +103,9 @@ def risk_curve(
     if len(varying) == 1:
         name, places = list(trees.coordinates(decisions[0]))[varying[0]], points[:, varying[0]]
     order = np.argsort(places)
-    estimator, posterior, risk = _cost_only(simulate), Posterior(posterior), as_risk(risk)
+    posterior, risk = Posterior(posterior), as_risk(risk)
     value, low, high = _columns(
-        [evaluate(key, estimator, decisions[i], posterior, risk, budget=budget) for i in order]
+        [evaluate(key, simulate, decisions[i], posterior, risk, budget=budget) for i in order]
     )
 
     ax = _axes(ax)

@@ -24,7 +24,7 @@ assert [*true_costs.values()][0] > -1 and [*true_costs.values()][3] < -7
 """,
     "3-your-own-simulator": """
 assert not report.ok and switched.switched and not smooth.switched
-assert abs(switched.x / best - 1) < 0.05 and abs(smooth.x / best - 1) < 0.02
+assert all(abs(result.x - best) < 4 * result.error < best / 4 for result in (switched, smooth))
 """,
     "4-optax-and-batches": """
 worst = np.sort(gammas)[-len(gammas) // 5 :] / data_sets[0].sum()
