@@ -52,7 +52,7 @@ def path(result: Result, ax: Axes | None = None) -> Axes:
     if not isinstance(result.status, Status):  # From under jit, where the last iterate repeats.
         moves = np.flatnonzero((iterates != iterates[-1]).any(1))
         iterates = iterates[: moves.max(initial=0) + 2]
-        steps, unit = np.arange(len(iterates)), "stored iterate"
+        steps, unit = np.arange(len(iterates), dtype=float), "stored iterate"
     named = np.argsort(-np.abs(iterates[0] - list(final.values())), kind="stable")[:_NAMED]
 
     ax, legend = _axes(ax), {}

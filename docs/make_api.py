@@ -43,7 +43,7 @@ key = jax.random.key(0)
 
 def signature(name: str, item: Any) -> str:
     """A call with its defaults, and without types, which print differently in each version."""
-    parts = []
+    parts: list[str] = []
     for parameter in inspect.signature(item).parameters.values():
         if parameter.kind is parameter.KEYWORD_ONLY and not any(p[0] == "*" for p in parts):
             parts.append("*")
