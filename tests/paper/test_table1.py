@@ -1,7 +1,10 @@
+import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 from benchmarks.paper import rivals, table1
+from benchmarks.paper.published import EVALUATIONS, TABLE_1
 
 
 def bowl(calls):
@@ -29,9 +32,12 @@ def test_only_the_fixed_sample_repeats_its_noise(key):
     assert fresh(1.0) != fresh(1.0)
 
 
-def test_algorithm_1_matches_the_paper_and_beats_a_solved_fixed_sample():
-    own, rival = table1.measure("SA", False, 50), table1.measure("L-BFGS", True, 50)
-    ratios = np.array([row["gap"] / row["paper_gap"] for row in own])
-    assert np.all((ratios > 1 / 2.5) & (ratios < 2.5))
-    for ours, theirs in zip(own[1:], rival[1:], strict=True):
-        assert theirs["gap"] - ours["gap"] > 2 * np.hypot(ours["error"], theirs["error"])
+def test_descent_on_fresh_samples_matches_the_paper_and_beats_a_solved_fixed_sample():
+    paths = [rivals.descent(table1.oracle(jax.random.key(seed), False), seed) for seed in range(50)]
+    gaps = 100 * table1.gaps(np.array(paths)[:, np.array(EVALUATIONS) - 1])
+    means, errors = gaps.mean(0), stats.sem(gaps)
+    # The paper's figures are means of 50 replications too.
+    assert np.all(abs(means - TABLE_1["SA", False]) < 4 * np.sqrt(2) * errors)
+    for mean, error, rival in zip(means, errors, table1.measure("L-BFGS", True, 50), strict=True):
+        if rival["evaluations"] >= 20:
+            assert rival["gap"] - mean > 2 * np.hypot(error, rival["error"])
