@@ -63,7 +63,7 @@ def _gamma_cost(key: jax.Array, shape: jax.Array, theta: float) -> jax.Array:
 
 def false_alarms(seeds: int = 100) -> Rows:
     """Seeds on which a right gradient is reported as wrong."""
-    problems = {
+    problems: dict[str, tuple[Any, Any, Any]] = {
         "quadratic": (quadratic.simulate, 0.5, np.array([-15.0, 10.0])),
         "market": (market.simulate, 21.0, {"customer": 0.1, "provider": 0.05}),
         "newsvendor": (cases.newsvendor().simulate, 25.0, 0.05),

@@ -34,7 +34,7 @@ class Status(enum.IntEnum):
         """What it means, and what to do."""
         return (
             "More simulation would not change the decision materially.",
-            "The simulations ran out first. Give a larger budget if the error is too large for you.",
+            "The simulations ran out first. Give a larger budget if the error is too large.",
             "The decision is diverging, so the risk seems to have no minimum. Check that the "
             "simulator returns a cost, where lower is better, or add a constraint.",
             "A NaN or infinity arose, and x is the last good iterate. Call minimize outside jit "

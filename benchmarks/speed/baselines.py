@@ -93,7 +93,7 @@ def fused(rng: np.random.Generator, demand: Any, supply: Any, runs: int, shared:
     """Numba kernels on all cores. Independent noise comes from one NumPy generator a thread."""
     if shared:
         times = rng.standard_exponential((2, runs, CUSTOMERS), "float32").cumsum(-1)
-        return _shared_kernel(*times.reshape(2, -1), supply / demand)
+        return _shared_kernel(times[0].ravel(), times[1].ravel(), supply / demand)
     return _own_kernel(tuple(rng.spawn(numba.get_num_threads())), supply / demand, runs)
 
 
@@ -120,7 +120,7 @@ def _own_kernel(generators: Any, ratios: np.ndarray, runs: int) -> np.ndarray:
 
 @numba.njit(fastmath=True)
 def _own_share(
-    rng: Any, ratios: np.ndarray, runs: int, totals: np.ndarray, first: int, stride: int
+    rng: Any, ratios: np.ndarray, runs: int, totals: np.ndarray, first: Any, stride: int
 ) -> None:
     for scenario in range(first, len(ratios), stride):
         total_a = total_b = 0.0

@@ -90,7 +90,8 @@ def score(
         sample = _draw(study, number, decisions[index], levels_used[number])
         raise faults.explain(design.grid, sample, gradient)
     used = (batches + study.pilots) * design.grid.capacity * inner * per_run
-    return tuple([Estimate(*each, used) for each in part] for part in (estimates, differences))  # type: ignore[return-value]
+    risks = [Estimate(value, low, high, used) for value, low, high in estimates]
+    return risks, [Estimate(value, low, high, used) for value, low, high in differences]
 
 
 def _round_down(count: int) -> int:

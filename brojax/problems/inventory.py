@@ -74,7 +74,7 @@ def problem(
     demand, costs = Histogram.of(days), Costs(order_cost, holding_cost, shortage_cost)
     lot = np.sqrt(2 * order_cost * days.mean() / holding_cost)  # The economic order quantity.
     return Problem(
-        bx.Differences(jax.tree_util.Partial(simulate, demand, costs), width=days.mean() / 10),
+        bx.Differences(jax.tree_util.Partial(simulate, demand, costs)),
         start=days.mean() + np.array([0, lot]),
         constraint=in_order,
         posterior=demand.posterior(),

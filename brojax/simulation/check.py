@@ -126,9 +126,8 @@ def check_gradient(
     lines = ["The gradient disagrees with differences of the cost:"]
     for at in found[:8]:
         predicted, measured, error = (v[at] / span[at] for v in trial[1::-1] + trial[2:3])
-        lines.append(
-            f"  {labels[at[0]]}: gradient {predicted:.3g}, differences {measured:.3g} ± {2 * error:.2g}"
-        )
+        slopes = f"gradient {predicted:.3g}, differences {measured:.3g} ± {2 * error:.2g}"
+        lines.append(f"  {labels[at[0]]}: {slopes}")
     lines += [f"  and {len(found) - 8} more"] * (len(found) > 8)
     lines.append(
         "jax.grad misses steps in the cost, and discrete draws that depend on x. minimize switches "

@@ -155,7 +155,7 @@ def _slope_only(value: jax.Array) -> jax.Array:
 def _scalar(cost: Any, x: PyTree) -> jax.Array:
     if (
         not isinstance(cost, jax.Array | np.ndarray | numbers.Number)
-        or jnp.shape(cost)
+        or getattr(cost, "ndim", 0) > 0
         or jnp.iscomplexobj(cost)
     ):
         raise ValueError(

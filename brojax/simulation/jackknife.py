@@ -29,7 +29,7 @@ GROWTH = 4  # Each level has this many times the scenarios of the one below.
 
 @dataclasses.dataclass(frozen=True)
 class Design:
-    """A family of grids: `scenarios * GROWTH**level` by `inner * depth`, for traced level and depth.
+    """Grids of `scenarios * GROWTH**level` by `inner * depth`, for a traced level and depth.
 
     In a census the scenarios are all the posterior's draws, so there is no outer error.
     """
@@ -142,6 +142,7 @@ def draw(
     """The inputs of one grid: stratified along `order` if there is one."""
     theta_key, run_key = jax.random.split(key)
     count = design.scenarios * GROWTH**level
+    thetas: scenarios.Scenarios
     if design.census:
         thetas = posterior._take
     elif order is None:

@@ -128,7 +128,7 @@ class Adaptive(Plan):
         past, summary = jnp.concatenate([memory.history[1:], row[None]]), Summary(*row)
         first = jnp.where(done.steps == done.taken, summary.gradient, memory.first_gradient)
         # One draw is a known θ, and the worst case is defined by the draws at hand.
-        complete = size in (None, 1) or has_term(problem.risk, WorstCase)
+        complete = size == 1 or has_term(problem.risk, WorstCase)
         verdict, drifting = history.judge(
             past,
             trees.ravel(problem.x0),
@@ -136,7 +136,7 @@ class Adaptive(Plan):
             done.latest,
             lambda point: problem.constraint._project(point, problem.x0),
             problem.constraint.separable,
-            math.inf if complete else size,
+            math.inf if complete or size is None else size,
         )
 
         cost = self._first_cost(problem)

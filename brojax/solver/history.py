@@ -130,8 +130,9 @@ def judge(
     # A coordinate held by a bound is settled once no bias could turn its gradient around.
     held = pool(jnp.abs(mean.gradient)) >= 4 * pool(jnp.hypot(noise, bias))
     outward = jnp.sign(mean.gradient) * (error + 4 * eps * jnp.abs(latest))
-    pinned = separable & held & (outward != 0) & (project(latest - outward) == latest)
-    error, centre = jnp.where(pinned, 0, error), jnp.where(pinned, latest, mean.x)
+    pushed = separable & (jnp.abs(mean.gradient) > 2 * noise) & (outward != 0)
+    pinned = pushed & (project(latest - outward) == latest)
+    error, centre = jnp.where(pinned & held, 0, error), jnp.where(pinned, latest, mean.x)
     exact = (error <= 4 * resolution) & (held | (sampling > 0) | (pool(bias) == 0))
     unsettled = jnp.maximum(jnp.sum(~exact), 1)
 

@@ -191,10 +191,14 @@ def _step(problem: Problem, memory: Any, walker: Walker) -> tuple[Walker, Any]:
     width = _next_width(walker.width, moved, centre, gradient)
     reach = _RUNAWAY * jnp.maximum(jnp.abs(trees.ravel(problem.x0)), 1)
     diverging = jnp.any(jnp.abs(moved) > reach)
-    after = Walker(moved, x, optimizer, walker.steps + 1, 0, 0, centre, width, ~good, diverging)
-    stuck = walker._replace(last_good=jnp.where(sound, x, walker.last_good), broken=~good)
     spent = walker.simulations + problem.plan.simulations(problem, memory, walker.steps)
-    after = trees.select(good, after, stuck)._replace(simulations=spent, grid=grid)
+    after = Walker(
+        moved, x, optimizer, walker.steps + 1, spent, grid, centre, width, ~good, diverging
+    )
+    stuck = walker._replace(
+        last_good=jnp.where(sound, x, walker.last_good), simulations=spent, grid=grid, broken=~good
+    )
+    after = trees.select(good, after, stuck)
     return after, (x, after.x, record)
 
 

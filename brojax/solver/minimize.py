@@ -108,9 +108,7 @@ def minimize(
         runs = audit.affordable_runs(limit, dimension) * traits.differentiable
         if runs:
             fallback = pose(Differences(estimator))[0]
-        elif not isinstance(
-            estimator, LikelihoodRatio
-        ):  # With no check, only differences are safe.
+        elif not isinstance(estimator, LikelihoodRatio):  # Unchecked, only differences are safe.
             problem = fallback = pose(Differences(estimator))[0]
             switched = True
 
@@ -128,9 +126,8 @@ def minimize(
             driver.run(problem, 0 if schedule else min(limit // 5, _BEFORE_AUDIT), True)
             driver.state = audit.audit(problem, fallback, driver.state, traits, runs)
         if traced and runs:  # One of the two loops has no budget, and so takes no step.
-            switched = driver.state.switched
-            driver.run(problem, jnp.where(switched, 0, limit), open_ended)
-            driver.run(fallback, jnp.where(switched, limit, 0), open_ended)
+            driver.run(problem, jnp.where(driver.state.switched, 0, limit), open_ended)
+            driver.run(fallback, jnp.where(driver.state.switched, limit, 0), open_ended)
         else:
             driver.run(fallback if runs and driver.state.switched else problem, limit, open_ended)
     except KeyboardInterrupt:
