@@ -18,7 +18,7 @@ from scipy import special
 
 import brojax as bx
 from benchmarks import exact
-from benchmarks.paper.__main__ import tables
+from benchmarks.report import tables
 from brojax.problems.queue import CUSTOMERS, WARM_UP, mean_sojourn
 
 BUDGET = 1000

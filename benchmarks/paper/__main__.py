@@ -2,13 +2,12 @@
 
 import argparse
 import importlib
-import itertools
 import json
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-from benchmarks.paper.settings import Rows, Settings
+from benchmarks.paper.settings import Settings
+from benchmarks.report import tables
 
 # Each part is a module of this package. These are its default replications.
 PARTS = {
@@ -54,22 +53,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
             print(f"# {part}\n\n{tables(results[part] + extra)}\n", flush=True)
     if options.json:
         print(json.dumps(results.get(options.part, results), indent=1))
-
-
-def tables(rows: Rows) -> str:
-    """A Markdown table for each stretch of rows with the same columns."""
-    blocks = []
-    for names, group in itertools.groupby(rows, tuple):
-        cells = [list(names), *([_cell(value) for value in row.values()] for row in group)]
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        cells.insert(1, ["-" * width for width in widths])
-        lines = (" | ".join(map(str.rjust, row, widths)) for row in cells)
-        blocks.append("\n".join(f"| {line} |" for line in lines))
-    return "\n\n".join(blocks)
-
-
-def _cell(value: Any) -> str:
-    return "" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)
 
 
 if __name__ == "__main__":

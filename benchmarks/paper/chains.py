@@ -5,7 +5,8 @@ import numpy as np
 from benchmarks import exact
 from benchmarks.paper import datasets
 from benchmarks.paper.published import TABLE_2
-from benchmarks.paper.settings import Rows, Settings
+from benchmarks.paper.settings import Settings
+from benchmarks.report import Rows
 from brojax.problems.market import SENSITIVITIES
 
 LENGTH = 100_000  # In the authors' code. The paper says a million.

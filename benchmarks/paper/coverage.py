@@ -8,7 +8,8 @@ import numpy as np
 import brojax as bx
 from benchmarks import exact
 from benchmarks.paper import datasets, plug_in
-from benchmarks.paper.settings import Rows, Settings
+from benchmarks.paper.settings import Settings
+from benchmarks.report import Rows
 from brojax.problems import market
 
 DRAWS, BUDGET = 4096, 10_000

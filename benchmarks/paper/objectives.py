@@ -9,7 +9,8 @@ import numpy as np
 import brojax as bx
 from benchmarks import exact
 from benchmarks.paper import algorithm, datasets, figures, plug_in
-from benchmarks.paper.settings import Rows, Settings
+from benchmarks.paper.settings import Settings
+from benchmarks.report import Rows
 from brojax.problems import market
 
 BUDGET = 300_000

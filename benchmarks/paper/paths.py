@@ -2,7 +2,8 @@
 
 from benchmarks.paper import algorithm, datasets, figures
 from benchmarks.paper.published import TABLE_2
-from benchmarks.paper.settings import Rows, Settings
+from benchmarks.paper.settings import Settings
+from benchmarks.report import Rows
 
 
 def run(settings: Settings) -> Rows:

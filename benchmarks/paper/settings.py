@@ -1,10 +1,7 @@
-"""What the command passes to a part, and what it gets back."""
+"""What the command passes to a part."""
 
 import dataclasses
 from pathlib import Path
-from typing import Any
-
-Rows = list[dict[str, Any]]
 
 
 @dataclasses.dataclass(frozen=True)

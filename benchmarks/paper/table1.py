@@ -13,7 +13,8 @@ import brojax as bx
 from benchmarks import exact
 from benchmarks.paper import rivals
 from benchmarks.paper.published import EVALUATIONS, TABLE_1
-from benchmarks.paper.settings import Rows, Settings
+from benchmarks.paper.settings import Settings
+from benchmarks.report import Rows
 from brojax.problems import quadratic
 
 ALPHA, SCENARIOS, INNER = 0.75, 100, 20

@@ -10,7 +10,8 @@ import numpy as np
 from benchmarks import exact
 from benchmarks.paper import algorithm, datasets, plug_in
 from benchmarks.paper.published import TABLE_2
-from benchmarks.paper.settings import Rows, Settings
+from benchmarks.paper.settings import Settings
+from benchmarks.report import Rows
 
 
 def run(settings: Settings) -> Rows:

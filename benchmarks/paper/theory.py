@@ -14,7 +14,8 @@ from scipy import stats
 import brojax as bx
 from benchmarks import exact
 from benchmarks.paper import rivals
-from benchmarks.paper.settings import Rows, Settings
+from benchmarks.paper.settings import Settings
+from benchmarks.report import Rows
 from brojax.problems import quadratic
 
 X, ALPHA, VARIANCE_WEIGHT = 1.0, 0.75, 0.5  # Gradients are measured at X.

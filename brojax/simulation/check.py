@@ -197,7 +197,7 @@ def _check(
         return (ends[1] - ends[0])[index], trial
 
     def at_x(key: jax.Array) -> tuple[jax.Array, jax.Array]:
-        derivative = jax.jacfwd if traits.forward else jax.jacrev
+        derivative = jax.jacrev if traits.reversible else jax.jacfwd  # As jax.grad would.
         return derivative(lambda p: (estimator(key, unravel(p), theta),) * 2, has_aux=True)(point)
 
     slopes, costs = jax.vmap(at_x)(jax.random.split(key, 32))

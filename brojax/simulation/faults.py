@@ -1,16 +1,19 @@
 """Finding out why a grid gave a NaN or an infinity."""
 
 import dataclasses
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from brojax import trees
+from brojax.posterior import Posterior
 from brojax.results import Result, SimulationError
 from brojax.simulation.check import NAN_GRADIENT_REMEDY
 from brojax.simulation.estimators import Differences, Pathwise
 from brojax.simulation.grid import Grid, Sample
+from brojax.trees import PyTree
 
 
 def explain(
@@ -41,6 +44,27 @@ def explain(
         remedy = "Check the risk function, the optimizer and the projection, or rescale the cost."
     kept = " The last good iterate is in this error's .result." if result else ""
     return SimulationError(f"{what} at {where}. {remedy}{kept}", sample.x, theta, result)
+
+
+def warn_of_masked_nan(
+    estimator: Pathwise, key: jax.Array, x: PyTree, posterior: Posterior
+) -> None:
+    """Spend one run to see whether `jax.grad` gives a NaN that forward mode does not meet."""
+    if _only_grad_is_nan(estimator, key, x, posterior):
+        warnings.warn(
+            f"jax.grad of the simulator is NaN at {trees.describe(x)}. This solve differentiates "
+            f"forwards, which may avoid it. {NAN_GRADIENT_REMEDY}",
+            stacklevel=3,
+        )
+
+
+@jax.jit
+def _only_grad_is_nan(
+    estimator: Pathwise, key: jax.Array, x: PyTree, posterior: Posterior
+) -> jax.Array:
+    theta = jax.tree.map(lambda leaf: leaf[0], posterior.sample(key, 1))
+    cost, slope = jax.value_and_grad(estimator, 1)(key, x, theta)
+    return jnp.isfinite(cost) & jnp.isnan(trees.ravel(slope)).any()
 
 
 _COST_REMEDY = (

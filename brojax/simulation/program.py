@@ -97,6 +97,7 @@ class Traits(NamedTuple):
     continuous: bool  # The pathwise gradient needs no check.
     differentiable: bool  # JAX can differentiate it at all.
     forward: bool  # Forward mode is the right one.
+    reversible: bool  # Reverse mode works too.
     width: int  # Elements in its largest array.
     traced: bool  # It closes over a tracer.
 
@@ -116,6 +117,7 @@ def inspect(simulate: Simulator, key: jax.Array, x: PyTree, theta: PyTree) -> Tr
         continuous=met <= _CONTINUOUS,
         differentiable=not met & {"pure_callback", "io_callback"},
         forward=forward,
+        reversible="while" not in met,
         width=max([1, *sizes]),
         traced=trees.is_traced(program.consts),
     )

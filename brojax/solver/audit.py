@@ -61,7 +61,8 @@ def audit(
         vague = trial.error > _VAGUE * trial.scale + trial.rounding
         failed |= vague[: 1 + 2 * groups].any()
     failed &= ~state.walker.broken
-    spent = state.walker.simulations + RUNS_PER_TRIAL * runs * _segments(now.size)
+    # One more run looks for a masked NaN.
+    spent = state.walker.simulations + RUNS_PER_TRIAL * runs * _segments(now.size) + 1
     state = trees.select(failed, loop.start(fallback), state)
     walker = state.walker._replace(simulations=spent)
     return state._replace(walker=walker, audited=jnp.array(True), switched=failed)

@@ -120,6 +120,9 @@ def minimize(
             raise ValueError("A checkpoint cannot be written under jit or vmap. Leave one out.")
         driver.resume(checkpoint, _settings(problem, theta, limit, runs))
 
+    if runs and not traced and traits.forward and traits.reversible:
+        faults.warn_of_masked_nan(estimator, key, constraint(x0), posterior)
+
     interrupted = False
     try:
         if runs and (traced or not driver.state.audited):

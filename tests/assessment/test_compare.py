@@ -18,7 +18,7 @@ def test_caution_costs_on_average_and_saves_in_the_tail(key):
     np.testing.assert_allclose(x, [0.75, 0.75, *best], atol=0.01)
     for changes, risk in ((found.mean_change, ("mean",)), (found.tail_change, ("cvar", 0.9))):
         for change, truth in zip(changes[1:], np.diff(exact.quadratic_risk(x, *risk)), strict=True):
-            assert change.value == pytest.approx(truth, abs=2 * (change.high - change.value) + 1e-5)
+            assert abs(change.value - truth) <= change.high - change.low + 1e-5
     assert found.mean_change[-1].low > 0 > found.tail_change[-1].high
     assert "tail: CVaR(0.9)" in repr(found)
 

@@ -40,7 +40,7 @@ def test_a_decision_compared_with_itself_differs_by_exactly_zero(key):
     assert (same.low, same.value, same.high) == (0, 0, 0) and same.simulations <= 20_000
     other = bx.evaluate(key, *QUADRATIC, bx.CVaR(0.9), baseline=0.5, budget=20_000)
     truth = exact.quadratic_risk(1.0, "cvar", 0.9) - exact.quadratic_risk(0.5, "cvar", 0.9)
-    assert other.value == pytest.approx(truth, abs=2 * (other.high - other.value))
+    assert abs(other.value - truth) <= other.high - other.low
 
 
 def test_a_nan_is_located_and_never_averaged_away(key):

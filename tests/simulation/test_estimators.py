@@ -25,7 +25,7 @@ def test_likelihood_ratio_is_unbiased_and_ignores_a_constant(key):
     plain, shifted = (
         slopes(key, bx.LikelihoodRatio(jax.tree_util.Partial(sale, c)), 2.0) for c in (0.0, 1e3)
     )
-    assert plain[0] == pytest.approx(-0.4 * np.exp(-0.6), abs=4 * plain[1])
+    assert plain[0] == pytest.approx(-0.4 * np.exp(-0.6), abs=4 * float(plain[1]))
     np.testing.assert_allclose(shifted, plain, rtol=0.01)
 
 
@@ -35,7 +35,9 @@ def test_differences_see_steps(key, dimension):
         return jnp.sum(jnp.arange(dimension) * (jax.random.uniform(key, x.shape) > x))
 
     mean, error = slopes(key, bx.Differences(late, width=0.2), jnp.full(dimension, 0.5))
-    assert np.all(np.abs(mean + np.arange(dimension)) <= 4 * error)
+    # Past four coordinates, the scenarios of a run share its random choice of probes.
+    choice = np.arange(dimension) * np.sqrt(max(dimension / 4 - 1, 0) / 512)
+    assert np.all(np.abs(mean + np.arange(dimension)) <= 4 * np.hypot(error, choice))
 
 
 def test_differences_stay_inside_the_set(key):

@@ -43,6 +43,9 @@ def test_an_unused_square_root_gives_the_right_slope_or_the_remedy(key):
 
     # Forward mode, which serves a small x, never looks at the branch not taken.
     assert bx.nested_value_and_grad(cost, 1)(key, 0, np.ones(1))[1] == 0
+    with pytest.warns(UserWarning) as caught:
+        assert bx.minimize(key, cost, 0, bx.Posterior([1.0]), bx.Mean(), budget=10_000).x == 0
+    assert caught.pop().message.args[0].startswith("jax.grad of the simulator is NaN at x = 0")
     with pytest.raises(bx.SimulationError, match=r"gradient is NaN.* x\[0\] = 0.*second where"):
         bx.minimize(key, cost, np.zeros(20), DRAWS, bx.Mean(), **PLAIN)
 
