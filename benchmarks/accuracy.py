@@ -116,7 +116,7 @@ def steps(seeds: int = 8) -> Rows:
     return [
         _row("Poisson sales", cases.poisson_sales(), seeds),
         _row("Bernoulli offer", cases.bernoulli_bid(), seeds),
-        _row("fixed penalty", cases.penalty(), seeds),
+        _row("fixed penalty from 0", cases.penalty(0.0), seeds),
         _row("fixed penalty from 1,000", cases.penalty(1000.0), seeds),
     ]
 

@@ -141,15 +141,15 @@ def bernoulli_bid() -> Case:
     return Case(simulate, 1.0, dist.Gamma(30.0, 300.0), bx.Mean(), 300 / 29, bx.Box(0.0))
 
 
-def penalty(start: float = 1.0) -> Case:
+def _fined(key: jax.Array, stock: jax.Array, theta: jax.Array) -> jax.Array:
+    return stock + 100.0 * (theta * jax.random.exponential(key) > stock)
+
+
+def penalty(start: float) -> Case:
     """A fixed fine when demand passes the stock."""
-
-    def simulate(key: jax.Array, stock: jax.Array, theta: jax.Array) -> jax.Array:
-        return stock + 100.0 * (theta * jax.random.exponential(key) > stock)
-
     scale = np.exp(2 + 0.2 * stats.norm.ppf(ALPHA))
     best = scale * np.log(100 / scale)
-    return Case(simulate, start, dist.LogNormal(2.0, 0.2), bx.VaR(ALPHA), best, bx.Box(0.0))
+    return Case(_fined, start, dist.LogNormal(2.0, 0.2), bx.VaR(ALPHA), best, bx.Box(0.0))
 
 
 def portfolio(assets: int = 50) -> tuple[Case, Callable[[Any], float]]:

@@ -13,7 +13,7 @@ import optax
 from numpyro import handlers
 from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, autoguide, init_to_uniform, util
 
-from brojax import trees
+from brojax import housekeeping, trees
 from brojax.posterior import Posterior
 from brojax.trees import Node, PyTree, static
 
@@ -182,6 +182,7 @@ def _inspect(key: jax.Array, model: _Model) -> tuple[int, jax.Array]:
     """Refuse empty or impossible data. Return the number of data and parameters, and a radius."""
     if model.arrays and not any(array.size for array in model.arrays):
         raise ValueError("The data are empty. Give at least one observation.")
+    housekeeping.make_room()
     observed, latent, radius = _observations(key, model)
     if not latent:
         raise ValueError("The model has no unknown parameter. Declare one with numpyro.sample.")

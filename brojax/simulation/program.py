@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from brojax import trees
+from brojax import housekeeping, trees
 from brojax.simulation.bits import with_unrolled_bits
 from brojax.simulation.fusion import evaluate_fused
 from brojax.trees import PyTree
@@ -104,6 +104,7 @@ class Traits(NamedTuple):
 
 def inspect(simulate: Simulator, key: jax.Array, x: PyTree, theta: PyTree) -> Traits:
     """Trace one run of a simulator that is a pytree. JAX caches the trace."""
+    housekeeping.make_room()  # Whatever inspects a simulator is about to compile it.
     program = jax.make_jaxpr(_call)(simulate, key, x, theta)
     before = len(jax.tree.leaves((simulate, key)))
     decision = program.jaxpr.invars[before : before + len(jax.tree.leaves(x))]

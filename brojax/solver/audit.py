@@ -12,6 +12,7 @@ from brojax.solver.problem import Problem
 
 _DIRECTIONS = 4  # A larger decision is checked in this many groups of coordinates.
 _WIDTHS = (0.25, 0.01)
+_FROM_ZERO = (1e3, 0.1)  # A decision that rests at zero has no scale, so two are tried.
 _VAGUE = 0.1  # A standard error above this fraction of the slopes confirms nothing.
 
 
@@ -39,11 +40,12 @@ def audit(
     members = jnp.arange(now.size) % groups == jnp.arange(groups)[:, None]
     directions = members * jax.random.rademacher(sign_key, now.shape, now.dtype)
     centres, steps = [], []
-    for width in _WIDTHS:
+    for width, blind in zip(_WIDTHS, _FROM_ZERO, strict=True):
         for centre, other in ((start, now), (now, start)):
             size = jnp.abs(jnp.where(centre != 0, centre, jnp.where(other != 0, other, 1)))
+            at_zero = (centre is now) & ~(members & (now != 0)).any(1, keepdims=True)
             centres.append(jnp.broadcast_to(centre, directions.shape))
-            steps.append(width * size * directions)
+            steps.append(jnp.where(at_zero, blind, width * size) * directions)
     centre, step = jnp.concatenate(centres), jnp.concatenate(steps)
     lows = jnp.concatenate([start[None], jax.vmap(project)(centre - step)])
     highs = jnp.concatenate([now[None], jax.vmap(project)(centre + step)])

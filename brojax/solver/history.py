@@ -124,15 +124,13 @@ def judge(
     floor = eps * (jnp.abs(mean.gradient) + jnp.where(noise > 0, 0, jnp.abs(first_gradient)))
     leverage = _ratio(pool(sampling + resolution), pool(noise + floor))
     bias = jnp.hypot(mean.inner_bias, mean.outer_bias)
-    remaining = jnp.abs(project(mean.x - leverage * mean.gradient) - mean.x)  # A Newton step.
+    unbounded = mean.x - leverage * mean.gradient
+    newton = project(unbounded)
+    remaining = jnp.abs(newton - mean.x)
     error = jnp.hypot(jnp.hypot(sampling, remaining), jnp.hypot(leverage * bias, mean.chatter))
 
     # A coordinate held by a bound is settled once no bias could turn its gradient around.
     held = pool(jnp.abs(mean.gradient)) >= 4 * pool(jnp.hypot(noise, bias))
-    outward = jnp.sign(mean.gradient) * (error + 4 * eps * jnp.abs(latest))
-    pushed = separable & (jnp.abs(mean.gradient) > 2 * noise) & (outward != 0)
-    pinned = pushed & (project(latest - outward) == latest)
-    error, centre = jnp.where(pinned & held, 0, error), jnp.where(pinned, latest, mean.x)
     exact = (error <= 4 * resolution) & (held | (sampling > 0) | (pool(bias) == 0))
     unsettled = jnp.maximum(jnp.sum(~exact), 1)
 
@@ -160,6 +158,8 @@ def judge(
 
     # While the decision is still travelling, an average only trails behind it.
     travelling = (lag > 25) | (jnp.sum(weights > 0) < 4)
+    # An average of iterates that bounce off a bound lies inside it, and the Newton step does not.
+    centre = jnp.where(separable & (newton != unbounded), newton, mean.x)
     tail_draws = draws * mean.tail_share[0]
     verdict = Verdict(
         decision=jnp.where(travelling | (centre == latest), latest, project(centre)),

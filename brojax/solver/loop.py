@@ -12,6 +12,7 @@ from brojax.simulation.estimators import Differences
 from brojax.simulation.grid import Grid, Sample
 from brojax.solver.problem import Problem, Round
 from brojax.solver.schedule import Scheduled
+from brojax.solver.widths import Widths
 from brojax.step_rule import autostep, first_length
 
 _PATH_ELEMENTS = 2**20
@@ -27,8 +28,7 @@ class Walker(NamedTuple):
     steps: jax.Array
     simulations: jax.Array
     grid: jax.Array  # Which of the step's grids was simulated last.
-    centre: jax.Array  # The recent mean of x.
-    width: jax.Array  # For Differences.
+    widths: Widths
     broken: jax.Array
     diverging: jax.Array
 
@@ -50,7 +50,7 @@ def start(problem: Problem) -> State:
     zero, no = jnp.int32(0), jnp.array(False)
     optimizer = _optimizer(problem).init(trees.unraveler(problem.x0)(x))
     broken = ~jnp.isfinite(x).all()
-    walker = Walker(x, x, optimizer, zero, zero, zero, x, first_length(x), broken, no)
+    walker = Walker(x, x, optimizer, zero, zero, zero, Widths.first(x), broken, no)
     path = jnp.tile(x, (problem.plan.max_steps // _stride(problem) + 1, 1))
     state = State(walker, problem.plan.start(problem, x), path, no, no)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
@@ -123,7 +123,7 @@ def finish(problem: Problem, state: State) -> Result:
     differenced = (state.switched | isinstance(problem.estimator, Differences)) & (
         verdict.error > 0
     )
-    blur = walker.width**2 / (3 * jnp.maximum(jnp.abs(verdict.decision), walker.width))
+    blur = walker.widths.bias(verdict.decision)
     error = jnp.hypot(verdict.error, jnp.where(differenced, blur, 0))
     written = jnp.arange(len(state.path))[:, None] <= walker.steps // _stride(problem)
     return Result(
@@ -148,7 +148,7 @@ def grid_at(problem: Problem, memory: Any, walker: Walker) -> tuple[Grid, Sample
     """The grid that the walker is at. If it is broken, that is where the fault arose."""
     unravel = trees.unraveler(problem.x0)
     if isinstance(problem.estimator, Differences):
-        probing = {"width": unravel(walker.width), "constraint": problem.constraint}
+        probing = {"width": unravel(walker.widths.width), "constraint": problem.constraint}
         problem = problem._replace(estimator=problem.estimator._replace(**probing))
     key = jax.random.fold_in(jax.random.fold_in(problem.key, walker.steps), walker.grid)
     return problem.plan.sample(problem, memory, walker.steps, key, unravel(walker.x))
@@ -187,39 +187,18 @@ def _step(problem: Problem, memory: Any, walker: Walker) -> tuple[Walker, Any]:
     sound = jnp.isfinite(gradient).all()
     good = sound & jnp.isfinite(target).all() & jnp.isfinite(moved).all()
 
-    centre = walker.centre + (moved - walker.centre) / 4
-    width = _next_width(walker.width, moved, centre, gradient)
+    widths = walker.widths
+    if isinstance(problem.estimator, Differences):
+        widths = widths.after(x, moved, gradient)
     reach = _RUNAWAY * jnp.maximum(jnp.abs(trees.ravel(problem.x0)), 1)
     diverging = jnp.any(jnp.abs(moved) > reach)
     spent = walker.simulations + problem.plan.simulations(problem, memory, walker.steps)
-    after = Walker(
-        moved, x, optimizer, walker.steps + 1, spent, grid, centre, width, ~good, diverging
-    )
+    after = Walker(moved, x, optimizer, walker.steps + 1, spent, grid, widths, ~good, diverging)
     stuck = walker._replace(
         last_good=jnp.where(sound, x, walker.last_good), simulations=spent, grid=grid, broken=~good
     )
     after = trees.select(good, after, stuck)
     return after, (x, after.x, record)
-
-
-def _next_width(
-    width: jax.Array, x: jax.Array, centre: jax.Array, gradient: jax.Array
-) -> jax.Array:
-    """Differences span a few times the decision's own jitter, and widen when they see nothing.
-
-    Narrow differences are noisy and raise the jitter, so the width finds its own level. Its bias
-    is of order width² / |x|, which is kept below the jitter. It stays below |x|, so that a probe
-    does not change the sign of a rate.
-    """
-    size, jitter = jnp.abs(x), jnp.abs(x - centre)
-    wanted = jnp.clip(jnp.sqrt(jitter * size / 2), 2 * jitter, 8 * jitter)
-    wanted = jnp.minimum(wanted, jnp.maximum(size / 4, width))
-    widest = jnp.maximum(jnp.where(size > 0, 0.9 * size, _RUNAWAY), width)
-    pace = jnp.where((wanted < width) & (width < size / 4), 1 / 64, 1 / 8)
-    width = jnp.where(
-        gradient == 0, jnp.minimum(1.5 * width, widest), width + pace * (wanted - width)
-    )
-    return jnp.maximum(width, 64 * jnp.finfo(x.dtype).eps * size)
 
 
 def _along_set(problem: Problem, walker: Walker, gradient: jax.Array) -> jax.Array:
@@ -234,7 +213,7 @@ def _along_set(problem: Problem, walker: Walker, gradient: jax.Array) -> jax.Arr
         or isinstance(problem.plan, Scheduled)
     ):
         return gradient
-    length = jnp.linalg.norm(walker.width) + 1e-3 * jnp.linalg.norm(walker.x)
+    length = jnp.linalg.norm(first_length(walker.x)) / 10
     rate = length / jnp.maximum(jnp.linalg.norm(gradient), jnp.finfo(gradient.dtype).tiny ** 0.5)
     return (walker.x - problem.constraint._project(walker.x - rate * gradient, problem.x0)) / rate
 

@@ -69,12 +69,13 @@ def test_inner_bias_is_removed(key, shared):
     assert_within_reported_error(case.solve(2, budget=10**7, shared_noise=shared), case.best, 0.02)
 
 
-def test_a_fixed_penalty_switches_to_differences(key):
-    case = cases.penalty()
+@pytest.mark.parametrize("start", [0.0, 1e-3, 1.0, 1000.0])
+def test_a_fixed_penalty_switches_to_differences(key, start):
+    case = cases.penalty(start)
     arguments = case.simulate, case.start, case.posterior, case.risk, case.constraint
     with pytest.warns(UserWarning, match="switched to differences"):
-        found = bx.minimize(key, *arguments, budget=5_000_000)
-    assert found.switched and found.simulations <= 5_000_000
+        found = bx.minimize(key, *arguments, budget=20_000_000)
+    assert found.switched and found.simulations <= 20_000_000
     assert_within_reported_error(found, case.best, 0.05)
 
 
