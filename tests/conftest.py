@@ -1,7 +1,13 @@
 import contextlib
+import gc
+import os
 
 import jax
 import pytest
+
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ.setdefault("NPROC", "1")  # XLA's spinning threads would fight the other workers.
+gc.set_threshold(50_000)  # Tracing makes many objects, and few cycles.
 
 _compiled: list[str] = []
 

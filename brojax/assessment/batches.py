@@ -1,6 +1,7 @@
 """Independent batches of the jackknifed nested estimator, and the intervals they give."""
 
 import math
+import operator
 from typing import Any
 
 import jax
@@ -124,22 +125,21 @@ def _run(study: Study) -> tuple[Any, ...]:
     like = jax.tree.map(lambda leaf: leaf[0], study.decisions)
     critical = stdtrit(study.batches - 1, 0.975)
 
-    def interval(index: int, before: int | None) -> tuple[PyTree, ...]:
-        stack = contrasts[:, index] - (0 if before is None else contrasts[:, before])
-        own, typical = Contrasts(*stack.swapaxes(0, 1)), Layout(*layout[:, index].mean(0))
+    def interval(stack: jax.Array, layouts: jax.Array) -> tuple[PyTree, ...]:
+        own, typical = Contrasts(*stack.swapaxes(0, 1)), Layout(*layouts.mean(0))
         biases = own.inner_bias.mean(0), own.outer_bias.mean(0)
         bias = jnp.hypot(*jackknife.remaining_bias(*biases, typical, study.gradient))
         value = jnp.where(finite.all(), own.estimate.mean(0), jnp.nan)
         error = jnp.hypot(own.estimate.std(0, ddof=1) / study.batches**0.5, bias)
-        reach = (critical * error + 4 * jnp.finfo(value.dtype).eps * jnp.abs(value)).astype(
-            value.dtype
-        )
-        ends = value, value - reach, value + reach
+        reach = float(critical) * error + 4 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+        ends = value, value - reach.astype(value.dtype), value + reach.astype(value.dtype)
         return tuple(map(trees.unraveler(like), ends)) if study.gradient else ends
 
-    count = finite.shape[1]
-    estimates = [interval(index, None) for index in range(count)]
-    return estimates, [interval(index, index - 1) for index in range(1, count)], finite, levels
+    # The decisions, and then the changes from each to the next.
+    stacks = jnp.concatenate([contrasts, jnp.diff(contrasts, axis=1)], 1)
+    ends = jax.vmap(interval, 1)(stacks, jnp.concatenate([layout, layout[:, 1:]], 1))
+    rows = [jax.tree.map(operator.itemgetter(row), ends) for row in range(stacks.shape[1])]
+    return rows[: finite.shape[1]], rows[finite.shape[1] :], finite, levels
 
 
 def _best_level(study: Study, pilot: Layout, level: jax.Array) -> jax.Array:

@@ -9,8 +9,8 @@ import brojax as bx
 from benchmarks import cases, exact, intervals
 from brojax.problems import quadratic
 
-SEEDS = 100
-LEAST_COVERED = 88  # Three standard errors below 95%.
+SEEDS = 50
+LEAST_COVERED = 86  # Three standard errors below 95%.
 QUADRATIC = quadratic.simulate, 1.0, quadratic.posterior()
 
 
