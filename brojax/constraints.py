@@ -1,6 +1,6 @@
 """Feasible sets, each known through its Euclidean projection."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import jax
@@ -176,6 +176,8 @@ def _spread(bound: PyTree, like: PyTree) -> Any:
     xp: Any = jnp if trees.is_traced(bound) else np
 
     def over(part: Any, subtree: PyTree) -> Any:
+        if np.ndim(part) and isinstance(subtree, Mapping):
+            raise ValueError("A list cannot be matched to names.")
         leaves = jax.tree.leaves(subtree)
         if np.ndim(part) == 1 and all(np.ndim(leaf) == 0 for leaf in leaves):
             return xp.broadcast_to(xp.asarray(part), (len(leaves),))
@@ -191,7 +193,7 @@ def _spread(bound: PyTree, like: PyTree) -> Any:
         shapes = jax.tree.map(np.shape, like)
         raise ValueError(
             f"The constraint's {bound!r} does not fit a decision of shape {shapes}. "
-            "Give one number, or a pytree shaped like the decision."
+            "Give one number, or the decision's own shape and names."
         ) from error
 
 

@@ -25,7 +25,7 @@ try:
     from matplotlib.axes import Axes
 except ImportError as error:
     raise ImportError(
-        "Plots need Matplotlib, which is in the extra `plot`. Run: pip install matplotlib"
+        "Plots need Matplotlib, which is in the extra `plot`. Install it in this environment."
     ) from error
 
 __all__ = ["path", "risk_curve", "spread", "tradeoff"]
@@ -84,7 +84,7 @@ def risk_curve(
     *,
     budget: int = 100_000,
 ) -> Axes:
-    """The risk against a one-dimensional decision, with a band of 95% intervals.
+    """The risk against one coordinate of the decision, with a band of 95% intervals.
 
     All points use the same random numbers. Call it again with the same `ax` to add another risk.
 

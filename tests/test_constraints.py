@@ -91,6 +91,7 @@ def test_an_empty_traced_set_gives_nan(make):
         (lambda: bx.Box(np.nan, 1), "low nan"),
         (lambda: bx.Box([0, 0], [1, 1])(np.ones(3)), "does not fit"),
         (lambda: bx.Box({"a": 0}, 1)({"b": 0.5}), "does not fit"),
+        (lambda: bx.Box(0, [20, 60])({"panels": 3, "battery": 5}), "shape and names"),
         (lambda: bx.Simplex(20), r"0\.2 for 20%"),
         (lambda: bx.Simplex(0.2)(np.ones(4)), r"at least 0\.25"),
         (lambda: bx.Ball(-1), "radius"),

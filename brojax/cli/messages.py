@@ -74,4 +74,6 @@ def explain(error: BaseException) -> str:
         for frame, line in traceback.walk_tb(error.__traceback__)
         if frame.f_globals.get("__name__") == OWN_MODULE
     ]
-    return "".join(places[-1:]) + text
+    # JAX's own note speaks of a traceback, and none is shown.
+    notes = [note for note in getattr(error, "__notes__", ()) if "traceback" not in note]
+    return "\n".join(["".join(places[-1:]) + text, *notes])

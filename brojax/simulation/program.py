@@ -91,6 +91,12 @@ _CONTINUOUS = frozenset(
 )
 
 
+_PLACEHOLDER_REMEDY = (
+    "JAX runs the simulator on placeholders. Write jnp.where for if, jnp for np and math, and "
+    "jax.lax.scan for long loops. The manual's page on simulators lists the rest."
+)
+
+
 class Traits(NamedTuple):
     """Static facts about a simulator."""
 
@@ -105,7 +111,16 @@ class Traits(NamedTuple):
 def inspect(simulate: Simulator, key: jax.Array, x: PyTree, theta: PyTree) -> Traits:
     """Trace one run of a simulator that is a pytree. JAX caches the trace."""
     housekeeping.make_room()  # Whatever inspects a simulator is about to compile it.
-    program = jax.make_jaxpr(_call)(simulate, key, x, theta)
+    try:
+        program = jax.make_jaxpr(_call)(simulate, key, x, theta)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        error.add_note(_PLACEHOLDER_REMEDY)
+        raise
+    except KeyError as error:
+        if isinstance(theta, dict):
+            error.add_note(f"The names in theta are {', '.join(map(repr, theta))}.")
+        raise
+    jax.eval_shape(_refuse_outside_randomness, simulate, key, x, theta)
     before = len(jax.tree.leaves((simulate, key)))
     decision = program.jaxpr.invars[before : before + len(jax.tree.leaves(x))]
     met: set[str] = set()
@@ -146,8 +161,7 @@ def fingerprint(function: Callable[..., Any], *args: Any) -> str:
     digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", str(program)).encode())
     digest.update(_node_types(jax.tree.structure(args)).encode())
     for value in [*jax.tree.leaves(args), *_constants(program)]:
-        is_key = jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
+        digest.update(_bytes(value))
     return digest.hexdigest()
 
 
@@ -157,6 +171,32 @@ def _as_written(simulate: Simulator, key: jax.Array, x: PyTree, theta: PyTree) -
 
 
 _call = jax.jit(_as_written)
+
+
+@jax.jit  # So that it runs once for each simulator.
+def _refuse_outside_randomness(simulate: Simulator, *args: Any) -> None:
+    """A number drawn by NumPy is frozen into the program, and differs between two traces."""
+
+    def constants() -> list[bytes]:
+        values = _constants(jax.make_jaxpr(lambda: simulate(*args))())
+        with jax.ensure_compile_time_eval():
+            return [_bytes(value) for value in values if _is_plain(value)]
+
+    if constants() != constants():
+        raise ValueError(
+            "The simulator draws random numbers without its key, as np.random does. JAX would "
+            "freeze them at one draw. Use jax.random with the key, such as "
+            "mean + spread * jax.random.normal(key)."
+        )
+
+
+def _is_plain(value: Any) -> bool:
+    return not (trees.is_traced(value) or isinstance(value, jax.Ref))
+
+
+def _bytes(value: Any) -> bytes:
+    is_key = jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
 
 
 def _is_rule_with_closure(equation: core.JaxprEqn) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpyro.distributions import Laplace, Normal
 
+import brojax as bx
 from brojax import trees
 from brojax.simulation import program
 
@@ -62,3 +63,17 @@ def test_a_fingerprint_follows_the_computation_not_the_function_object():
 def test_a_fingerprint_tells_distributions_with_equal_parameters_apart():
     normal, laplace = (program.fingerprint(lambda _: 0, law) for law in (Normal(), Laplace()))
     assert normal != laplace
+
+
+@pytest.mark.parametrize(
+    ("simulate", "message"),
+    [
+        (lambda key, x, theta: x * np.random.default_rng().normal(), "without its key"),
+        (lambda key, x, theta: jnp.sum(x * np.random.rand(9)), "without its key"),
+        (lambda key, x, theta: x if x > 0 else 0.0, "jnp.where for if"),
+        (lambda key, x, theta: x * theta["mean"], "names in theta are 'rate'"),
+    ],
+)
+def test_a_newcomers_slips_are_explained(key, simulate, message):
+    with pytest.raises((ValueError, TypeError, KeyError), match=message):
+        bx.minimize(key, simulate, 1.0, bx.Posterior({"rate": [1.0]}), bx.Mean())
