@@ -15,8 +15,12 @@ _CODE_BITS = 12  # 4,096 cells, as many as the largest grid has strata.
 
 def first_theta(posterior: Posterior) -> PyTree:
     """Zeros with the shape and type of one θ."""
-    shapes = jax.eval_shape(lambda p: p.sample(jax.random.key(0), 1), posterior)
+    shapes = jax.eval_shape(_one_draw, posterior)
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), shapes)
+
+
+def _one_draw(posterior: Posterior) -> PyTree:
+    return posterior.sample(jax.random.key(0), 1)
 
 
 def independent(posterior: Posterior, key: jax.Array) -> Scenarios:
