@@ -173,6 +173,8 @@ def _check_optimizer(optimizer: Any, schedule: Any, x0: PyTree) -> None:
 
 def _settings(problem: Problem, theta: PyTree, limit: int, runs: int) -> str:
     """A digest of everything that decides the answer."""
+    if problem.posterior.size is None:  # NumPyro's order of leaves differs between processes.
+        problem = problem._replace(posterior=Posterior(problem.posterior.sample(problem.key, 256)))
 
     def pieces(problem: Problem, theta: PyTree, *_: int) -> Any:
         x, optimizer = problem.x0, problem.optimizer or optax.identity()

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import chex
 import jax
+import numpyro.distributions as dist
 import optax
 import pytest
 import tqdm
@@ -144,3 +145,21 @@ def test_progress_shows_in_terminals_and_notebooks(finished, monkeypatch, capsys
     assert_same(solve(), finished[1])
     out, err = capsys.readouterr()
     assert out == "" and ("12.8k/12.8k" in err) == (place != "pipe")
+
+
+def test_settings_ignore_the_order_of_a_distributions_leaves(monkeypatch):
+    class Normal(dist.Normal):
+        pass
+
+    def resume(self, path, settings):
+        raise LookupError(settings)
+
+    def settings(order, scale):
+        Normal.gather_pytree_data_fields = classmethod(lambda cls: order)
+        with pytest.raises(LookupError) as found:
+            solve(simulate=lambda k, x, t: x * t, posterior=Normal(1.0, scale), checkpoint="unused")
+        return found.value.args
+
+    monkeypatch.setattr(driver.Driver, "resume", resume)
+    first = settings(("loc", "scale"), 2.0)
+    assert first == settings(("scale", "loc"), 2.0) != settings(("scale", "loc"), 2.5)
