@@ -63,6 +63,17 @@ def newsvendor(start: float = 0.0) -> Case:
     return Case(_newsvendor, start, dist.Gamma(10.0, 200.0), bx.VaR(ALPHA), best, bx.Box(0.0))
 
 
+def cautious_newsvendor() -> Case:
+    """The same under CVaR: a quarter of the days in the worst tenth of worlds sell out."""
+    law = stats.gamma(10, scale=1 / 200)
+
+    def excess(order: float) -> float:
+        tail = law.expect(lambda rate: np.exp(-rate * order), lb=law.ppf(ALPHA), conditional=True)
+        return float(tail) - 1 / 4
+
+    return dataclasses.replace(newsvendor(), risk=bx.CVaR(ALPHA), best=optimize.brentq(excess, 1, 99))
+
+
 def kink() -> Case:
     """A corner in the risk itself, with unequal slopes."""
 
@@ -108,6 +119,29 @@ def valley() -> Case:
         return 100 * (across + first / 10) ** 2 + (along + theta + second) ** 2
 
     return Case(simulate, jnp.array([20.0, 20.0]), dist.Normal(0.0, 1.0), bx.Mean(), [2.0, 5.0])
+
+
+def rotated_valley(dimension: int = 10, condition: float = 1e4) -> Case:
+    """A valley along no axis. θ shifts every coordinate, and each run shifts each on its own."""
+    rotation = stats.ortho_group.rvs(dimension, random_state=0)
+    hessian = rotation * np.geomspace(1, condition, dimension) @ rotation.T
+    centre = np.linspace(1, 5, dimension)
+
+    def simulate(key: jax.Array, x: jax.Array, theta: jax.Array) -> jax.Array:
+        away = x - centre - theta - jax.random.normal(key, (dimension,))
+        return away @ hessian @ away / 2
+
+    return Case(simulate, jnp.zeros(dimension), dist.Normal(0.0, 1.0), bx.Mean(), centre)
+
+
+def rosenbrock() -> Case:
+    """A curved valley from the usual start, with noise in both terms."""
+
+    def simulate(key: jax.Array, x: jax.Array, theta: jax.Array) -> jax.Array:
+        first, second = jax.random.normal(key, (2,))
+        return 100 * (x[1] - x[0] ** 2 + first / 10) ** 2 + (theta + second - x[0]) ** 2
+
+    return Case(simulate, jnp.array([-1.2, 1.0]), dist.Normal(1.0, 0.2), bx.Mean(), [1.0, 1.0])
 
 
 def _reordering(noise: jax.Array, key: jax.Array, x: jax.Array, theta: jax.Array) -> jax.Array:

@@ -2,12 +2,12 @@
 
 from brojax.assessment.compare import Comparison, compare
 from brojax.assessment.evaluate import evaluate, evaluate_gradient, true_cost_interval
+from brojax.checks.gradient import check_gradient
 from brojax.constraints import Ball, Box, Simplex
 from brojax.inference import best_fit, nuts, variational
 from brojax.posterior import Posterior
 from brojax.results import Estimate, Result, SimulationError, Status
 from brojax.risks import CVaR, Mean, MeanVariance, Risk, VaR, WorstCase
-from brojax.simulation.check import check_gradient
 from brojax.simulation.devices import batch
 from brojax.simulation.estimators import Differences, LikelihoodRatio
 from brojax.simulation.fixed_sample import fixed_sample

@@ -20,7 +20,7 @@ class Constraint(Node):
     def __call__(self, x: PyTree) -> PyTree:
         x = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, float)), x)
         self._check(x)
-        return trees.unraveler(x)(self._project(trees.ravel(x), x))
+        return trees.unravel(x, self._project(trees.ravel(x), x))
 
     def _project(self, point: jax.Array, like: PyTree) -> jax.Array:
         """Project the raveled form of a decision shaped `like`."""
@@ -56,8 +56,12 @@ class Box(Constraint):
         _check_order(_spread(self.low, x), _spread(self.high, x))
 
     def _project(self, point: jax.Array, like: PyTree) -> jax.Array:
-        low, high = (_spread(bound, like).astype(point.dtype) for bound in (self.low, self.high))
+        low, high = self._bounds(like)
         return jnp.where(low <= high, jnp.clip(point, low, high), jnp.nan)
+
+    def _bounds(self, like: PyTree) -> tuple[Any, Any]:
+        low, high = (_spread(b, like).astype(trees.dtype_of(like)) for b in (self.low, self.high))
+        return low, high
 
 
 class Simplex(Constraint):
@@ -138,7 +142,7 @@ class Projection(Constraint):
     function: jax.tree_util.Partial
 
     def _project(self, point: jax.Array, like: PyTree) -> jax.Array:
-        projected = trees.ravel(self.function(trees.unraveler(like)(point)))
+        projected = trees.ravel(self.function(trees.unravel(like, point)))
         if projected.shape != point.shape:
             raise ValueError("The projection must return a decision of the shape it was given.")
         return projected.astype(point.dtype)

@@ -13,7 +13,8 @@ import optax
 from numpyro import handlers
 from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, autoguide, init_to_uniform, util
 
-from brojax import housekeeping, trees
+from brojax import trees
+from brojax.compiled import compiled
 from brojax.posterior import Posterior
 from brojax.trees import Node, PyTree, static
 
@@ -56,11 +57,11 @@ def nuts(
     posterior = _run_chains(
         key,
         bound,
-        trees.as_count(num_chains, "num_chains"),
-        trees.as_count(num_samples, "num_samples"),
-        trees.as_count(num_warmup, "num_warmup", 0),
         target_accept_prob,
         radius,
+        chains=trees.as_count(num_chains, "num_chains"),
+        samples=trees.as_count(num_samples, "num_samples"),
+        warmup=trees.as_count(num_warmup, "num_warmup", 0),
     )
     if not trees.is_traced(posterior):
         _require_finite(posterior.draws)
@@ -87,7 +88,7 @@ def variational(
     _inspect(key, bound)
     num_samples = trees.as_count(num_samples, "num_samples")
     num_steps = trees.as_count(num_steps, "num_steps", 100)
-    draws, losses = _fit_guide(key, bound, guide, num_samples, num_steps)
+    draws, losses = _fit_guide(key, bound, make_guide=guide, samples=num_samples, steps=num_steps)
     if not trees.is_traced(draws):
         _require_finite(draws)
         *_, earlier, _, last = np.array_split(np.asarray(losses, float), 4)
@@ -152,7 +153,7 @@ def _sites(key: jax.Array, model: _Model, radius: jax.Array) -> dict[str, Any]:
     return {name: site for name, site in sites.items() if site["type"] == "sample"}
 
 
-@jax.jit
+@compiled
 def _observations(key: jax.Array, model: _Model) -> tuple[dict[str, Any], PyTree, jax.Array]:
     """Observed sites with masks of impossible entries, the parameters, and a radius to start in."""
 
@@ -182,7 +183,6 @@ def _inspect(key: jax.Array, model: _Model) -> tuple[int, jax.Array]:
     """Refuse empty or impossible data. Return the number of data and parameters, and a radius."""
     if model.arrays and not any(array.size for array in model.arrays):
         raise ValueError("The data are empty. Give at least one observation.")
-    housekeeping.make_room()
     observed, latent, radius = _observations(key, model)
     if not latent:
         raise ValueError("The model has no unknown parameter. Declare one with numpyro.sample.")
@@ -207,15 +207,16 @@ def _require_finite(draws: PyTree) -> None:
         )
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+@compiled
 def _run_chains(
     key: jax.Array,
     model: _Model,
+    accept: float,
+    radius: Any,
+    *,
     chains: int,
     samples: int,
     warmup: int,
-    accept: float,
-    radius: Any,
 ) -> Posterior:
     def chain(key: jax.Array) -> tuple[PyTree, jax.Array]:
         kernel = NUTS(
@@ -241,9 +242,9 @@ def _or_nan(valid: jax.Array, leaf: jax.Array) -> jax.Array:
     return jnp.where(valid, leaf, jnp.nan) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+@compiled
 def _fit_guide(
-    key: jax.Array, model: _Model, make_guide: Callable[..., Any], samples: int, steps: int
+    key: jax.Array, model: _Model, *, make_guide: Callable[..., Any], samples: int, steps: int
 ) -> tuple[PyTree, jax.Array]:
     fit_key, draw_key = jax.random.split(key)
     guide = make_guide(model.__call__)
@@ -264,13 +265,11 @@ def _widened(leaf: Any) -> Any:
 def _mode(start: PyTree, model: _Model) -> PyTree:
     import scipy.optimize  # Slow to load, and needed only here.
 
-    unravel: Callable[[Any], PyTree] = trees.unraveler(start)
-    dtype = trees.ravel(start).dtype
-    point, best, blocked = np.asarray(trees.ravel(start), float), np.inf, False
+    point, best, blocked = trees.ravel(start, np).astype(float), np.inf, False
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-        (value, _), slope = _misfit(unravel(point.astype(dtype)), model)
-        slope = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(slope)], dtype=float)
+        (value, _), slope = _misfit(trees.unravel(start, point), model)
+        slope = trees.ravel(slope, np).astype(float)
         finite = np.isfinite(value) and np.isfinite(slope).all()
         nonlocal blocked
         blocked |= not finite
@@ -290,19 +289,19 @@ def _mode(start: PyTree, model: _Model) -> PyTree:
     for _ in range(10 * blocked):
         search = {"method": "Nelder-Mead", "options": {"xatol": 1e-8, "maxfev": 1000}}
         point = scipy.optimize.minimize(lambda point: objective(point)[0], point, **search).x
-    (value, theta), _ = _misfit(unravel(point.astype(dtype)), model)
+    (value, theta), _ = _misfit(trees.unravel(start, point), model)
     _require_finite((value, theta))
     return theta
 
 
-@jax.jit
+@compiled
 def _start(key: jax.Array, model: _Model, radius: jax.Array) -> PyTree:
     start = init_to_uniform(radius=radius)
     with numpyro.validation_enabled():
         return util.initialize_model(key, model.__call__, init_strategy=start).param_info.z
 
 
-@jax.jit
+@compiled
 @functools.partial(jax.value_and_grad, has_aux=True)
 def _misfit(unconstrained: PyTree, model: _Model) -> tuple[jax.Array, PyTree]:
     """Minus the log density, with no Jacobian term, and θ with its deterministic sites."""

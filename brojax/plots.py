@@ -4,18 +4,19 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from brojax import trees
 from brojax.assessment.compare import Comparison
 from brojax.assessment.evaluate import evaluate
+from brojax.checks import faults
 from brojax.posterior import Posterior
 from brojax.results import Estimate, Result, Status, rounded
+from brojax.rewrites.spread import Place
 from brojax.risks import CVaR, RiskLike, VaR, as_risk
-from brojax.simulation import faults
-from brojax.simulation.estimators import Differences, Pathwise, as_estimator
-from brojax.simulation.grid import Grid, Sample, whole_grid
+from brojax.sampling.scenarios import Source
+from brojax.simulation.estimators import Pathwise, as_estimator
+from brojax.simulation.kernel import Kernel, Lanes
 from brojax.simulation.program import Simulator
 from brojax.trees import PyTree
 
@@ -141,7 +142,7 @@ def spread(
         raise ValueError('decisions must map labels to decisions, such as {"cautious": result.x}.')
     risks, count = (VaR(alpha), CVaR(alpha)), _BLOCKS * _BLOCK_SCENARIOS
     inner = trees.as_count(budget, "budget", count) // count
-    estimator, posterior = _cost_only(simulate), Posterior(posterior)
+    estimator, posterior = as_estimator(simulate)._cost_only(), Posterior(posterior)
     costs = np.array(
         [_expected_costs(key, estimator, x, posterior, inner) for x in decisions.values()]
     )
@@ -229,33 +230,24 @@ def _unstacked(xs: PyTree) -> list[PyTree]:
     ]
 
 
-def _cost_only(simulate: Simulator) -> Pathwise:
-    """Pictures need no gradient, so they skip the probes of `Differences`."""
-    return as_estimator(simulate.simulate if isinstance(simulate, Differences) else simulate)
-
-
-def _block(
-    key: jax.Array, estimator: Pathwise, x: PyTree, posterior: Posterior, inner: int
-) -> tuple[Grid, Sample]:
-    theta_key, run_key = jax.random.split(key)
-    thetas = posterior.sample(theta_key, _BLOCK_SCENARIOS)
-    return whole_grid(estimator, run_key, x, thetas, inner, True, None)
-
-
-@jax.jit(static_argnums=4)
-def _block_values(keys: jax.Array, *settings: Any) -> jax.Array:
-    return jax.lax.map(lambda key: Grid.values(*_block(key, *settings))[0], keys)
-
-
 def _expected_costs(
     key: jax.Array, estimator: Pathwise, x: PyTree, posterior: Posterior, inner: int
 ) -> np.ndarray:
-    keys = jax.random.split(trees.as_key(key), _BLOCKS)
-    settings = estimator, trees.as_decision(x), posterior, inner
-    values = _block_values(keys, *settings)
-    if not (finite := jnp.isfinite(values).all(1)).all():
-        raise faults.explain(*_block(keys[finite.argmin()], *settings), gradient=False)
-    return np.asarray(values, float).ravel()
+    """The expected cost in independent scenarios. Those of a block share their noise."""
+    x, count = trees.as_decision(x), _BLOCKS * _BLOCK_SCENARIOS
+    kernel = Kernel(estimator, trees.as_key(key), x, posterior._shape(), gradient=False)
+    thetas, point = Source(kernel, posterior).independent(0, count, count), trees.ravel(x, np)
+
+    def lanes(lane: np.ndarray) -> Lanes:
+        scenario, run = np.divmod(lane, inner)
+        place = Place(scenario // _BLOCK_SCENARIOS, 0, 1, run, inner)
+        return Lanes(scenario, point, trees.take(thetas, scenario), place)
+
+    with kernel.xp.context():
+        values = kernel.sums(count, count * inner, 0, lanes)[:, 0] / inner
+    if kernel.fault:
+        raise faults.explain(estimator, kernel.fault, x)
+    return values
 
 
 def _window(costs: np.ndarray) -> tuple[float, float]:

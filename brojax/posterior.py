@@ -101,11 +101,26 @@ class Posterior(Node):
         self._refuse_batch()
         key, n = trees.as_key(key), trees.as_count(n, "n")
         if self.size is not None:
-            return self._take(jax.random.randint(key, (n,), 0, self.size))
+            return trees.take(
+                jax.tree.map(jnp.asarray, self.draws), jax.random.randint(key, (n,), 0, self.size)
+            )
         parts, structure = jax.tree.flatten(self.draws, _is_distribution)
         keys = jax.random.split(key, len(parts))
         drawn = [part.sample(key, (n,)) for part, key in zip(parts, keys, strict=True)]
         return jax.tree.unflatten(structure, drawn)
+
+    def _one(self, key: jax.Array) -> PyTree:
+        """A single θ."""
+        return trees.take(self.sample(key, 1), 0)
+
+    def _shape(self) -> PyTree:
+        """The shape and type of one θ."""
+        self._refuse_batch()
+        if self.size is None:
+            return jax.eval_shape(_any_theta, self)
+        return jax.tree.map(
+            lambda v: jax.ShapeDtypeStruct(v.shape[1:], jnp.result_type(v.dtype)), self.draws
+        )
 
     def mean(self) -> "Posterior":
         """The posterior mean as a known θ. Whole-number parameters are rounded."""
@@ -114,9 +129,13 @@ class Posterior(Node):
         def centre(part: Any) -> jax.Array:
             if _is_distribution(part):
                 return jnp.broadcast_to(part.mean, part.shape())[None]
-            mean = jnp.mean(part, axis=0, keepdims=True)
-            return (
-                mean if jnp.issubdtype(part.dtype, jnp.inexact) else mean.round().astype(part.dtype)
+            mean = (
+                part.mean(0)[None]
+                if trees.is_traced(part)
+                else np.mean(np.asarray(part), 0, float)[None]
+            )
+            return (mean if jnp.issubdtype(part.dtype, jnp.inexact) else mean.round()).astype(
+                part.dtype
             )
 
         return Posterior(jax.tree.map(centre, self.draws, is_leaf=_is_distribution))
@@ -140,9 +159,6 @@ class Posterior(Node):
         effective = np.where(sizes < 0, self.size, sizes).min()
         return Diagnostics(float(r_hat), float(effective), int(self.divergences))
 
-    def _take(self, index: jax.Array) -> PyTree:
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self.draws)
-
     def __repr__(self) -> str:
         if self.size is None or trees.is_traced(self) or np.ndim(self.divergences):
             return f"Posterior({self.draws!r})"
@@ -164,8 +180,17 @@ class Posterior(Node):
         return "\n".join(lines)
 
 
+def _any_theta(posterior: Posterior) -> PyTree:
+    return posterior._one(jax.random.key(0))
+
+
 def _is_distribution(node: Any) -> bool:
     return isinstance(node, Distribution)
+
+
+def _as_array(leaf: Any) -> jax.Array:
+    """As `jnp.asarray`, which compiles a copy for each shape of NumPy array."""
+    return jax.device_put(leaf) if type(leaf) is np.ndarray else jnp.asarray(leaf)
 
 
 def _checked(draws: PyTree) -> PyTree:
@@ -175,7 +200,7 @@ def _checked(draws: PyTree) -> PyTree:
             raise ValueError("Give only distributions or only draws. dist.Delta holds a constant.")
         return draws
     try:
-        draws = jax.tree.map(jnp.asarray, draws, is_leaf=trees.is_number_list)
+        draws = jax.tree.map(_as_array, draws, is_leaf=trees.is_number_list)
     except (TypeError, ValueError) as error:
         raise TypeError(f"The draws must be arrays of numbers. {error}") from None
     lengths = {}

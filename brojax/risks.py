@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr, ndtri
 
 from brojax.trees import Node, as_function, is_traced
 
@@ -43,10 +42,6 @@ class Risk(Node):
 
     def _measure(self, losses: jax.Array, where: jax.Array | None) -> jax.Array:
         raise NotImplementedError
-
-    def _smoothed(self) -> "Risk":
-        """A version with the same limit and a steadier gradient."""
-        return self
 
     def _terms(self) -> tuple[tuple[Any, "Risk"], ...]:
         return ((1.0, self),)
@@ -133,28 +128,6 @@ class VaR(_TailRisk):
         tied = losses == self._quantile(losses, count)
         return tied / tied.sum()
 
-    def _smoothed(self) -> Risk:
-        return _BandVaR(self.alpha)
-
-
-class _BandVaR(_TailRisk):
-    """VaR averaged over the ranks that sampling error could put at the quantile.
-
-    The band is a normal kernel in normal scores, one standard error of the sample quantile wide.
-    Its bias is of order 1/n, so the jackknife removes it along with the sample quantile's own.
-    """
-
-    def _weights(self, losses: jax.Array, count: Any) -> jax.Array:
-        alpha = jnp.clip(self.alpha, 0.5 / count, 1 - 0.5 / count)
-        score = ndtri(alpha)
-        width = jnp.sqrt(alpha * (1 - alpha) / count) / jax.scipy.stats.norm.pdf(score)
-        edges = ndtri(jnp.minimum(jnp.arange(losses.size + 1) / count, 1))
-        cumulative = ndtr((edges - score) / jnp.minimum(width, 1))
-        keys = _sort_keys(losses)
-        below = jnp.searchsorted(jax.lax.sort(keys, is_stable=False), keys, method="scan_unrolled")
-        tied = jnp.zeros_like(below).at[below].add(1)[below]
-        return (cumulative[below + tied] - cumulative[below]) / tied
-
 
 class CVaR(_TailRisk):
     """Conditional value at risk: the mean of the worst 1 − α of the losses.
@@ -187,9 +160,6 @@ class WeightedSum(Risk):
     def _measure(self, losses: jax.Array, where: jax.Array | None) -> jax.Array:
         total = sum(weight * risk._measure(losses, where) for weight, risk in self.terms)
         return jnp.asarray(total, losses.dtype)
-
-    def _smoothed(self) -> Risk:
-        return WeightedSum(tuple((weight, risk._smoothed()) for weight, risk in self.terms))
 
     def _terms(self) -> tuple[tuple[Any, Risk], ...]:
         return self.terms
@@ -234,7 +204,7 @@ def as_risk(risk: RiskLike) -> Risk:
 
 def is_linear(risk: Risk) -> bool:
     """Whether the risk is a plain average, which inner noise cannot bias."""
-    return all(isinstance(term, Mean) for _, term in risk._terms())
+    return all(type(term) is Mean for _, term in risk._terms())
 
 
 def has_term(risk: Risk, kind: type) -> bool:

@@ -1,4 +1,4 @@
-"""The default step rule: an Optax transform with nothing to tune.
+"""A first-order step rule: an Optax transform with nothing to tune.
 
 It first *searches* with steps whose length ignores the gradient's size, doubling while the
 direction holds and halving when it turns. That finds the scale of `x` from any start.
@@ -18,7 +18,7 @@ import optax
 from brojax import trees
 from brojax.constraints import ConstraintLike, as_constraint
 from brojax.transforms import project
-from brojax.trees import PyTree
+from brojax.trees import PyTree, ratio
 
 _TURNS = 12  # Changes of direction that end the search.
 _CORRELATION = 0.2  # Near an optimum, a step then goes about a tenth of the way there.
@@ -45,13 +45,13 @@ class AutostepState(NamedTuple):
     velocity: jax.Array
 
 
-def first_length(x: jax.Array) -> jax.Array:
+def first_length(x: Any, xp: Any = jnp) -> Any:
     """The first step: a tenth of each coordinate. Zero has no scale, so start small and double."""
-    return jnp.where(x != 0, 0.1 * jnp.abs(x), 1e-4)
+    return xp.where(x != 0, 0.1 * xp.abs(x), 1e-4)
 
 
 def autostep(constraint: ConstraintLike = None) -> optax.GradientTransformation:
-    """The optimizer inside `minimize`, with the projection included.
+    """An optimizer with no step size to choose, with the projection included.
 
     In a box each coordinate finds its own scale. In other sets they share one, since only then
     does projected descent stop at the right point. The iterates keep jittering, so read the
@@ -98,37 +98,36 @@ def autostep(constraint: ConstraintLike = None) -> optax.GradientTransformation:
         length = state.length * jnp.where(heading > 0, 0.5, jnp.where(heading < 0, growth, 1))
         length = jnp.where(searching, jnp.maximum(length, resolution), state.length)
         turns = state.turns + (searching & (heading > 0))
-        stride = -length * _ratio(gradient, magnitude(gradient))
+        stride = -length * ratio(gradient, magnitude(gradient))
 
         # Settle.
         recency = jnp.maximum(1 / _MEMORY, 2 / (state.age + 4))
-        tame = gradient * jnp.minimum(_ratio(_WILD * state.slope, magnitude(gradient)), 1)
+        tame = gradient * jnp.minimum(ratio(_WILD * state.slope, magnitude(gradient)), 1)
         slope = jnp.where(
             searching, magnitude(gradient), _blend(state.slope, magnitude(tame), recency)
         )
         slope = jnp.where(magnitude(gradient) > 0, slope, state.slope)
         displacement = x - state.centre
         spread = _blend(state.spread, magnitude(displacement), recency)
-        correlation = pool(_ratio(tame, slope) * _ratio(displacement, spread))
+        correlation = pool(ratio(tame, slope) * ratio(displacement, spread))
         moving = magnitude(x - state.previous) > 0
         informed = (moving | (state.rate * slope < resolution)) & (magnitude(gradient) > 0)
         gain = 0.8 * jax.lax.rsqrt(jnp.maximum(state.age, 16))
         rate = state.rate * jnp.exp(jnp.where(informed, gain * (_CORRELATION - correlation), 0))
         size = state.size + (magnitude(x) + length - state.size) / (state.age + 1)
-        rate = jnp.minimum(rate, _ratio(_REACH * size, slope))
+        rate = jnp.minimum(rate, ratio(_REACH * size, slope))
         # Momentum follows the steps that were taken, so none builds up against a bound.
         push = _MOMENTUM_GAIN * state.age / (state.age + _MOMENTUM_STEPS)
         velocity = (1 - 1 / _MOMENTUM_STEPS - push) * state.velocity + push * (x - state.previous)
         velocity *= magnitude(velocity) > 4 * resolution  # Rounding alone could keep it going.
         descent = velocity - state.rate * tame
 
-        unravel = trees.unraveler(state.average)
-        step = unravel(jnp.where(searching, stride, descent))
+        step = trees.unravel(state.average, jnp.where(searching, stride, descent))
         step, _ = project(constraint).update(step, optax.EmptyState(), params)
         weight = 4 / (state.age + 4)  # Weights grow as the cube of the time since settling.
         average = x + (1 - weight) * (trees.ravel(state.average) - x)
         return step, AutostepState(
-            average=unravel(average),
+            average=trees.unravel(state.average, average),
             previous=x,
             centre=jnp.where(searching, x, state.centre + displacement * recency),
             spread=jnp.where(searching, length, spread),
@@ -138,15 +137,11 @@ def autostep(constraint: ConstraintLike = None) -> optax.GradientTransformation:
             turns=turns,
             age=state.age + ~searching,
             size=size,
-            rate=jnp.where(searching, _ratio(length, slope), rate),
+            rate=jnp.where(searching, ratio(length, slope), rate),
             velocity=velocity,
         )
 
     return optax.GradientTransformation(init, update)
-
-
-def _ratio(top: jax.Array, bottom: jax.Array) -> jax.Array:
-    return jnp.where(bottom > 0, top / bottom, 0)
 
 
 def _blend(old: jax.Array, new: jax.Array, weight: jax.Array) -> jax.Array:

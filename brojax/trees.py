@@ -9,10 +9,8 @@ from typing import Any, Self, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 PyTree = Any
-Unravel = Callable[[jax.Array], PyTree]
 
 
 def static(**options: Any) -> Any:
@@ -112,30 +110,50 @@ def as_decision(x: PyTree, name: str = "x") -> PyTree:
     if any(isinstance(leaf, str) or jnp.iscomplexobj(leaf) for leaf in leaves):
         raise TypeError(f"{name} must hold real numbers: got {x!r}.")
     dtype = jnp.promote_types(jnp.result_type(*leaves, float), jnp.float32)
-    x = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), x)
-    if not is_traced(x) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(x)):
+    if is_traced(x):
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), x)
+    with np.errstate(over="ignore"):
+        x = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), x)
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(x)):
         raise ValueError(f"{name} must be finite: got {describe(x)}.")
-    return x
+    return jax.device_put(x)
 
 
-def ravel(tree: PyTree) -> jax.Array:
+def ravel(tree: PyTree, xp: Any = jnp) -> Any:
     """All leaves as one vector."""
-    return ravel_pytree(tree)[0]
+    return xp.concatenate([xp.asarray(leaf).ravel() for leaf in jax.tree.leaves(tree)])
 
 
-def unraveler(tree: PyTree) -> Unravel:
-    """The inverse of `ravel` for trees shaped like this one."""
-    return ravel_pytree(tree)[1]
+def unravel(like: PyTree, vectors: Any) -> PyTree:
+    """The inverse of `ravel`, along the last axis of a NumPy or JAX array."""
+    leaves, structure = jax.tree.flatten(like)
+    parts, start = [], 0
+    for leaf in leaves:
+        part = vectors[..., start : (start := start + int(np.size(leaf)))]
+        parts.append(
+            part.reshape(vectors.shape[:-1] + np.shape(leaf)).astype(jnp.result_type(leaf))
+        )
+    return structure.unflatten(parts)
+
+
+def dtype_of(x: PyTree) -> np.dtype:
+    """The floating-point type of a decision."""
+    return np.dtype(jnp.result_type(*jax.tree.leaves(x), float))
+
+
+def take(tree: PyTree, index: Any) -> PyTree:
+    """Index every leaf on its leading axis."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def ratio(top: Any, bottom: Any, xp: Any = jnp) -> Any:
+    """A quotient that is zero where the divisor is not positive."""
+    return xp.where(bottom > 0, top / xp.where(bottom > 0, bottom, 1), 0)
 
 
 def size(tree: PyTree) -> int:
     """The number of coordinates."""
     return sum(int(np.size(leaf)) for leaf in jax.tree.leaves(tree))
-
-
-def select(condition: Any, chosen: PyTree, other: PyTree) -> PyTree:
-    """`jnp.where` over whole trees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
 def printable(text: str) -> str:

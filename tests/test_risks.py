@@ -99,20 +99,6 @@ def test_ranks_follow_sign_and_size_in_every_precision(dtype):
         np.testing.assert_array_equal(ranks((np.arange(8) + 0.5) / 8), ordered)
 
 
-def test_smoothed_var_is_a_normal_kernel_over_ranks_shared_among_ties():
-    losses, used = LOSSES.round(), np.arange(LOSSES.size) > 4  # Both zeros occur.
-    weights = jax.jit(jax.grad(bx.VaR(0.7)._smoothed()))(losses, used)
-    score, kept = norm.ppf(0.7), losses[used]
-    kernel = norm(score, (0.7 * 0.3 / kept.size) ** 0.5 / norm.pdf(score))
-
-    def weight(loss):
-        low, high = kernel.cdf(norm.ppf([np.mean(kept < loss), np.mean(kept <= loss)]))
-        return (high - low) / np.sum(kept == loss)
-
-    expected = [weight(loss) if use else 0 for loss, use in zip(losses, used, strict=True)]
-    np.testing.assert_allclose(weights, expected, atol=1e-6)
-
-
 def test_tied_losses_share_the_weight():
     weights = jax.jit(jax.grad(bx.CVaR(0.5)))(np.array([1.0, 1, 1, 5]))
     np.testing.assert_allclose(weights, [1 / 6, 1 / 6, 1 / 6, 1 / 2], rtol=1e-6)

@@ -9,10 +9,10 @@ from jax.scipy.special import ndtri
 
 from brojax import trees
 from brojax.assessment.batches import score
+from brojax.checks.gradient import check_gradient
 from brojax.posterior import Posterior
 from brojax.results import Estimate
 from brojax.risks import FunctionRisk, Mean, MeanVariance, RiskLike, WorstCase, as_risk, has_term
-from brojax.simulation.check import check_gradient
 from brojax.simulation.devices import Devices
 from brojax.simulation.estimators import as_estimator
 from brojax.simulation.program import Simulator
@@ -41,7 +41,7 @@ def evaluate(
         baseline: Another decision. The result is then the risk of `x` less that of `baseline`,
             under common random numbers.
         shared_noise: As in `minimize`.
-        devices: Devices to spread the grids over.
+        devices: Devices to spread the runs over.
 
     >>> def cost(key, x, theta):
     ...     return x * theta + jax.random.normal(key)
@@ -82,7 +82,7 @@ def evaluate_gradient(
     settings = budget, shared_noise, devices
     [slope], _ = score(key, estimator, [x], posterior, risk, *settings, gradient=True)
     if budget is None and not trees.is_traced(slope):
-        theta = jax.tree.map(lambda leaf: leaf[0], posterior.sample(key, 1))
+        theta = posterior._one(key)
         proven = estimator._traits(trees.as_key(key), trees.as_decision(x), theta).continuous
         if not proven and not (report := check_gradient(key, estimator, x, theta)):
             warnings.warn(report.message, stacklevel=2)

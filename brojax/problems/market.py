@@ -25,15 +25,15 @@ CONSTRAINT = bx.Box(1.0, jnp.inf)
 SENSITIVITIES = 0.01, 0.5  # The ends of the uniform prior.
 _SIDES = "customer", "provider"
 _PAPER_TOTALS = np.array([0.257813, 1.743230])  # Ten gaps on each side, at price 10.
-_MANY_ROWS = 1000
+_GRID, _DRAWS = 4096, 2**17
 _PRICES = 64  # More distinct prices than this are pooled into as many narrow bands.
 
 
-def rates(price: Any, theta: dict[str, Any]) -> tuple[jax.Array, jax.Array]:
+def rates(price: Any, theta: dict[str, Any], xp: Any = jnp) -> tuple[Any, Any]:
     """The arrival rates of customers and of providers."""
     # Past an exponent of 30 nobody comes, and the gradient would overflow in float32.
-    demand = 2 * jax.nn.sigmoid(-jnp.minimum(theta["customer"] * price, 30.0))
-    supply = jnp.tanh(theta["provider"] * price / 2)
+    demand = 2 / (1 + xp.exp(xp.minimum(theta["customer"] * price, 30.0)))
+    supply = xp.tanh(theta["provider"] * price / 2)
     return POTENTIAL_CUSTOMERS * demand, POTENTIAL_PROVIDERS * supply
 
 
@@ -56,6 +56,26 @@ def model(is_provider: jax.Array, price: jax.Array, count: jax.Array, total: jax
     numpyro.sample("total", dist.Gamma(count, rate), obs=total)
 
 
+class _Market(Problem):
+    """The sides are independent and have one parameter each, so no Markov chain is needed."""
+
+    def infer(self, key: Any) -> "bx.Posterior":
+        if self.model is not model or isinstance(key, jax.core.Tracer):
+            return super().infer(key)
+        rng, draws = np.random.default_rng(np.asarray(jax.random.key_data(key))), {}
+        for side in _SIDES:
+            grid = np.linspace(*SENSITIVITIES, _GRID)
+            for _ in range(2):  # Close in on where the density is, however many rows there are.
+                likelihood = _log_likelihood(side, grid, *self.data)[0]
+                first, last = np.flatnonzero(likelihood > likelihood.max() - 30)[[0, -1]]
+                grid = np.linspace(grid[max(first - 1, 0)], grid[min(last + 1, _GRID - 1)], _GRID)
+            likelihood = _log_likelihood(side, (grid[1:] + grid[:-1]) / 2, *self.data)[0]
+            mass = np.append(0, np.exp(likelihood - likelihood.max()).cumsum())
+            ranks = (np.arange(_DRAWS) + rng.random(_DRAWS)) / _DRAWS
+            draws[side] = rng.permutation(np.interp(ranks * mass[-1], mass, grid))
+        return bx.Posterior(draws)
+
+
 def problem(table: Table | None = None) -> Problem:
     """From the columns `side`, `price` and `gap`. The example is the paper's data set."""
     if table is None:
@@ -63,14 +83,12 @@ def problem(table: Table | None = None) -> Problem:
     else:
         is_provider = table.choices("side", _SIDES) == "provider"
         data = _pool(is_provider, table.numbers("price", above=0), table.numbers("gap", minimum=0))
-    return Problem(
+    return _Market(
         simulate,
         START,
         CONSTRAINT,
         model=model,
         data=data,
-        # Pooling hides from `nuts` that many rows give a narrow posterior, which needs few draws.
-        nuts_options={"num_chains": 4} if table is not None and len(table) > _MANY_ROWS else {},
         plug_in=_best_fit(*data),
         labels=["price"],
     )
@@ -90,19 +108,25 @@ def _pool(
     return groups % 2 == 1, mean_price, count.astype(float), total
 
 
+def _log_likelihood(side: str, grid: np.ndarray, is_provider: np.ndarray, price: np.ndarray, count: np.ndarray, total: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each of a side's sensitivities, with the number of arrivals that it would expect."""
+    rows = np.asarray(is_provider) == (side == "provider")
+    rate = rates(price[rows], dict.fromkeys(_SIDES, grid[:, None]), np)[_SIDES.index(side)]
+    return np.log(rate) @ count[rows] - rate @ total[rows], rate @ total[rows]
+
+
 def _best_fit(
     is_provider: np.ndarray, price: np.ndarray, count: np.ndarray, total: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Each side's likeliest sensitivity, with a warning where the prior decides it."""
     if not total.all():
         raise ValueError(f"Every gap at price {price[total.argmin()]:g} is zero. Time them finer.")
-    grid, fit = np.geomspace(*SENSITIVITIES, 10_000)[:, None], {}
-    both = np.asarray(jax.jit(rates)(price, dict.fromkeys(_SIDES, grid)), float)
-    for side, rate, rows in zip(_SIDES, both, (~is_provider, is_provider), strict=True):
-        seen, expected = count[rows].sum(), rate[:, rows] @ total[rows]
-        fit[side] = grid[np.argmax(np.log(rate[:, rows]) @ count[rows] - expected)]
+    grid, fit = np.geomspace(*SENSITIVITIES, 10_000), {}
+    for side, rows in zip(_SIDES, (~is_provider, is_provider), strict=True):
+        likelihood, expected = _log_likelihood(side, grid, is_provider, price, count, total)
+        fit[side], seen = grid[[likelihood.argmax()]], count[rows].sum()
         if not seen:
-            fit[side] = grid[[0, -1]].mean(0)
+            fit[side] = np.mean([SENSITIVITIES], 1)
             warnings.warn(f"The data have no {side} rows, so the prior stands in.", stacklevel=3)
         elif abs(seen - seen.clip(expected.min(), expected.max())) > 4 * np.sqrt(seen):
             warnings.warn(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from brojax import trees
 from brojax.trees import PyTree
 
 Devices = Sequence[Any] | None
@@ -41,6 +42,18 @@ def accumulate(
     )()
 
 
+def dealt(function: Callable[..., Any], mesh: Mesh | None) -> Callable[..., Any]:
+    """Split the arguments' leading axis among devices, and give each the whole result."""
+    if mesh is None:
+        return function
+
+    def share(*args: Any) -> Any:
+        return jax.lax.all_gather(function(*args), _AXIS, tiled=True)
+
+    whole, split = PartitionSpec(), PartitionSpec(_AXIS)
+    return jax.shard_map(share, mesh=mesh, in_specs=split, out_specs=whole, check_vma=False)
+
+
 def batch(function: Callable[..., Any], devices: Devices = None) -> Callable[..., Any]:
     """Like `jax.jit(jax.vmap(function))`, with the batch split among devices.
 
@@ -55,9 +68,6 @@ def batch(function: Callable[..., Any], devices: Devices = None) -> Callable[...
     mesh = as_mesh(jax.devices() if devices is None else devices)
     assert mesh is not None
 
-    def share(*args: Any) -> Any:
-        return jax.lax.all_gather(jax.vmap(function)(*args), _AXIS, tiled=True)
-
     @jax.jit
     def run(*args: Any) -> Any:
         lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(args)}
@@ -65,9 +75,7 @@ def batch(function: Callable[..., Any], devices: Devices = None) -> Callable[...
             raise ValueError("Every argument of a batch needs the same non-empty leading axis.")
         [(length,)] = lengths
         padded = np.minimum(np.arange(length + -length % mesh.size), length - 1)
-        specs = {"in_specs": PartitionSpec(_AXIS), "out_specs": PartitionSpec()}
-        sharded = jax.shard_map(share, mesh=mesh, check_vma=False, **specs)  # type: ignore[call-overload]
-        results = sharded(*jax.tree.map(lambda leaf: leaf[padded], args))
+        results = dealt(jax.vmap(function), mesh)(*trees.take(args, padded))
         return jax.tree.map(lambda leaf: leaf[:length], results)
 
     return run

@@ -1,7 +1,7 @@
 """Estimators of the gradient of the expected cost for one θ.
 
-Each returns the costs of a tile of runs in such a way that JAX's derivative of them is the
-estimator. The grid differentiates, and never needs to know which one it has.
+For the grid, each gives the costs of a tile in such a way that JAX's derivative of them is the
+estimator. For the kernel, each gives one run's cost and gradient as a row of numbers.
 """
 
 import numbers
@@ -37,6 +37,28 @@ class Pathwise(Node):
         run = program.accelerated(self.simulate)
         return _over_tile(lambda key, theta: _scalar(run(key, x, theta), x), keys, thetas)
 
+    def _row(
+        self, key: jax.Array, point: jax.Array, like: PyTree, theta: PyTree, forward: bool
+    ) -> jax.Array:
+        """One run's cost at a raveled decision, and then what its gradient is made from."""
+        run = program.accelerated(self.simulate)
+        cost, slopes = _derivative(
+            lambda point: _scalar(run(key, trees.unravel(like, point), theta), like), point, forward
+        )
+        return jnp.concatenate([cost[None], slopes])
+
+    def _columns(self, dimension: int) -> int:
+        """The length of a row."""
+        return 1 + dimension
+
+    def _combine(self, xp: Any, rows: Any, baselines: Any) -> Any:
+        """Costs and gradients from sums of rows, given mean costs that are independent of them."""
+        return rows
+
+    def _cost_only(self) -> "Pathwise":
+        """The cheapest estimator of the same cost."""
+        return self
+
     def _simulations(self, dimension: int) -> int:
         """Simulator runs behind one gradient."""
         return 1
@@ -71,6 +93,22 @@ class LikelihoodRatio(Pathwise):
         advantage = (fixed - fixed.mean(0)) * runs / (runs - 1) if runs > 1 else fixed
         return costs + advantage * _slope_only(log_probs)
 
+    def _row(
+        self, key: jax.Array, point: jax.Array, like: PyTree, theta: PyTree, forward: bool
+    ) -> jax.Array:
+        run = program.accelerated(self.simulate)
+        (cost, _), (slopes, scores) = _derivative(
+            lambda point: _pair(run(key, trees.unravel(like, point), theta), like), point, forward
+        )
+        return jnp.concatenate([cost[None], slopes + cost * scores, scores])
+
+    def _columns(self, dimension: int) -> int:
+        return 1 + 2 * dimension
+
+    def _combine(self, xp: Any, rows: Any, baselines: Any) -> Any:
+        slopes, scores = xp.split(rows[..., 1:], 2, -1)
+        return xp.concatenate([rows[..., :1], slopes - baselines[..., None] * scores], -1)
+
 
 class Differences(Pathwise):
     """Wrap a simulator to use central differences under common random numbers.
@@ -100,35 +138,56 @@ class Differences(Pathwise):
         self._set(simulate=function, width=width, constraint=as_constraint(constraint))
 
     def _costs(self, keys: jax.Array, x: PyTree, thetas: PyTree) -> jax.Array:
-        point, unravel = trees.ravel(x), trees.unraveler(x)
-        centre, dimension = jax.lax.stop_gradient(point), point.size
-        if self.width is None:
-            raise ValueError("Outside minimize, give Differences a width, such as 5% of x.")
-        width = trees.ravel(jax.tree.map(jnp.full_like, x, jax.tree.broadcast(self.width, x)))
-        probed = min(dimension, _PROBED)
-        run = program.accelerated(self.simulate)
+        point = trees.ravel(x)
+        centre = jax.lax.stop_gradient(point)
 
         def one_run(key: jax.Array) -> jax.Array:
-            index = jnp.arange(probed)
-            if probed < dimension:
-                choice = jax.random.fold_in(key.ravel()[0], 2**31 - 1)
-                index = jax.random.choice(choice, dimension, (probed,), replace=False)
-            steps = jax.nn.one_hot(index, dimension, dtype=point.dtype) * width
-            moved = centre + jnp.concatenate([steps, -steps])
-            probes = jax.vmap(lambda probe: self.constraint._project(probe, x))(moved)
-            costs = jax.vmap(
-                lambda probe: _over_tile(
-                    lambda key, theta: _scalar(run(key, unravel(probe), theta), x),
-                    key[None],
-                    thetas,
+            def costs(run: Simulator, x: PyTree) -> jax.Array:
+                return _over_tile(
+                    lambda key, theta: _scalar(run(key, x, theta), x), key[None], thetas
                 )[0]
-            )(jnp.concatenate([centre[None], probes]))
-            span = (probes[:probed] - probes[probed:])[jnp.arange(probed), index]
-            # Where the set leaves no room to move, the slope does not matter.
-            lever = jnp.where(span > 0, dimension / probed / span, 0) * _slope_only(point)[index]
-            return costs[0] + jnp.sum(lever[:, None] * (costs[1:-probed] - costs[-probed:]), 0)
+
+            cost, index, slopes = self._probe(key.ravel()[0], centre, x, costs)
+            return cost + jnp.sum(slopes * _slope_only(point)[index], 1)
 
         return jax.vmap(one_run)(keys)
+
+    def _row(
+        self, key: jax.Array, point: jax.Array, like: PyTree, theta: PyTree, forward: bool
+    ) -> jax.Array:
+        cost, index, slopes = self._probe(
+            key, point, like, lambda run, x: _scalar(run(key, x, theta), x)
+        )
+        if index.size < point.size:
+            slopes = jnp.zeros_like(point).at[index].set(slopes)
+        return jnp.concatenate([cost[None], slopes])
+
+    def _probe(
+        self, key: jax.Array, centre: jax.Array, like: PyTree, cost: Callable[..., jax.Array]
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The cost, the coordinates probed, and their slopes on a last axis."""
+        if self.width is None:
+            raise ValueError("Outside minimize, give Differences a width, such as 5% of x.")
+        width = trees.ravel(jax.tree.map(jnp.full_like, like, jax.tree.broadcast(self.width, like)))
+        dimension, probed = centre.size, min(centre.size, _PROBED)
+        index = jnp.arange(probed)
+        if probed < dimension:
+            choice = jax.random.fold_in(key, 2**31 - 1)
+            index = jax.random.choice(choice, dimension, (probed,), replace=False)
+        steps = jax.nn.one_hot(index, dimension, dtype=centre.dtype) * width
+        moved = centre + jnp.concatenate([steps, -steps])
+        probes = jax.vmap(lambda probe: self.constraint._project(probe, like))(moved)
+        run = program.accelerated(self.simulate)
+        costs = jax.vmap(lambda probe: cost(run, trees.unravel(like, probe)), out_axes=-1)(
+            jnp.concatenate([centre[None], probes])
+        )
+        span = (probes[:probed] - probes[probed:])[jnp.arange(probed), index]
+        # Where the set leaves no room to move, the slope does not matter.
+        lever = trees.ratio(dimension / probed, span)
+        return costs[..., 0], index, lever * (costs[..., 1:-probed] - costs[..., -probed:])
+
+    def _cost_only(self) -> Pathwise:
+        return Pathwise(self.simulate)
 
     def _simulations(self, dimension: int) -> int:
         return 1 + 2 * min(dimension, _PROBED)
@@ -148,6 +207,15 @@ def _over_tile(run: Callable[..., Any], keys: jax.Array, thetas: PyTree) -> Any:
     return jax.vmap(jax.vmap(run, (None if keys.ndim == 1 else 0, 0)), (0, None))(keys, thetas)
 
 
+def _derivative(function: Callable[..., Any], point: jax.Array, forward: bool) -> tuple[Any, Any]:
+    """A function's values and their gradients."""
+    if forward and point.size == 1:
+        values, slopes = jax.jvp(function, (point,), (jnp.ones_like(point),))
+        return values, jax.tree.map(jnp.atleast_1d, slopes)
+    derivative = jax.jacfwd if forward else jax.jacrev
+    return derivative(lambda point: (function(point),) * 2, has_aux=True)(point)[::-1]
+
+
 def _slope_only(value: jax.Array) -> jax.Array:
     return value - jax.lax.stop_gradient(value)
 
@@ -163,7 +231,7 @@ def _scalar(cost: Any, x: PyTree) -> jax.Array:
             f"{jax.tree.map(jax.typeof, cost)}. Combine the parts with jnp.sum or jnp.mean. For "
             "(cost, log_prob), wrap the simulator in LikelihoodRatio."
         )
-    return jnp.asarray(cost, jnp.result_type(*jax.tree.leaves(x), float))
+    return jnp.asarray(cost, trees.dtype_of(x))
 
 
 def _pair(result: Any, x: PyTree) -> tuple[jax.Array, jax.Array]:

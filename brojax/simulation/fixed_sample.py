@@ -6,10 +6,11 @@ from typing import Any
 import jax
 
 from brojax import trees
+from brojax.compiled import compiled
 from brojax.posterior import Posterior
 from brojax.risks import Risk, RiskLike, as_risk
-from brojax.simulation.estimators import Pathwise, as_estimator
-from brojax.simulation.grid import whole_grid
+from brojax.simulation.estimators import as_estimator
+from brojax.simulation.grid import Grid
 from brojax.simulation.program import Simulator
 from brojax.trees import PyTree
 
@@ -38,21 +39,15 @@ def fixed_sample(
     inner = trees.as_count(inner, "inner")
 
     def objective(x: PyTree) -> tuple[jax.Array, PyTree]:
-        return _objective(estimator, measure, run_key, x, thetas, inner, bool(shared_noise))
+        return _objective(
+            measure, estimator, run_key, x, thetas, inner=inner, shared_noise=bool(shared_noise)
+        )
 
     return objective
 
 
-@jax.jit(static_argnums=(5, 6))
-def _objective(
-    estimator: Pathwise,
-    risk: Risk,
-    key: jax.Array,
-    x: PyTree,
-    thetas: PyTree,
-    inner: int,
-    shared: bool,
-) -> tuple[jax.Array, PyTree]:
-    grid, sample = whole_grid(estimator, key, x, thetas, inner, shared, None)
-    value, gradient = grid.risk_and_gradient(sample, risk)
-    return value, trees.unraveler(sample.x)(gradient)
+@compiled
+def _objective(risk: Risk, *args: Any, **settings: Any) -> tuple[jax.Array, PyTree]:
+    grid = Grid(*args, **settings)
+    value, gradient = grid.risk_and_gradient(risk)
+    return value, trees.unravel(grid.x, gradient)

@@ -10,86 +10,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.extend.core import primitives
 
-from brojax import housekeeping, trees
-from brojax.simulation.bits import with_unrolled_bits
-from brojax.simulation.fusion import evaluate_fused
+from brojax import trees
+from brojax.posterior import Posterior
+from brojax.rewrites.bits import with_unrolled_bits
+from brojax.rewrites.fusion import evaluate_fused
+from brojax.rewrites.jaxprs import CONTROL, LAYOUT, equations, is_key, named, trusted_rule
 from brojax.trees import PyTree
 
 Simulator = Callable[[jax.Array, PyTree, PyTree], Any]
 
 # Operations that are continuous in their real inputs. A decision that meets only these has a
 # right pathwise gradient (the paper's Lemma 3.1). Any other operation gets a statistical check.
-_CONTINUOUS = frozenset(
-    [
-        "abs",
-        "add",
-        "add_any",
-        "atan",
-        "broadcast_in_dim",
-        "cholesky",
-        "clamp",
-        "concatenate",
-        "copy",
-        "cos",
-        "cosh",
-        "cummax",
-        "cummin",
-        "cumprod",
-        "cumsum",
-        "div",
-        "dot_general",
-        "dynamic_slice",
-        "dynamic_update_slice",
-        "erf",
-        "erf_inv",
-        "erfc",
-        "exp",
-        "exp2",
-        "expm1",
-        "gather",
-        "integer_pow",
-        "lgamma",
-        "log",
-        "log1p",
-        "logaddexp",
-        "logistic",
-        "max",
-        "min",
-        "mul",
-        "neg",
-        "pad",
-        "pow",
-        "reduce_max",
-        "reduce_min",
-        "reduce_prod",
-        "reduce_sum",
-        "relu",
-        "reshape",
-        "rev",
-        "rsqrt",
-        "scatter",
-        "scatter-add",
-        "select_n",
-        "sin",
-        "sinh",
-        "slice",
-        "split",
-        "sqrt",
-        "square",
-        "squeeze",
-        "stack",
-        "sub",
-        "tanh",
-        "transpose",
-        "unstack",
-        "jit",
-        "scan",
-        "while",
-        "cond",
-    ]
+_CONTINUOUS = (
+    LAYOUT
+    | CONTROL
+    | named(
+        "abs add add_jaxvals atan cholesky clamp copy cos cosh cummax cummin cumprod cumsum div "
+        "dot_general dynamic_slice dynamic_update_slice erf erf_inv erfc exp exp2 expm1 gather "
+        "integer_pow lgamma log log1p logistic max min mul neg pad pow reduce_max reduce_min "
+        "reduce_prod reduce_sum rev rsqrt scatter scatter_add select_n sin sinh sqrt square sub tanh"
+    )
 )
-
+_CALLBACKS = frozenset(["pure_callback", "io_callback"])  # By name, as JAX does not export them.
 
 _PLACEHOLDER_REMEDY = (
     "JAX runs the simulator on placeholders. Write jnp.where for if, jnp for np and math, and "
@@ -104,13 +48,15 @@ class Traits(NamedTuple):
     differentiable: bool  # JAX can differentiate it at all.
     forward: bool  # Forward mode is the right one.
     reversible: bool  # Reverse mode works too.
+    selects: bool  # The decision passes through a `where`.
     width: int  # Elements in its largest array.
+    work: int  # Elements that one run computes.
+    effects: bool  # It calls back to Python, or changes a reference.
     traced: bool  # It closes over a tracer.
 
 
 def inspect(simulate: Simulator, key: jax.Array, x: PyTree, theta: PyTree) -> Traits:
     """Trace one run of a simulator that is a pytree. JAX caches the trace."""
-    housekeeping.make_room()  # Whatever inspects a simulator is about to compile it.
     try:
         program = jax.make_jaxpr(_call)(simulate, key, x, theta)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -123,18 +69,19 @@ def inspect(simulate: Simulator, key: jax.Array, x: PyTree, theta: PyTree) -> Tr
     jax.eval_shape(_refuse_outside_randomness, simulate, key, x, theta)
     before = len(jax.tree.leaves((simulate, key)))
     decision = program.jaxpr.invars[before : before + len(jax.tree.leaves(x))]
-    met: set[str] = set()
+    met: set[core.Primitive] = set()
     _follow(program.jaxpr, [name in decision for name in program.jaxpr.invars], met)
-    # Forward mode costs a pass for each coordinate, but stores nothing and allows while_loop.
-    forward = "custom_vjp_call" not in met and (trees.size(x) <= 8 or "while" in met)
-    made = (name.aval for equation in _equations(program.jaxpr) for name in equation.outvars)
-    sizes = (math.prod(getattr(aval, "shape", ())) for aval in made)
+    reversible, every = primitives.while_p not in met, list(equations(program.jaxpr))
     return Traits(
         continuous=met <= _CONTINUOUS,
-        differentiable=not met & {"pure_callback", "io_callback"},
-        forward=forward,
-        reversible="while" not in met,
-        width=max([1, *sizes]),
+        differentiable=not any(primitive.name in _CALLBACKS for primitive in met),
+        # Forward mode costs a pass for each coordinate, but stores nothing and allows while_loop.
+        forward=primitives.custom_vjp_call_p not in met and (trees.size(x) <= 8 or not reversible),
+        reversible=reversible,
+        selects=primitives.select_n_p in met,
+        width=max([1, *map(_elements, every)]),
+        work=max(_work(program.jaxpr), 1),
+        effects=bool(program.effects) or any(e.primitive.name in _CALLBACKS for e in every),
         traced=trees.is_traced(program.consts),
     )
 
@@ -145,7 +92,7 @@ def accelerated(simulate: Simulator) -> Simulator:
     def run(key: jax.Array, x: PyTree, theta: PyTree) -> Any:
         trace = jax.make_jaxpr(lambda *args: _call(simulate, *args), return_shape=True)
         program, shape = trace(key, x, theta)
-        if any(map(_is_rule_with_closure, _equations(program.jaxpr))):
+        if any(map(_is_rule_with_closure, equations(program.jaxpr))):
             return _as_written(simulate, key, x, theta)
         if jax.default_backend() != "cpu":
             return _call(simulate, key, x, theta)
@@ -157,6 +104,15 @@ def accelerated(simulate: Simulator) -> Simulator:
 
 def fingerprint(function: Callable[..., Any], *args: Any) -> str:
     """A digest of what `function` computes and of its arguments, the same in every process."""
+
+    def settled(node: Any) -> Any:
+        """NumPyro's order of leaves differs between processes, so draws stand for a distribution."""
+        return Posterior(node.sample(jax.random.key(0), 256)) if is_open(node) else node
+
+    def is_open(node: Any) -> bool:
+        return isinstance(node, Posterior) and node.size is None
+
+    args = jax.tree.map(settled, args, is_leaf=is_open)
     program = jax.make_jaxpr(function)(*args)
     digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", str(program)).encode())
     digest.update(_node_types(jax.tree.structure(args)).encode())
@@ -195,17 +151,28 @@ def _is_plain(value: Any) -> bool:
 
 
 def _bytes(value: Any) -> bytes:
-    is_key = jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key)
-    return np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
+    return np.asarray(jax.random.key_data(value) if is_key(value) else value).tobytes()
 
 
 def _is_rule_with_closure(equation: core.JaxprEqn) -> bool:
     """JAX traces a custom derivative late, when values it closed over in a jaxpr are gone."""
-    custom = equation.primitive.name in ("custom_jvp_call", "custom_vjp_call")
+    custom = equation.primitive in (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p)
     return custom and bool(equation.params["num_consts"])
 
 
-def _follow(jaxpr: core.Jaxpr, marked: list[bool], met: set[str]) -> list[bool]:
+def _elements(equation: core.JaxprEqn) -> int:
+    return max([0, *(math.prod(getattr(name.aval, "shape", ())) for name in equation.outvars)])
+
+
+def _work(jaxpr: core.Jaxpr) -> int:
+    def own(equation: core.JaxprEqn) -> int:
+        inner = sum(map(_work, core.jaxprs_in_params(equation.params)))
+        return inner * equation.params.get("length", 1) or _elements(equation)
+
+    return sum(map(own, jaxpr.eqns))
+
+
+def _follow(jaxpr: core.Jaxpr, marked: list[bool], met: set[core.Primitive]) -> list[bool]:
     """Add to `met` each operation that the marked inputs reach; say which outputs they reach."""
     reached = {name for name, mark in zip(jaxpr.invars, marked, strict=True) if mark}
 
@@ -213,33 +180,26 @@ def _follow(jaxpr: core.Jaxpr, marked: list[bool], met: set[str]) -> list[bool]:
         return [not isinstance(atom, core.Literal) and atom in reached for atom in atoms]
 
     for equation in jaxpr.eqns:
-        inputs, name, params = marks(equation.invars), equation.primitive.name, equation.params
+        inputs, primitive, params = marks(equation.invars), equation.primitive, equation.params
         if not any(inputs):
             continue
         outputs = [True] * len(equation.outvars)
-        if name == "jit":
+        if primitive is primitives.jit_p:
             outputs = _follow(params["jaxpr"].jaxpr, inputs, met)
-        elif name == "convert_element_type":
-            name = "copy" if jnp.issubdtype(params["new_dtype"], jnp.floating) else name
-        elif name == "custom_jvp_call":
-            name = params["call_jaxpr"].jaxpr.debug_info.func_name
-            name = name if name in ("relu", "logaddexp") else "custom_jvp_call"
+        elif primitive is primitives.convert_element_type_p:
+            if jnp.issubdtype(params["new_dtype"], jnp.floating):
+                primitive = primitives.copy_p
+        elif trusted_rule(equation):
+            primitive = primitives.copy_p
         else:
             # In a loop or a branch, any real input may come to depend on the decision.
             for inner in core.jaxprs_in_params(params):
                 types = (getattr(v.aval, "dtype", bool) for v in inner.invars)
                 real = [jnp.issubdtype(dtype, jnp.inexact) for dtype in types]
                 _follow(inner, real, met)
-        met.add(name)
+        met.add(primitive)
         reached.update(v for v, mark in zip(equation.outvars, outputs, strict=True) if mark)
     return marks(jaxpr.outvars)
-
-
-def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from _equations(inner)
 
 
 def _node_types(structure: Any) -> str:

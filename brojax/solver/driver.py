@@ -1,8 +1,9 @@
-"""Driving the compiled loop from Python: progress, Ctrl-C and checkpoints between its chunks."""
+"""Running a method to its end, with progress, Ctrl-C and checkpoints between its pieces."""
 
 import os
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,97 +12,99 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
-from brojax import storage
+from brojax import storage, trees
 from brojax.results import Result, Status
-from brojax.solver import loop
-from brojax.solver.problem import Problem
+from brojax.rewrites.jaxprs import is_key
+from brojax.solver.task import RUNNING, Method, State
 
-_CHUNK_SECONDS = 0.25
 _SAVE_SECONDS = 2.0
 
 
 class Driver:
-    """Runs a solve's phases, and always holds its latest whole state."""
+    """Always holds a solve's latest whole state."""
 
     def __init__(
-        self, state: loop.State, traced: bool, progress: bool | None, total: int | None
+        self, method: Method, state: State, progress: bool | None, total: int | None
     ) -> None:
-        self.state, self.traced, self.total = state, traced, total
+        self.method, self.xp, self.state, self.total = method, method.xp, state, total
         self.progress = (
             sys.stderr.isatty() or "ipykernel" in sys.modules if progress is None else progress
         )
         self.path: Path | None = None
-        self.settings, self.saved_at, self.spans_hosts = "", -np.inf, False
+        self.settings, self.saved_at = "", -np.inf
 
     def resume(self, path: str | os.PathLike[str], settings: str) -> None:
         """Save to `path` from now on, and continue from it if it exists."""
         fresh, structure = jax.tree.flatten(self.state)
-        layout = [f"{leaf.dtype}{leaf.shape}" for leaf in fresh]
-        self.path, self.settings = Path(path), f"{settings} {layout}"
+        self.path, self.settings = Path(path), f"{settings} {[np.shape(leaf) for leaf in fresh]}"
         if self.path.exists():
             saved = storage.load_checkpoint(self.path, self.settings)
             self.state = jax.tree.unflatten(structure, map(_restored, saved, fresh))
 
-    def run(self, problem: Problem, limit: Any, stop_early: bool) -> None:
-        """Advance until the loop can go no further within `limit` simulations."""
-        if self.traced:
-            self.state, _ = loop.advance(problem, self.state, limit, stop_early, 2**30)
+    def run(self, more: Callable[[State], Any], advance: Callable[[State], State]) -> None:
+        """Advance while `more` holds."""
+        if self.xp.traced:
+            self.state = self.xp.loop(more, advance, self.state)
             return
-        rounds, running = 1, True
         display = {"unit": " runs", "unit_scale": True, "leave": False, "delay": 0.5}
-        done = int(self.state.walker.simulations)
+        done = int(self.state.simulations)
         with tqdm(
             None, "Solving", self.total, initial=done, disable=not self.progress, **display
         ) as bar:
-            while running:
-                began = time.monotonic()
-                state, more = loop.advance(problem, self.state, limit, stop_early, rounds)
-                running = bool(more)
-                self._keep(state)
-                quick = time.monotonic() - began < _CHUNK_SECONDS
-                if not self.spans_hosts:  # Hosts must agree on chunks, and their clocks do not.
-                    rounds = 2 * rounds if quick else max(rounds // 2, 1)
-                bar.update(int(state.walker.simulations) - bar.n)
+            while more(self.state):
+                self.state = advance(self.state)
+                bar.update(int(self.state.simulations) - bar.n)
                 if time.monotonic() - self.saved_at > _SAVE_SECONDS:
-                    self.save(problem)
+                    self.save()
 
-    def _keep(self, state: loop.State) -> None:
-        """Take the state off the mesh, so that every chunk runs the program of the first."""
-        x = state.walker.x
-        self.spans_hosts = not x.is_fully_addressable
-        if x.sharding != self.state.walker.x.sharding:
-            state = jax.tree.map(lambda leaf: _restored(np.asarray(_raw(leaf)), leaf), state)
-        self.state = state
-
-    def save(self, problem: Problem) -> None:
-        """Write the checkpoint, if there is one."""
-        if self.path is not None and not (self.spans_hosts and jax.process_index()):
-            leaves = [_raw(leaf) for leaf in jax.tree.leaves(self.state)]
-            storage.save_checkpoint(self.path, self.settings, self.result(problem), leaves)
+    def save(self) -> None:
+        """Write the checkpoint, if there is one. A fault is left to be found again."""
+        elsewhere = (
+            self.method.kernel.mesh is not None
+            and self.method.kernel.mesh.is_multi_process
+            and jax.process_index()
+        )
+        if self.path is not None and not elsewhere and self.state.status != Status.NOT_FINITE:
+            leaves = [
+                jax.random.key_data(v) if is_key(v) else v for v in jax.tree.leaves(self.state)
+            ]
+            storage.save_checkpoint(self.path, self.settings, self.result(), leaves)
             self.saved_at = time.monotonic()
 
-    def result(self, problem: Problem) -> Result:
+    def result(self) -> Result:
         """The result so far: outside `jit`, with plain numbers and a trimmed path."""
-        result = loop.finish(problem, self.state)
-        if self.traced:
+        xp, state, like = self.xp, self.state, self.method.kernel.like
+        failed = (state.status == Status.NOT_FINITE) | (state.status == Status.DIVERGING)
+        last = xp.minimum(-(-state.steps // self.method.stride), len(state.path) - 1)
+        rows = xp.minimum(xp.arange(xp.room(last + 1, len(state.path))), last)
+        result = Result(
+            x=trees.unravel(like, state.x),
+            error=trees.unravel(like, xp.where(failed, np.nan, state.error)),
+            draws_error=trees.unravel(like, xp.where(failed, np.nan, state.draws_error)),
+            tail_draws=xp.where(failed, np.nan, state.tail_draws),
+            status=xp.where(state.status <= RUNNING, Status.OUT_OF_BUDGET, state.status),
+            simulations=state.simulations,
+            steps=state.steps,
+            path=trees.unravel(like, state.path[rows]),
+            switched=state.switched,
+        )
+        if xp.traced:
             return result
-        length = loop.path_length(problem, int(result.steps))
+        x, error, draws_error = jax.device_put((result.x, result.error, result.draws_error))
         return result._replace(
+            x=x,
+            error=error,
+            draws_error=draws_error,
             status=Status(int(result.status)),
             simulations=int(result.simulations),
             steps=int(result.steps),
             tail_draws=float(result.tail_draws),
             switched=bool(result.switched),
-            path=jax.tree.map(lambda leaf: np.asarray(leaf)[:length].copy(), result.path),
         )
 
 
-def _raw(leaf: jax.Array) -> jax.Array:
+def _restored(saved: np.ndarray, like: Any) -> Any:
     """Some optimizers carry a random key, which NumPy cannot hold."""
-    return jax.random.key_data(leaf) if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) else leaf
-
-
-def _restored(saved: np.ndarray, like: jax.Array) -> jax.Array:
-    if jnp.issubdtype(like.dtype, jax.dtypes.prng_key):
+    if is_key(like):
         return jax.random.wrap_key_data(jnp.asarray(saved), impl=jax.random.key_impl(like))
-    return jnp.asarray(saved)
+    return np.array(saved)[()]

@@ -6,27 +6,32 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from brojax import trees
+from brojax.checks import audit, faults
 from brojax.constraints import ConstraintLike, as_constraint
 from brojax.posterior import Posterior
 from brojax.results import Result, Status
 from brojax.risks import RiskLike, as_risk
-from brojax.simulation import faults, jackknife, program, scenarios
+from brojax.sampling.scenarios import Source
+from brojax.simulation import program
 from brojax.simulation.devices import Devices, as_mesh
 from brojax.simulation.estimators import Differences, LikelihoodRatio, Pathwise, as_estimator
-from brojax.simulation.program import Simulator, Traits
-from brojax.solver import audit, loop
-from brojax.solver.adaptive import Adaptive
+from brojax.simulation.kernel import Kernel
+from brojax.simulation.program import Simulator
 from brojax.solver.driver import Driver
-from brojax.solver.problem import Plan, Problem
 from brojax.solver.schedule import Schedule, Scheduled
+from brojax.solver.stages import DENSE, Stages
+from brojax.solver.step import Region
+from brojax.solver.task import DOUBTED, RUNNING, Method, State, Task
+from brojax.solver.walk import Walk
+from brojax.step_rule import autostep
 from brojax.transforms import RiskGradientState
 from brojax.trees import PyTree
 
 _CEILING = 100_000_000  # Simulations, when no budget is given.
-_BEFORE_AUDIT = 250_000
 
 
 def minimize(
@@ -59,14 +64,14 @@ def minimize(
         constraint: `Box`, `Simplex`, `Ball`, or a function that projects onto a convex set.
         budget: Simulator runs to spend, checks included, and never exceeded. Without it the run
             stops when it has converged, or at 100 million.
-        optimizer: An Optax optimizer in place of `autostep`. It gets the risk's gradient, and its
+        optimizer: An Optax optimizer in place of Newton steps. It gets the risk's gradient, and its
             steps are projected and averaged.
         schedule: Follow the paper's Algorithm 1 with these sample sizes. Needs an `optimizer`.
-        shared_noise: Whether scenarios share their runs' keys. By default they do, except for
-            `Mean` and under a `schedule`.
+        shared_noise: Whether scenarios share their runs' keys. By default the solver chooses,
+            and under a `schedule` they do not.
         check: Whether to test a gradient that tracing cannot prove right, and switch to
             `Differences` if it fails.
-        devices: Devices to spread each step's grid over.
+        devices: Devices to spread the runs over.
         checkpoint: A file to save to every few seconds, and to resume from if it exists.
         progress: Whether to show a progress bar. By default, in terminals and notebooks.
 
@@ -83,70 +88,103 @@ def minimize(
     posterior, risk, constraint = Posterior(posterior), as_risk(risk), as_constraint(constraint)
     constraint._check(x0)
     _check_optimizer(optimizer, schedule, x0)
-    theta, dimension, mesh = scenarios.first_theta(posterior), trees.size(x0), as_mesh(devices)
-    open_ended = budget is None
-    limit = trees.as_count(budget, "budget") if budget is not None else _CEILING
-    if schedule is not None and open_ended:
-        limit = 2**31 - 1
+    limit = _CEILING if schedule is None else 2**31 - 1
+    limit = limit if budget is None else trees.as_count(budget, "budget")
 
-    def pose(estimator: Pathwise) -> tuple[Problem, Traits]:
-        traits = estimator._traits(key, x0, theta)
-        plan: Plan
-        if schedule is None:
-            shared = jackknife.noise_is_shared(shared_noise, risk)
-            plan = Adaptive.of(
-                estimator, posterior, risk, limit, open_ended, shared, traits, dimension, mesh
-            )
-        else:
-            plan = Scheduled.of(schedule, bool(shared_noise), traits, dimension, mesh)
-        return Problem(key, estimator, x0, posterior, risk, constraint, plan, optimizer), traits
+    def pose(estimator: Pathwise) -> Method:
+        if isinstance(estimator, Differences):
+            estimator = estimator._replace(constraint=constraint)
+        kernel = Kernel(
+            estimator, key, x0, posterior._shape(), as_mesh(devices), (posterior, risk, constraint)
+        )
+        region = Region(kernel.xp, constraint, x0)
+        task = Task(kernel, posterior, risk, region, limit, budget is None, shared_noise)
+        if schedule is not None:
+            return Scheduled(task, schedule, optimizer)
+        if optimizer is None and kernel.dimension <= DENSE:
+            return Stages(task)
+        return Walk(task, optimizer or autostep(constraint), along_set=optimizer is not None)
 
     estimator = as_estimator(simulate)
-    problem, traits = pose(estimator)
-    fallback, runs, switched = problem, 0, False
+    traits, runs, switched = estimator._traits(key, x0, posterior._shape()), 0, False
     if (check and not traits.continuous) or not traits.differentiable:
-        runs = audit.affordable_runs(limit, dimension) * traits.differentiable
-        if runs:
-            fallback = pose(Differences(estimator))[0]
-        elif not isinstance(estimator, LikelihoodRatio):  # Unchecked, only differences are safe.
-            problem = fallback = pose(Differences(estimator))[0]
-            switched = True
+        runs = audit.affordable_runs(limit, trees.size(x0)) * traits.differentiable
+        # Unchecked, only differences are safe.
+        switched = not runs and not isinstance(estimator, LikelihoodRatio)
 
-    state = loop.start(problem)._replace(switched=jnp.array(switched))
-    traced = traits.traced or trees.is_traced((problem, state))
-    driver = Driver(state, traced, progress, schedule.simulations if schedule else budget)
-    if checkpoint is not None:
-        if traced:
-            raise ValueError("A checkpoint cannot be written under jit or vmap. Leave one out.")
-        driver.resume(checkpoint, _settings(problem, theta, limit, runs))
-
-    if runs and not traced and traits.forward and traits.reversible:
-        faults.warn_of_masked_nan(estimator, key, constraint(x0), posterior)
-
-    interrupted = False
-    try:
-        if runs and (traced or not driver.state.audited):
-            driver.run(problem, 0 if schedule else min(limit // 5, _BEFORE_AUDIT), True)
-            driver.state = audit.audit(problem, fallback, driver.state, traits, runs)
-        if traced and runs:  # One of the two loops has no budget, and so takes no step.
-            driver.run(problem, jnp.where(driver.state.switched, 0, limit), open_ended)
-            driver.run(fallback, jnp.where(driver.state.switched, limit, 0), open_ended)
-        else:
-            driver.run(fallback if runs and driver.state.switched else problem, limit, open_ended)
-    except KeyboardInterrupt:
-        interrupted = True
-    if traced:
-        return driver.result(problem)
-    return _conclude(driver, fallback if driver.state.switched else problem, interrupted)
+    with np.errstate(all="ignore"):
+        method = pose(Differences(estimator) if switched else estimator)
+        fallback = pose(Differences(estimator)) if runs else None
+    with method.xp.context():
+        state = method.start(audit.cost(runs, trees.size(x0)))
+        state = state._replace(audited=np.bool_(not runs), switched=np.bool_(switched))
+        driver = Driver(method, state, progress, schedule.simulations if schedule else budget)
+        if checkpoint is not None:
+            if method.xp.traced:
+                raise ValueError("A checkpoint cannot be written under jit or vmap. Leave one out.")
+            driver.resume(checkpoint, _settings(key, method.task, optimizer, schedule, runs))
+        try:
+            _solve(driver, fallback, runs)
+        except KeyboardInterrupt:
+            if method.xp.traced:
+                raise
+        if method.xp.traced:
+            return driver.result()
+        return _conclude(driver, fallback if fallback and driver.state.switched else method)
 
 
-def _conclude(driver: Driver, problem: Problem, interrupted: bool) -> Result:
-    driver.save(problem)
-    result = driver.result(problem)
+def _solve(driver: Driver, fallback: Method | None, runs: int) -> None:
+    """Run the method, audit its gradient on the way, and start again if that fails."""
+    method, xp, task = driver.method, driver.xp, driver.method.task
+
+    def running(state: State) -> Any:
+        return state.status == RUNNING
+
+    if fallback is None:
+        return driver.run(running, method.advance)
+
+    def checked(state: State) -> State:
+        failed = audit.fails(task.kernel, task.posterior, task.region, method.x0, state.x, runs)
+        return state._replace(audited=np.True_, status=xp.where(failed, DOUBTED, state.status))
+
+    def due(state: State) -> Any:
+        return ~state.audited & (state.ripe | ~running(state)) & (state.status != Status.NOT_FINITE)
+
+    def advance(state: State) -> State:
+        state = xp.when(due(state), checked, state)
+        return xp.when(running(state), method.advance, state)
+
+    def restart(state: State) -> State:
+        return fallback.start(state.simulations)._replace(audited=np.True_, switched=np.True_)
+
+    if not (xp.traced or driver.state.audited) and faults.can_mask_nan(task.kernel.traits):
+        driver.state = _warn_of_masked_nan(method, driver.state)
+    driver.run(lambda state: (running(state) & ~state.switched) | due(state), advance)
+    driver.state = xp.when(driver.state.status == DOUBTED, restart, driver.state)
+    return driver.run(running, fallback.advance)
+
+
+def _warn_of_masked_nan(method: Method, state: State) -> State:
+    """Spend one run to see whether `jax.grad` gives a NaN that forward mode does not meet."""
+    kernel, x = method.kernel, trees.unravel(method.kernel.like, method.x0)
+    theta = trees.take(Source(kernel, method.task.posterior).independent(0, 1, 1), 0)
+    if state.steps or state.simulations >= method.task.limit:
+        return state
+    if faults.masked_nan(kernel.estimator, kernel.key, x, theta, 1).any():
+        warnings.warn(
+            f"jax.grad of the simulator is NaN at {trees.describe(x)}. This solve differentiates "
+            f"forwards, which may avoid it. {faults.NAN_GRADIENT_REMEDY}",
+            stacklevel=4,
+        )
+    return state._replace(simulations=state.simulations + 1)
+
+
+def _conclude(driver: Driver, method: Method) -> Result:
+    driver.save()
+    result, state = driver.result(), driver.state
     if result.status is Status.NOT_FINITE:
-        grid, sample = loop.grid_at(problem, driver.state.memory, driver.state.walker)
-        raise faults.explain(grid, sample, gradient=True, result=result)
-    if interrupted:
+        raise faults.explain(method.kernel.estimator, method.kernel.fault, result.x, result)
+    if state.status <= RUNNING or not state.audited:
         result = result._replace(status=Status.INTERRUPTED)
     for message in result.warnings:
         warnings.warn(message, stacklevel=3)
@@ -171,19 +209,27 @@ def _check_optimizer(optimizer: Any, schedule: Any, x0: PyTree) -> None:
         raise ValueError("minimize applies risk_gradient itself. Pass the rest of the chain.")
 
 
-def _settings(problem: Problem, theta: PyTree, limit: int, runs: int) -> str:
+def _settings(
+    key: jax.Array, task: Task, optimizer: Any, schedule: Schedule | None, runs: int
+) -> str:
     """A digest of everything that decides the answer."""
-    if problem.posterior.size is None:  # NumPyro's order of leaves differs between processes.
-        problem = problem._replace(posterior=Posterior(problem.posterior.sample(problem.key, 256)))
+    kernel, rule = task.kernel, optimizer or optax.identity()
 
-    def pieces(problem: Problem, theta: PyTree, *_: int) -> Any:
-        x, optimizer = problem.x0, problem.optimizer or optax.identity()
-        return (
-            problem.estimator(problem.key, x, theta),
-            problem.risk(jnp.arange(8.0)),
-            problem.constraint(x),
-            optimizer.update(x, optimizer.init(x), x),
-        )
+    def pieces(
+        key: jax.Array,
+        estimator: Pathwise,
+        x: PyTree,
+        posterior: Posterior,
+        risk: Any,
+        constraint: Any,
+        *_: Any,
+    ) -> Any:
+        cost = estimator(key, x, posterior._one(key))
+        return cost, risk(jnp.arange(8.0)), constraint(x), rule.update(x, rule.init(x), x)
 
-    kinds = [type(problem.estimator).__name__, problem.optimizer is None, problem.plan.identity()]
-    return program.fingerprint(pieces, problem, theta, limit, runs) + str(kinds)
+    inputs = key, kernel.estimator, kernel.like, task.posterior, task.risk, task.region.constraint
+    digest = program.fingerprint(pieces, *inputs, task.limit, runs, schedule and schedule._sizes)
+    shared = bool(task.shared_noise) if schedule else task.shared_noise
+    return (
+        f"{digest} {type(kernel.estimator).__name__} {optimizer is None} {task.open_ended} {shared}"
+    )

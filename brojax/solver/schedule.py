@@ -8,15 +8,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 
 from brojax import trees
-from brojax.risks import MeanVariance, has_term
-from brojax.simulation import scenarios
-from brojax.simulation.grid import Grid, Sample, even_tile, tile_limit
-from brojax.simulation.program import Traits
-from brojax.solver.problem import Plan, Problem, Round, Verdict
-from brojax.trees import PyTree, static
+from brojax.arrays import Array, digest
+from brojax.compiled import compiled
+from brojax.results import Status
+from brojax.rewrites.spread import Place
+from brojax.risks import MeanVariance, Risk, has_term
+from brojax.sampling.scenarios import Source
+from brojax.simulation.estimators import Differences
+from brojax.simulation.kernel import Lanes
+from brojax.solver.task import Method, State, Task
+from brojax.solver.walk import Walker
+from brojax.solver.widths import Widths
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,63 +65,100 @@ class Schedule:
 
 
 class _Memory(NamedTuple):
-    verdict: Verdict
+    walker: Walker
+    widths: Widths
+    centre: Array  # The recent mean of x.
 
 
-class Scheduled(Plan):
-    """The plan that follows a `Schedule`."""
+class Scheduled(Method):
+    """Follows a `Schedule`, one step at a time."""
 
-    sizes: jax.Array
-    grid: Grid = static()
-    constant: bool = static()
+    def __init__(self, task: Task, schedule: Schedule, optimizer: Any) -> None:
+        super().__init__(task)
+        self.optimizer, self.max_steps, self.source = (
+            optimizer,
+            schedule.steps,
+            Source(self.kernel, task.posterior),
+        )
+        counts = schedule._sizes[:, 0]
+        self.capacity, self.constant = int(counts.max()), bool(np.ptp(counts) == 0)
+        self.sizes = self.xp.asarray(np.column_stack([schedule._sizes, counts.cumsum() - counts]))
+        self.independent = has_term(task.risk, MeanVariance)  # As in the paper's equation 9.
 
-    @classmethod
-    def of(
-        cls,
-        schedule: Schedule,
-        shared_noise: bool,
-        traits: Traits,
-        dimension: int,
-        mesh: Mesh | None,
-    ) -> "Scheduled":
-        sizes = schedule._sizes
-        constant = bool(np.ptp(sizes[:, 0]) == 0)
-        (count, inner), limit = sizes.max(0).tolist(), tile_limit(traits, dimension)
-        # Sizes that vary leave part of the last tile empty, so tiles are kept small beside them.
-        runs = even_tile(inner, min(limit // 16, inner if np.ptp(sizes[:, 1]) == 0 else inner // 8))
-        share = count // (mesh.size if mesh else 1) + 1
-        rows = even_tile(count, min(limit // runs, share if constant else max(share // 8, 16)))
-        grid = Grid(rows, runs, count, shared_noise, traits.forward, mesh)
-        return cls(
-            min(16, schedule.steps), schedule.steps, jnp.asarray(sizes, "int32"), grid, constant
+    def first_memory(self) -> _Memory:
+        return _Memory(Walker.first(self, self.optimizer), Widths.first(self.xp, self.x0), self.x0)
+
+    def start(self, spent: Any = 0) -> State:
+        return self._check(super().start(spent)._replace(ripe=np.True_))
+
+    def advance(self, state: State) -> State:
+        xp, (walker, widths, centre) = self.xp, state.memory
+        count, inner, first = self.sizes[state.steps]
+        thetas = self.source.independent(first, count, self.capacity)
+
+        def grid(seed: Any, width: Array) -> Array:
+            def lanes(lane: Array) -> Lanes:
+                scenario, run = xp.divmod(lane, inner)
+                stream = digest(xp, run, 0 if self.task.shared_noise else scenario)
+                cell = 2 * scenario + (2 * run >= inner)
+                return Lanes(
+                    cell, walker.x, trees.take(thetas, scenario), Place(stream, 0, 1, 0, 1)
+                )
+
+            sums = self.kernel.sums(2 * self.capacity, count * inner, seed, lanes, width)
+            return (
+                self.kernel.halves(sums.reshape(self.capacity, 2, -1), inner)
+                .mean(1)
+                .astype(self.kernel.dtype)
+            )
+
+        rows = grid(2 * state.steps, widths.width)
+        again = self.independent & xp.isfinite(rows).all()
+        ranked = (
+            xp.when(again, lambda _: grid(2 * state.steps + 1, widths.width), rows)
+            if self.independent
+            else rows
+        )
+        gradient = xp.real(
+            _gradient(self.task.risk, ranked[:, 0], rows, None if self.constant else count)
+        )
+        state = state._replace(simulations=state.simulations + self._cost(state))
+        state, moved = walker.follow(self, self.optimizer, state, gradient, along_set=False)
+        if isinstance(self.kernel.estimator, Differences):  # The iterates' jitter is their error.
+            centre = centre + (moved.x - centre) / 4
+            resolution = self.resolution(moved.x)
+            new = widths.after(
+                xp, moved.x, xp.abs(moved.x - centre), gradient, moved.x == walker.x, resolution
+            )[0]
+            eased = widths.width + (new.width - widths.width) / xp.where(moved.x == walker.x, 1, 8)
+            widths = new._replace(width=eased)
+        state = self._check(state._replace(memory=_Memory(moved, widths, centre)))
+        failed = (state.status == Status.NOT_FINITE) | (state.status == Status.DIVERGING)
+        return state._replace(
+            x=xp.where(
+                failed,
+                xp.where(
+                    xp.isfinite(gradient).all(),
+                    walker.x,
+                    state.path[xp.maximum(state.steps - 1, 0) // self.stride],
+                ),
+                moved.x,
+            )
         )
 
-    def identity(self) -> tuple[Any, ...]:
-        return "schedule", self.grid.shared_noise
+    def _cost(self, state: State) -> Any:
+        count, inner, _ = self.sizes[self.xp.minimum(state.steps, self.max_steps - 1)]
+        return count * inner * self.kernel.cost * (1 + self.independent)
 
-    def start(self, problem: Problem, x: jax.Array) -> _Memory:
-        unknown, no = jnp.full_like(x, jnp.nan), jnp.array(False)
-        return _Memory(Verdict(x, unknown, unknown, unknown[0], no, no))
-
-    def simulations(self, problem: Problem, memory: Any, step: jax.Array) -> jax.Array:
-        extra = has_term(problem.risk, MeanVariance) or not self.grid.forward
-        runs = problem.estimator._simulations(trees.size(problem.x0)) + extra
-        return self.sizes[step].prod(dtype="int32") * runs
-
-    def sample(
-        self, problem: Problem, memory: Any, step: jax.Array, key: jax.Array, x: PyTree
-    ) -> tuple[Grid, Sample]:
-        theta_key, run_key = jax.random.split(key)
-        thetas = scenarios.independent(problem.posterior, theta_key)
-        return self.grid, Sample(problem.estimator, run_key, x, thetas, *self.sizes[step])
-
-    def gradient(self, problem: Problem, memory: Any, sample: Sample) -> tuple[jax.Array, None]:
-        used = None if self.constant else jnp.arange(self.grid.capacity) < sample.scenarios
-        independent = has_term(problem.risk, MeanVariance)  # As in the paper's equation 9.
-        _, gradient = self.grid.risk_and_gradient(
-            sample, lambda values: problem.risk(values, used), independent
+    def _check(self, state: State) -> State:
+        state = self.end(state, state.steps == self.max_steps, Status.SCHEDULE_FINISHED)
+        return self.end(
+            state, self._cost(state) > self.task.limit - state.simulations, Status.OUT_OF_BUDGET
         )
-        return gradient, None
 
-    def review(self, problem: Problem, memory: Any, done: Round) -> _Memory:
-        return _Memory(memory.verdict._replace(decision=done.latest))
+
+@compiled
+def _gradient(risk: Risk, values: jax.Array, rows: jax.Array, count: Any) -> jax.Array:
+    weights = jax.grad(risk)(values, None if count is None else jnp.arange(len(values)) < count)
+    gradient = jnp.matmul(weights, rows[:, 1:], precision="highest")
+    return jnp.where(jnp.isfinite(values).all() & jnp.isfinite(rows).all(), gradient, jnp.nan)

@@ -1,18 +1,18 @@
 """How far `Differences` probes to each side, found as the solve goes.
 
-The width follows the decision's own jitter. Narrow differences are noisy and raise the jitter, so
-it finds its own level. Its bias is of order width² / |x|, which is kept below the jitter. It grows
-no further than |x|, so that a probe does not change the sign of a rate.
+A width w leaves a bias of about w² / 3|x| in the decision, where the curvature changes over about
+half of |x|, and narrow differences are noisy. So the width is set to keep that bias at half the
+decision's error. It grows no further than |x| / 4, so that a probe does not change a rate's sign.
 
-A coordinate that stands still has no jitter, and may stand still only because its probes are too
-narrow to meet a jump, or so wide that they span the minimum. Its width sweeps through all scales.
+A coordinate that stands still may do so only because its probes are too narrow to meet a jump.
+Its width sweeps upwards through all scales, once.
 """
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
+from brojax.arrays import Array, Host
 from brojax.step_rule import first_length
 
 _WIDEST_FROM_ZERO = 1e7
@@ -21,33 +21,38 @@ _WIDEST_FROM_ZERO = 1e7
 class Widths(NamedTuple):
     """Each is a vector over raveled coordinates."""
 
-    width: jax.Array
-    centre: jax.Array  # The recent mean of x.
-    gentlest: jax.Array  # The least slope of the current sweep.
+    width: Array
+    gentlest: Array  # The least slope of the current sweep. Zero when a sweep has ended.
 
     @classmethod
-    def first(cls, x: jax.Array) -> "Widths":
-        return cls(first_length(x), x, jnp.full_like(x, jnp.inf))
+    def first(cls, xp: Host, x: Array) -> "Widths":
+        return cls(2.5 * first_length(x, xp), xp.full_like(x, np.inf))
 
-    def after(self, x: jax.Array, moved: jax.Array, gradient: jax.Array) -> "Widths":
-        """The widths after a step from `x` to `moved`."""
-        width, centre = self.width, self.centre + (moved - self.centre) / 4
-        size, jitter, slope = jnp.abs(moved), jnp.abs(moved - centre), jnp.abs(gradient)
-        wanted = jnp.clip(jnp.sqrt(jitter * size / 2), 2 * jitter, 8 * jitter)
-        wanted = jnp.minimum(wanted, jnp.maximum(size / 4, width))
-        following = width + (wanted - width) * jnp.where(wanted < width, 1 / 32, 1 / 8)
+    def after(
+        self, xp: Host, x: Array, error: Array, gradient: Array, still: Array, resolution: Array
+    ) -> tuple["Widths", Array]:
+        """The widths for the next sample, and whether the present ones were fit to use."""
+        width, size, slope = self.width, xp.abs(x), xp.abs(gradient)
+        widest = xp.maximum(size / 4, 2 * error)
+        wanted = xp.clip(xp.sqrt(1.5 * error * size), 2 * error, widest)
+        following = xp.minimum(xp.clip(wanted, width / 4, 4 * width), widest)
 
-        # A sweep goes on while the probes reach past zero, and holds while x is getting away.
-        sweeping = (moved == x) | (gradient == 0) | jnp.isfinite(self.gentlest) & (size < width)
-        held = sweeping & (size > jnp.abs(x))
-        widest = jnp.where(size < width, _WIDEST_FROM_ZERO, 0.9 * size)
         # A steepening slope shows that the probes have reached the problem's scale.
-        ended = ~held & (gradient != 0) & ((width >= widest) | (slope > 4 * self.gentlest))
-        swept = jnp.where(ended, first_length(moved) / 16, jnp.minimum(2 * width, widest))
-        width = jnp.select([held, sweeping], [width, swept], following)
-        gentlest = jnp.where(sweeping & ~ended, jnp.minimum(self.gentlest, slope), jnp.inf)
-        return Widths(jnp.maximum(width, 64 * jnp.finfo(x.dtype).eps * size), centre, gentlest)
+        begins, furthest = (
+            xp.isinf(self.gentlest),
+            xp.where(size < width, _WIDEST_FROM_ZERO, 0.9 * size),
+        )
+        goes_on = (self.gentlest > 0) & (width < furthest) & (slope <= 4 * self.gentlest)
+        swept = xp.where(goes_on & ~begins, xp.minimum(8 * width, furthest), first_length(x, xp))
+        gentlest = xp.where(
+            (slope > 0) & ~begins, xp.minimum(self.gentlest, slope), xp.minimum(self.gentlest, 1e30)
+        )
+        gentlest = xp.where(still, gentlest * (begins | goes_on), np.inf)
+        unfit = xp.where(still, begins | goes_on, width > 2 * widest + 64 * resolution)
+        return Widths(
+            xp.maximum(xp.where(still, swept, following), 32 * resolution), gentlest
+        ), ~unfit.any()
 
-    def bias(self, x: jax.Array) -> jax.Array:
-        """The error that the width leaves in `x`, where the curvature changes over about |x|/2."""
-        return self.width**2 / (3 * jnp.maximum(jnp.abs(x), self.width)) * jnp.isinf(self.gentlest)
+    def bias(self, xp: Host, x: Array) -> Array:
+        """The error that the width leaves in `x`."""
+        return self.width**2 / (3 * xp.maximum(xp.abs(x), self.width))

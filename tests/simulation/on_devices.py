@@ -72,7 +72,7 @@ def main(count, checkpoint, *cluster):
         lambda event, _, **details: built.append((event.rsplit("/")[-1], details.get("fun_name")))
     )
     found = shared_work(jax.devices(), checkpoint)
-    loops = built.count(("jaxpr_to_mlir_module_duration", "jit(advance)"))
+    loops = built.count(("jaxpr_to_mlir_module_duration", "jit(kernel)"))
     print(json.dumps({"found": found, "devices": jax.device_count(), "loops": loops}))
 
 

@@ -9,7 +9,7 @@ import pytest
 import brojax as bx
 from brojax import trees
 from brojax.simulation.estimators import Pathwise
-from brojax.simulation.grid import Grid, Sample
+from brojax.simulation.grid import Grid
 
 THETAS = {"rate": np.linspace(0.5, 2, 7), "shift": (np.linspace(-1, 1, 14).reshape(7, 2),)}
 
@@ -79,25 +79,20 @@ def test_the_grid_is_two_vmaps(key, name, shared):
 
 
 @pytest.mark.parametrize(("forward", "shared"), [(True, False), (False, True)])
-def test_ragged_tiles_of_a_traced_size_change_nothing(key, forward, shared):
-    grid, x = Grid(3, 4, 7, shared, forward, groups=2), trees.as_decision(SMALL)
-    weights = np.arange(14.0).reshape(2, 7) * (np.arange(7) < 5)
-
-    def take(index):
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], THETAS)
+def test_ragged_tiles_change_nothing(key, forward, shared):
+    x, weights = trees.as_decision(SMALL), np.arange(7.0)
 
     @jax.jit
-    def run(scenarios, inner):
-        sample = Sample(Pathwise(smooth), key, x, take, scenarios, inner)
+    def run():
+        grid = Grid(Pathwise(smooth), key, x, THETAS, 6, shared)
+        vars(grid).update(forward=forward, tile_scenarios=3, rows=3, tile_runs=4, columns=2)
         values, grads = plain_runs(smooth, key, x, 6, shared)
-        plain = values, jax.vmap(jax.vmap(trees.ravel))(grads)
-        return *grid.values_and_gradients(sample), grid.pull_back(sample, weights[None])[0], plain
+        plain = values.mean(1), jax.vmap(jax.vmap(trees.ravel))(grads).mean(1).T
+        return grid.values_and_gradients(), grid.risk_and_gradient(lambda v: v @ weights)[1], plain
 
-    values, grads, pulled, plain = jax.device_get(run(5, 6))
-    plain_values, plain_grads = (leaf.reshape(7, 3, 2, -1).mean(1).T for leaf in plain)
-    np.testing.assert_allclose(values[..., :5], plain_values[0, :, :5], atol=1e-5)
-    np.testing.assert_allclose(grads[..., :5], plain_grads[..., :5], atol=1e-5)
-    np.testing.assert_allclose(pulled, (plain_grads * weights).sum((1, 2)), rtol=1e-5)
+    found, weighted, plain = jax.device_get(run())
+    chex.assert_trees_all_close(found, plain, atol=1e-5)
+    np.testing.assert_allclose(weighted, plain[1] @ weights, rtol=1e-5)
 
 
 def test_a_while_loop_that_adds_x_three_times_has_slope_three(key):

@@ -13,7 +13,8 @@ import pytest
 import tqdm
 
 import brojax as bx
-from brojax.solver import driver, loop
+from brojax.solver import driver
+from brojax.solver.schedule import Scheduled
 from tests import quadratic
 
 NOISY_ADAM = optax.chain(optax.add_noise(0.01, 0.55, key=0), optax.adam(0.05))
@@ -33,8 +34,8 @@ def solve(seed=0, **changes):
 
 
 def with_signal(number):
-    """The solver's loop, signalling its own process while the third chunk runs."""
-    advance, chunks = loop.advance, iter(range(1, 1000))
+    """A schedule's step, which signals its own process the third time."""
+    advance, chunks = Scheduled.advance, iter(range(1, 1000))
 
     def signalling(*args):
         outcome = advance(*args)
@@ -46,7 +47,7 @@ def with_signal(number):
 
 
 def run_until_killed(path):
-    loop.advance, driver._SAVE_SECONDS = with_signal(signal.SIGKILL), 0
+    Scheduled.advance, driver._SAVE_SECONDS = with_signal(signal.SIGKILL), 0
     solve(checkpoint=path)
 
 
@@ -58,7 +59,7 @@ def finished(tmp_path_factory):
 
 @pytest.fixture
 def ctrl_c(monkeypatch):
-    monkeypatch.setattr(loop, "advance", with_signal(signal.SIGINT))
+    monkeypatch.setattr(Scheduled, "advance", with_signal(signal.SIGINT))
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, previous)
@@ -92,15 +93,8 @@ def test_a_killed_process_resumes_to_the_same_answer(finished, tmp_path):
 
 
 def test_a_finished_checkpoint_is_not_run_again(finished, monkeypatch):
-    advance, starts = loop.advance, []
-
-    def watched(problem, state, *rest):
-        starts.append(int(state.walker.steps))
-        return advance(problem, state, *rest)
-
-    monkeypatch.setattr(loop, "advance", watched)
+    monkeypatch.delattr(Scheduled, "advance")  # The base class raises if it is called.
     assert_same(solve(checkpoint=finished[0]), finished[1])
-    assert starts == [400]
 
 
 @pytest.mark.parametrize(

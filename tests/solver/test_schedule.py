@@ -37,7 +37,7 @@ def test_the_papers_growing_sizes_compile_once_and_reach_the_optimum(key, compil
     problem = quadratic.simulate, 2, quadratic.posterior(), bx.CVaR(0.75)
     with compilations() as compiled:
         result = bx.minimize(key, *problem, optimizer=SGD, schedule=schedule)
-    assert compiled.count("jit(advance)") == 1
+    assert compiled.count("jit(kernel)") <= 1 and len(compiled) == len(set(compiled))
     assert result.simulations == 14_175_250
     # The iterates' spread, over several times their memory, stands for their standard error.
     assert abs(result.x - 0.474775) < 4 * result.path[500:].std() < 0.01

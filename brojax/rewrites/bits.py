@@ -6,6 +6,7 @@ pass. This module has a simulator use that second lowering on a CPU. It also giv
 draws a faster logarithm, which changes them only by rounding.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -13,8 +14,10 @@ import jax
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
+from brojax.rewrites.jaxprs import CONTROL, origin
+
 _ORIGINAL = core.primitives.random_bits_p
-_UNROLLED = core.Primitive("unrolled_random_bits")
+UNROLLED = core.Primitive("unrolled_random_bits")
 _WORTH_COMPILING = 256  # Below this many words the loop costs less than compiling its rounds.
 
 
@@ -29,16 +32,16 @@ def _lower(key: jax.Array, **params: Any) -> jax.Array:
 
 
 def _batch(keys: Any, axes: Any, **params: Any) -> tuple[Any, Any]:
-    bits = _UNROLLED.bind(*keys, **params)  # The keys' axes lead the result, in the same order.
+    bits = UNROLLED.bind(*keys, **params)  # The keys' axes lead the result, in the same order.
     return bits, jax.tree.map(lambda _: axes[0], bits)
 
 
-_UNROLLED.multiple_results = _MANY = _ORIGINAL.multiple_results
-_UNROLLED.def_abstract_eval(lambda key, **params: _ORIGINAL.abstract_eval(key, **params)[0])
-_UNROLLED.def_impl(_ORIGINAL.bind)
-batching.primitive_batchers[_UNROLLED] = _batch
-mlir.register_lowering(_UNROLLED, mlir.lower_fun(_ORIGINAL.bind, _MANY))
-mlir.register_lowering(_UNROLLED, mlir.lower_fun(_lower, _MANY), platform="cpu")
+UNROLLED.multiple_results = _MANY = _ORIGINAL.multiple_results
+UNROLLED.def_abstract_eval(lambda key, **params: _ORIGINAL.abstract_eval(key, **params)[0])
+UNROLLED.def_impl(_ORIGINAL.bind)
+batching.primitive_batchers[UNROLLED] = _batch
+mlir.register_lowering(UNROLLED, mlir.lower_fun(_ORIGINAL.bind, _MANY))
+mlir.register_lowering(UNROLLED, mlir.lower_fun(_lower, _MANY), platform="cpu")
 
 
 def with_unrolled_bits(program: Any) -> Any:
@@ -54,13 +57,19 @@ def with_unrolled_bits(program: Any) -> Any:
 
 def _rewritten(equation: core.JaxprEqn) -> core.JaxprEqn:
     if equation.primitive is _ORIGINAL and "key<fry>" in str(equation.invars[0].aval):
-        return equation.replace(primitive=_UNROLLED)
-    if equation.primitive.name in ("jit", "scan", "while", "cond"):
+        return equation.replace(primitive=UNROLLED)
+    if equation.primitive in CONTROL:
         params = {name: with_unrolled_bits(value) for name, value in equation.params.items()}
-        if params.get("name") == "_exponential":
+        if origin(equation) == _exponential():
             params["jaxpr"] = _with_plain_log(params["jaxpr"])
         return equation.replace(params=params)
     return equation
+
+
+@functools.cache
+def _exponential() -> str | None:
+    """Where JAX defines its exponential sampler."""
+    return origin(jax.make_jaxpr(lambda: jax.random.exponential(jax.random.key(0)))().eqns[-1])
 
 
 def _with_plain_log(program: Any) -> Any:
@@ -73,7 +82,7 @@ def _with_plain_log(program: Any) -> Any:
         return call.replace(invars=equation.invars, outvars=equation.outvars)
 
     return program.replace(
-        eqns=[plain(e) if e.primitive.name == "log1p" else e for e in program.eqns]
+        eqns=[plain(e) if e.primitive is core.primitives.log1p_p else e for e in program.eqns]
     )
 
 

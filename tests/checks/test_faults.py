@@ -7,8 +7,6 @@ import optax
 import pytest
 
 import brojax as bx
-from brojax.simulation import faults
-from brojax.simulation.grid import whole_grid
 
 DRAWS = {"limit": np.array([9.0, 2.5, 9.0, 9.0])}
 PLAIN = {"optimizer": optax.sgd(1.0), "schedule": bx.Schedule(10, 32, 1), "check": False}
@@ -23,8 +21,8 @@ def test_a_bad_cost_names_x_and_theta_and_keeps_the_last_good_iterate(key):
     with pytest.raises(bx.SimulationError, match=r"infinite cost at x = 3, with limit = 2\.5") as e:
         bx.minimize(key, cliff, 0, DRAWS, bx.CVaR(0.5), **PLAIN)
     error = e.value
-    assert (error.x, error.theta) == (3, {"limit": 2.5})
-    assert (error.result.x, error.result.status) == (2, bx.Status.NOT_FINITE)
+    assert (error.x, error.theta) == (pytest.approx(3), {"limit": 2.5})
+    assert (error.result.x, error.result.status) == (pytest.approx(2), bx.Status.NOT_FINITE)
 
 
 def test_under_jit_and_vmap_a_fault_stops_only_its_own_solve(key):
@@ -55,10 +53,21 @@ def test_an_unused_square_root_gives_the_right_slope_or_the_remedy(key):
     [
         (2.25, r"at a probe close to x, at x = 2\.25, with limit = 2\.5"),
         (2.75, r"cost at x = 2\.75, with limit = 2\.5"),
-        (0.0, "The costs are finite, but the risk or the next step"),
     ],
 )
 def test_differences_tell_a_fault_at_x_from_one_at_a_probe(key, x, message):
-    grid, sample = whole_grid(bx.Differences(cliff, 0.5), key, x, DRAWS, 1, True, None)
     with pytest.raises(bx.SimulationError, match=message):
-        raise faults.explain(grid, sample, gradient=True)
+        bx.evaluate_gradient(key, bx.Differences(cliff, 0.5), x, DRAWS, bx.Mean(), budget=3000)
+
+
+def test_a_fault_outside_the_simulator_is_not_blamed_on_it(key):
+    with pytest.raises(bx.SimulationError, match="The costs are finite, but the risk or the next"):
+        bx.minimize(key, cliff, 0, DRAWS, lambda losses: jnp.log(-losses.sum()), budget=3000)
+
+
+def test_a_trial_step_past_a_wall_is_cut_back(key):
+    def walled(key, x, theta):
+        return theta / x + x + 0 * jnp.log(x)
+
+    found = bx.minimize(key, walled, 300.0, [4.0], bx.Mean())
+    assert found.x == pytest.approx(2, rel=1e-4)

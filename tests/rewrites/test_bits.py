@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import pytest
 from jax.extend import core
 
-from brojax.simulation.bits import with_unrolled_bits
+from brojax.rewrites.bits import with_unrolled_bits
 
 
 def unrolled(function):

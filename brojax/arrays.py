@@ -1,0 +1,145 @@
+"""Two array namespaces, so that control is written once.
+
+Code that takes an `xp` runs in NumPy when it is called directly, and so compiles nothing. Under
+`jit` or `vmap` the same code runs in JAX, where an array whose length varies is padded to a fixed
+capacity, and a branch is a loop of at most one turn, which `vmap` can skip.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+
+from brojax import trees
+
+Array = Any
+State = TypeVar("State")
+
+
+class Host:
+    """NumPy in float64, with Python's own control flow."""
+
+    traced = False
+    module: Any = np
+    special: Any = scipy.special
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.module, name)
+
+    def context(self) -> contextlib.AbstractContextManager[Any]:
+        """The settings to compute in. A NaN is a value here, as it is in JAX."""
+        return np.errstate(all="ignore")
+
+    def loop(
+        self, more: Callable[[State], Any], step: Callable[[State], State], state: State
+    ) -> State:
+        """Apply `step` while `more` holds."""
+        while more(state):
+            state = step(state)
+        return state
+
+    def when(self, condition: Any, step: Callable[[State], State], state: State) -> State:
+        """Apply `step` if the condition holds."""
+        return self.loop(lambda s: s[0], lambda s: (False, step(s[1])), (condition, state))[1]
+
+    def choose(self, condition: Any, chosen: State, other: State) -> State:
+        """`where` over whole trees."""
+        return chosen if condition else other
+
+    def room(self, count: Any, capacity: int) -> int:
+        """The length of an array that holds `count` entries, and never more than `capacity`."""
+        return int(count)
+
+    def put(self, array: Array, index: Any, value: Any) -> Array:
+        """The array with `value` at `index`. Do not use the old array again."""
+        array[index] = value
+        return array
+
+    def each(self, function: Callable[..., Any], *arrays: Array) -> Any:
+        """Map a function over a leading axis, one row at a time."""
+        results = [function(*row) for row in zip(*arrays, strict=True)]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+    def real(self, value: Any) -> Array:
+        """The value in the type that control is computed in."""
+        return self.asarray(value, float)
+
+    def whole(self, value: Any) -> Array:
+        """A count, rounded down."""
+        return self.asarray(value).astype(int)
+
+    def words(self, value: Any) -> Array:
+        """The value as 32-bit words."""
+        return self.asarray(value).astype(np.uint32)
+
+    def ratio(self, top: Any, bottom: Any) -> Array:
+        """A quotient that is zero where the divisor is not positive."""
+        return trees.ratio(top, bottom, self)
+
+    def rms(self, values: Array, axis: int = 0) -> Array:
+        """A root mean square that neither overflows nor underflows."""
+        unit = self.abs(values).max(axis, keepdims=True)
+        return unit.squeeze(axis) * self.sqrt(self.mean(self.ratio(values, unit) ** 2, axis))
+
+
+class Traced(Host):
+    """JAX, in its default floating-point type."""
+
+    traced = True
+    module = jnp
+    special = jax.scipy.special
+
+    def context(self) -> contextlib.AbstractContextManager[Any]:
+        return jax.default_matmul_precision("highest")  # GPUs otherwise round to 10 bits.
+
+    def loop(
+        self, more: Callable[[State], Any], step: Callable[[State], State], state: State
+    ) -> State:
+        def like(new: Any, old: Any) -> jax.Array:
+            return jnp.asarray(new).astype(jnp.result_type(old))
+
+        state = jax.tree.map(like, state, state)
+        return jax.lax.while_loop(more, lambda old: jax.tree.map(like, step(old), old), state)
+
+    def choose(self, condition: Any, chosen: State, other: State) -> State:
+        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+    def room(self, count: Any, capacity: int) -> int:
+        return capacity
+
+    def put(self, array: Array, index: Any, value: Any) -> Array:
+        return jnp.asarray(array).at[index].set(jnp.asarray(value, array.dtype), mode="drop")
+
+    def each(self, function: Callable[..., Any], *arrays: Array) -> Any:
+        return jax.lax.map(lambda row: function(*row), arrays)
+
+
+def namespace(*inputs: Any, traced: bool = False) -> Host:
+    """NumPy, unless an input is abstract or the caller is inside `jit`."""
+    inside = traced or trees.is_traced((inputs, jax.device_put(np.float32(0))))
+    return Traced() if inside else Host()
+
+
+def mix(word: Array) -> Array:
+    """A one-to-one hash of 32-bit words, with the constants of Wellons's lowbias32."""
+    word = (word ^ (word >> np.uint32(16))) * np.uint32(0x7FEB352D)
+    word = (word ^ (word >> np.uint32(15))) * np.uint32(0x846CA68B)
+    return word ^ (word >> np.uint32(16))
+
+
+def digest(xp: Host, *parts: Any) -> Array:
+    """One well-mixed word for each combination of whole numbers."""
+    word: Array = np.uint32(0)
+    with np.errstate(over="ignore"):  # Words are meant to wrap.
+        for part in parts:
+            word = mix(word + xp.words(part) + np.uint32(0x9E3779B9))
+    return word
+
+
+def uniform(xp: Host, *parts: Any) -> Array:
+    """A number in (0, 1) for each combination of whole numbers."""
+    return (xp.real(digest(xp, *parts) >> np.uint32(9)) + 0.5) / 2**23

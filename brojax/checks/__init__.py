@@ -1,0 +1,1 @@
+"""Checks of a simulator's gradient, and the causes of its faults."""

@@ -1,0 +1,1 @@
+"""Rewrites of a traced simulator that keep the distribution of each run."""

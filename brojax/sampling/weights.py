@@ -1,0 +1,125 @@
+"""A risk of scenarios that have unequal masses, and its weight on each.
+
+Mean, CVaR, VaR and the worst case are spectral: with the scenarios sorted, each weighs what a
+function of cumulative mass gains across it. That needs no compiling. Any other risk is called on
+a vector of fixed length, in which scenarios are repeated according to their masses.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy import special
+
+from brojax.arrays import Array, Host
+from brojax.compiled import compiled
+from brojax.risks import CVaR, Mean, MeanVariance, Risk, VaR, WorstCase
+
+LONGEST = 4096  # The length of the vector that a user's risk is called on.
+_SPECTRAL = Mean, CVaR, VaR, WorstCase
+RANKS = special.ndtr(np.r_[-np.inf, np.linspace(-4.5, 4.5, 181), np.inf])
+
+
+class Ranking(NamedTuple):
+    """Rows of values, with the indices that sort them."""
+
+    values: Array
+    order: Any
+
+    @classmethod
+    def of(cls, xp: Host, risk: Risk, values: Array) -> "Ranking":
+        ranked = any(type(term) in _SPECTRAL[1:] for _, term in risk._terms())
+        rows = xp.arange(len(values))[:, None]
+        return cls(values, (rows, xp.argsort(values, 1)) if ranked else None)
+
+
+def is_spectral(risk: Risk) -> bool:
+    """Whether the weights depend on the scenarios' order alone."""
+    return all(type(term) in _SPECTRAL for _, term in risk._terms())
+
+
+def is_custom(risk: Risk) -> bool:
+    """Whether a term is a user's function or subclass."""
+    return any(type(term) not in (*_SPECTRAL, MeanVariance) for _, term in risk._terms())
+
+
+def weigh(
+    xp: Host, risk: Risk, ranking: Ranking, masses: Array, band: Any, size: int | None
+) -> tuple[Array, Array]:
+    """Each row's risk, and its derivative in each value.
+
+    Args:
+        masses: Each row sums to one.
+        band: The width, in normal scores, over which VaR is smoothed. Zero gives the quantile.
+        size: The number of draws in the posterior.
+    """
+    origin = ranking.values[:, :1]  # Sums of deviations lose less to rounding.
+    values = ranking.values - origin
+    total: Array = 0.0
+    weights: Array = 0.0
+    for factor, term in risk._terms():
+        mean = xp.sum(masses * values, 1, keepdims=True)
+        if type(term) is Mean:
+            value, own = (origin + mean)[:, 0], masses
+        elif type(term) is MeanVariance:
+            a = xp.where(term.a >= 0, term.a, np.nan) * (size / max(size - 1, 1) if size else 1)
+            value = (origin + mean)[:, 0] + a * xp.sum(masses * (values - mean) ** 2, 1)
+            own = masses * (1 + 2 * a * (values - mean))
+        elif type(term) in _SPECTRAL:
+            edges = xp.cumsum(masses[ranking.order], 1)
+            gained = _cumulative(xp, term, edges / edges[:, -1:], band, size)
+            own = xp.put(xp.zeros_like(masses), ranking.order, xp.diff(gained, axis=1, prepend=0))
+            value = origin[:, 0] + xp.sum(own * values, 1)
+        else:
+            value, own = _resampled(xp, term, ranking.values, masses, min(size or LONGEST, LONGEST))
+        total, weights = total + factor * value, weights + factor * own
+    return total, weights
+
+
+def profile(xp: Host, risk: Risk, ranks: Array = RANKS) -> Array:
+    """The share of the weight between successive ranks. A user's risk is taken for CVaR 0.9."""
+    weights: Array = 0.0
+    for factor, term in risk._terms():
+        if type(term) is MeanVariance:
+            term = Mean()
+        gained = _cumulative(
+            xp, term if is_spectral(term) else CVaR(0.9), xp.real(ranks), 0.15, None
+        )
+        weights = weights + xp.abs(factor * xp.diff(gained))
+    return xp.ratio(weights, weights.sum())
+
+
+def _cumulative(xp: Host, term: Any, ranks: Array, band: Any, size: int | None) -> Array:
+    """The weight on the scenarios up to each rank, from 0 to 1."""
+    if type(term) is Mean:
+        return ranks
+    slack = 0.01 / (size or LONGEST)
+    if type(term) is WorstCase:
+        return xp.real(ranks >= 1 - 50 * slack)
+    alpha = xp.where((term.alpha >= 0) & (term.alpha < 1), term.alpha, np.nan)  # If it is traced.
+    if type(term) is CVaR:
+        return xp.maximum(1 - (1 - ranks) / (1 - alpha), 0)
+    # A normal kernel of fourth order (Wand and Schucany, 1990), whose bias is of order band⁴.
+    scores = xp.special.ndtri(xp.clip(ranks, 0, 1)) - xp.special.ndtri(xp.maximum(alpha, slack))
+    scores = xp.clip(scores / xp.maximum(band, 1e-6), -9, 9)
+    smooth = xp.special.ndtr(scores) + scores * xp.exp(-(scores**2) / 2) / (8 * np.pi) ** 0.5
+    return xp.where(band > 0, smooth, (ranks >= xp.maximum(alpha - slack, slack)) + 0 * alpha)
+
+
+def _resampled(
+    xp: Host, term: Risk, values: Array, masses: Array, length: int
+) -> tuple[Array, Array]:
+    def row(values: Array, masses: Array) -> Array:
+        ends = xp.whole(xp.round(xp.cumsum(masses) * length))
+        index = xp.searchsorted(ends, xp.arange(length), side="right")
+        value, slopes = _value_and_weights(term, values[xp.minimum(index, len(ends) - 1)])
+        gained = xp.cumsum(xp.append(0, xp.real(slopes)))[xp.minimum(ends, length)]
+        return xp.append(xp.real(value), xp.diff(gained, prepend=0))
+
+    both = xp.each(row, values, masses)
+    return both[:, 0], both[:, 1:]
+
+
+@compiled
+def _value_and_weights(risk: Risk, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return jax.value_and_grad(risk)(values)

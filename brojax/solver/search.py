@@ -1,0 +1,142 @@
+"""The search on one sample: checked steps, and probes of the curvature."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from brojax.arrays import Array
+from brojax.results import Status
+from brojax.sampling.plan import Finding
+from brojax.sampling.survey import Sample, Surveyor
+from brojax.simulation.estimators import Pathwise
+from brojax.solver import curvature, stopping
+from brojax.solver.curvature import Model
+from brojax.solver.step import Face, newton_step
+from brojax.solver.stopping import Point
+from brojax.solver.task import RUNNING, Method, State
+
+_LEAST_DOUBT = 0.05
+_FAULTS = 16  # Trial points with no finite cost, before the solve gives up.
+
+
+class Position(NamedTuple):
+    """Where a search stands."""
+
+    state: State
+    model: Model
+    point: Point
+
+
+class Search:
+    """All its measurements use one sample, so their differences have little noise."""
+
+    def __init__(self, method: Method, surveyor: Surveyor, sample: Sample, width: Array) -> None:
+        self.method, self.xp, self.region = method, method.xp, method.region
+        self.surveyor, self.sample, self.width = surveyor, sample, width
+        self.cost = sample.plan.size * method.kernel.cost
+
+    def descend(self, state: State, model: Model, first: Any, most: Any) -> Position:
+        """Measure x, and try up to `most` steps while their error would matter."""
+        xp, method, count = self.xp, self.method, state.x.size
+        probes = xp.real(self.cost) * 2 * count * (model.reach == 0)  # Without them, no error.
+        limit = method.task.limit - xp.whole(xp.where(probes <= method.task.limit / 2, probes, 0))
+
+        def more(search: tuple[Any, Position]) -> Any:
+            tries, (state, _, point) = search
+            going = (tries <= most) & ~point.arrived & (self.cost <= limit - state.simulations)
+            return (state.status == RUNNING) & ((tries == 0) | going)
+
+        def turn(search: tuple[Any, Position]) -> tuple[Any, Position]:
+            tries, (state, model, point) = search
+            trial = xp.where(tries > 0, self.region.project(state.x + point.step), state.x)
+            found = self.surveyor.measure(self.sample, trial, self.width)
+            state = state._replace(simulations=state.simulations + self.cost)
+            state = method.end(state, (tries == 0) & xp.isnan(found.estimate[0]), Status.NOT_FINITE)
+            model = xp.when(
+                first & (tries == 0),
+                lambda m: curvature.guess(xp, m, trial, found.estimate[1:], self.region.separable),
+                model,
+            )
+            position = Position(state, model, point._replace(found=found, doubt=model.doubt))
+            state, model, point = xp.when(
+                tries > 0, lambda p: self._judge(p, point, trial), position
+            )
+            return tries + 1, self.locate(state, model, point.found, point.doubt)
+
+        blank = Finding.blank(xp, self.surveyor.planner.replicates, 1 + count)
+        face = Face(state.x, self.region.tangent(state.x))
+        point = Point(blank, state.x, face, blank.deviations[:, 1:], xp.real(0), xp.real(0))
+        return xp.loop(more, turn, (0, Position(state, model, point)))[1]
+
+    def _judge(self, position: Position, before: Point, trial: Array) -> Position:
+        """Take a step if the risk fell, and learn from it either way."""
+        xp, (state, model, point), kernel = self.xp, position, self.method.kernel
+        old, new, step = before.found, point.found, trial - state.x
+        difference, finite = xp.nan_to_num(new.estimate - old.estimate), ~xp.isnan(new.estimate[0])
+        rise, change, slope = difference[0], difference[1:], old.estimate[1:] @ step
+        # Costs with jumps say nothing of a short step. Where costs cannot tell, gradients do.
+        smooth = type(kernel.estimator) is Pathwise
+        noise = xp.linalg.norm(old.deviations[:, 0] - smooth * new.deviations[:, 0])
+        blur = 2 * noise + 16 * float(np.finfo(kernel.dtype).eps) * xp.abs(old.estimate[0])
+        fell = finite & xp.where(xp.abs(rise) > blur, rise < 0, slope + change @ step / 2 < 0)
+
+        surprise = change - model.root @ (step @ model.root)
+        missed = xp.abs(surprise @ before.face.respond(xp, model.root, surprise[None])[0])
+        doubt = xp.sqrt(xp.ratio(missed, xp.sum((step @ model.root) ** 2)))
+        # A failed step must be halved, or cut to where a parabola through its rise is least.
+        cut = xp.maximum(
+            xp.where(finite, 2, 8), xp.ratio(2 * (rise - slope), -slope) * (rise > blur)
+        )
+        model = curvature.after_step(xp, model, step, slope, change, xp.where(fell, 0, cut))
+        model = model._replace(faults=model.faults + ~finite)
+        state = self.method.end(state, model.faults > _FAULTS, Status.NOT_FINITE)
+        state = xp.when(fell, lambda state: self.method.step_to(state, trial), state)
+        doubt = xp.where(fell, xp.maximum(doubt, model.doubt), 1)
+        return Position(state, model, point._replace(found=xp.choose(fell, new, old), doubt=doubt))
+
+    def locate(self, state: State, model: Model, found: Finding, doubt: Any) -> Position:
+        """The model's step from x. It is doubted more as it leaves the probed range."""
+        xp, root = self.xp, model.root
+        step, face = newton_step(self.region, root, state.x, xp.nan_to_num(found.estimate[1:]))
+        noise = face.respond(xp, root, xp.nan_to_num(found.deviations[:, 1:]))
+        lag = stopping.lag(xp, root, step, noise, self.method.resolution(state.x))
+        beyond = xp.ratio(xp.linalg.norm(step @ root), 4 * model.reach)
+        doubt = xp.clip(xp.maximum(doubt, beyond), _LEAST_DOUBT, 1)
+        return Position(state, model, Point(found, step, face, noise, lag, doubt))
+
+    def probe(self, position: Position) -> Position:
+        """Measure the curvature, if it is in doubt and that is cheap."""
+        xp, (state, model, point), task = self.xp, position, self.method.task
+        tangent, left = point.face.tangent, task.limit - state.simulations
+        free = xp.sum((tangent if tangent.ndim == 1 else xp.diag(tangent)) > 1e-6)
+        planned = xp.minimum(left, 16 * xp.real(state.simulations)) if task.open_ended else left
+        allowed = xp.where(model.reach > 0, planned * xp.where(point.doubt > 0.5, 0.5, 0.125), left)
+        stale = (point.doubt > 2 * _LEAST_DOUBT) | (self.cost > 16 * model.cost) | model.flat.any()
+        due = stale & (2 * free * xp.real(self.cost) <= allowed) & (state.status == RUNNING)
+        return xp.when(due, lambda position: self._probe(position, free), position)
+
+    def _probe(self, position: Position, free: Any) -> Position:
+        xp, (state, model, point), x = self.xp, position, position.state.x
+        noise, resolution = point.found.deviations[:, 1:], self.method.resolution(x)
+        axes = curvature.probe_axes(xp, model.root, point.face, noise, point.step, x, resolution)
+        count = xp.minimum(xp.sum(xp.any(axes != 0, 1)), free)
+        moves = self.region.project(x + xp.stack([axes, -axes], 1)) - x
+        moves *= (xp.arange(x.size) < count)[:, None, None]
+
+        def side(table: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+            number, changes, noises = table
+            at = xp.divmod(number, 2)
+            found = self.surveyor.measure(self.sample, x + moves[at], self.width)
+            change, span = found.estimate - point.found.estimate, moves[at[0], 0] - moves[at[0], 1]
+            return (
+                number + 1,
+                xp.put(changes, at, change[1:]),
+                xp.put(noises, at, found.deviations[:, 1:] @ span),
+            )
+
+        empty = 0, xp.zeros_like(moves), xp.zeros((x.size, 2, len(noise)))
+        _, changes, noises = xp.loop(lambda table: table[0] < 2 * count, side, empty)
+        errors = xp.linalg.norm(noises[:, 0] - noises[:, 1], axis=1)
+        model = curvature.after_probes(xp, model, point.face, moves, changes, errors)
+        state = state._replace(simulations=state.simulations + 2 * count * self.cost)
+        return self.locate(state, model._replace(cost=self.cost), point.found, model.doubt)

@@ -1,0 +1,200 @@
+"""The default method: Newton steps on a few samples of growing size.
+
+This is retrospective approximation (Pasupathy, 2010). A stage draws a fresh sample, descends on it
+until what is left of the step is lost in the sample's own noise, and probes the curvature if that
+is cheap. Once the model is good, a stage is one measurement and one step.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from brojax.arrays import Array
+from brojax.results import Status
+from brojax.risks import WorstCase, has_term
+from brojax.sampling.plan import Finding, Plan, Planner
+from brojax.sampling.survey import Surveyor
+from brojax.simulation.estimators import Differences
+from brojax.solver import stopping
+from brojax.solver.curvature import Model
+from brojax.solver.search import Position, Search
+from brojax.solver.task import RUNNING, Method, State, Task
+from brojax.solver.widths import Widths
+
+DENSE = 2048  # The most coordinates for which a Hessian is kept.
+_MEASUREMENTS = 8  # The fewest that a budget must allow.
+_REPEATS = 24  # The most stages of one size.
+
+
+class Memory(NamedTuple):
+    """What one stage hands to the next."""
+
+    stage: Any
+    repeats: Any
+    runs: Any  # That the plan was given.
+    plan: Plan
+    focus: Any  # Whether pilots have been of use.
+    model: Model
+    widths: Widths
+    carried: Any  # The runs behind x, and its standard error from them.
+    noise: Array
+    walker: Any = None
+
+
+class Stages(Method):
+    """Needs no settings."""
+
+    max_steps = 511
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self.runs = task.limit // self.kernel.cost
+        self.planner = Planner(
+            self.kernel, task.posterior.size, task.risk, self.runs, task.shared_noise
+        )
+        self.surveyor = Surveyor(self.kernel, task.posterior, task.risk, self.planner)
+        if task.limit < (least := _MEASUREMENTS * self.planner.least * self.kernel.cost):
+            raise ValueError(
+                f"A budget of {task.limit:,} is too small here. Give at least {least:,}."
+            )
+
+    def first_runs(self) -> Any:
+        """The first sample is simulated many times: for the search, and twice for each probe."""
+        ample = self.xp.maximum(min(1024, 2**18 / self.x0.size), 16 / self.planner.share)
+        return self.xp.minimum(self.runs / (128 + 16 * self.x0.size), ample)
+
+    def first_memory(self) -> Memory:
+        xp, count, runs = (
+            self.xp,
+            self.x0.size,
+            self.xp.maximum(self.first_runs(), self.planner.least),
+        )
+        model, widths = Model.blank(xp, count * (count <= DENSE)), Widths.first(xp, self.x0)
+        return Memory(
+            0,
+            0,
+            xp.real(runs),
+            self.planner.first(runs),
+            np.True_,
+            model,
+            widths,
+            0,
+            xp.zeros(count),
+        )
+
+    def advance(self, state: State) -> State:
+        xp, memory = self.xp, state.memory
+        size = memory.plan.size
+        # A sample no larger than those behind x is only averaged with them.
+        position = self.search(
+            state, xp.where(size > memory.carried, min(12 + 2 * self.x0.size, 48), 0)
+        )[1]
+        averaged = (position.state.steps == state.steps) & (size < 2 * memory.carried)
+        carried = xp.where(averaged, memory.carried, 0)
+        return xp.when(
+            position.state.status == RUNNING,
+            lambda _: self.review(position, carried),
+            position.state,
+        )
+
+    def search(self, state: State, steps: Any) -> tuple[Search, Position]:
+        """Draw the stage's sample, descend on it, and probe."""
+        memory, width = state.memory, state.memory.widths.width
+        search = Search(
+            self,
+            self.surveyor,
+            self.surveyor.draw(memory.plan, memory.stage, state.x, width),
+            width,
+        )
+        state = state._replace(
+            simulations=state.simulations + memory.plan.overhead * self.kernel.cost
+        )
+        model = memory.model._replace(agreed=np.True_)
+        return search, search.probe(search.descend(state, model, memory.stage == 0, steps))
+
+    def review(self, position: Position, carried: Any) -> State:
+        """Take the last step on trust, estimate the error, and plan the next stage."""
+        xp, (state, model, point), memory = self.xp, position, position.state.memory
+        size = memory.plan.size
+        weight = size / xp.real(size + carried)
+        point = point._replace(step=weight * point.step, lag=weight * point.lag)
+        x = self.region.project(state.x + (1 - point.doubt**2) * point.step)
+        state = xp.when(xp.any(x != state.x), lambda state: self.step_to(state, x), state)
+        noise = xp.hypot((1 - weight) * memory.noise, weight * xp.linalg.norm(point.noise, axis=0))
+        state = state._replace(memory=memory._replace(noise=noise))
+        state, shortfall, fit, metric = self.assess(
+            Position(state, model, point), point.remaining(xp)
+        )
+
+        settled = point.arrived & fit & (model.agreed | (memory.repeats >= 3))
+        settled |= memory.repeats >= _REPEATS
+        uses, left = xp.where(point.doubt > 0.5, 4, 1), self.left(state)
+        grown = stopping.next_size(
+            xp, memory.runs, left, uses, shortfall if self.task.open_ended else None
+        )
+        runs = xp.where(settled, grown, xp.minimum(memory.runs, left))
+        state = state._replace(memory=state.memory._replace(carried=(carried + size) * settled))
+        spent = left < size // xp.where(settled, 8, 1)
+        return self.plan(state, point.found, metric, runs, settled, shortfall, spent)
+
+    def assess(self, position: Position, remaining: Array) -> tuple[State, Any, Any, Array]:
+        """Record the errors. Give the shortfall, whether the widths were fit, and the metric."""
+        xp, (state, model, point), memory = self.xp, position, position.state.memory
+        x, found, resolution = state.x, point.found, self.resolution(state.x)
+        bias, scatter, held, metric = stopping.sensitivity(self.region, model.root, x, point)
+        error = xp.hypot(xp.hypot(memory.noise, remaining), bias)
+        widths, fit = memory.widths, np.True_
+        if isinstance(self.kernel.estimator, Differences):
+            still = held | (found.estimate[1:] == 0) & (found.deviations[:, 1:] == 0).all(0)
+            error = xp.hypot(error, ~still * widths.bias(xp, x))
+            widths, fit = widths.after(
+                xp, x, memory.noise / 2, found.estimate[1:], still, resolution
+            )
+
+        # Where nothing is known, a decision that nothing would move has still converged.
+        matters = error > 4 * resolution
+        unknown = ~held & (model.flat | (model.reach == 0)) | point.lost & matters | ~fit
+        shortfall = stopping.shortfall(xp, x, error * matters, scatter, state.simulations)
+        size = self.task.posterior.size
+        # One draw is a known θ, and the worst case is defined by the draws at hand.
+        complete = size in (None, 1) or has_term(self.task.risk, WorstCase)
+        tail_draws = found.share * (np.inf if complete else size)
+        state = state._replace(
+            error=xp.where(unknown, np.nan, xp.hypot(error, ~held * resolution)),
+            draws_error=xp.where(unknown, np.nan, scatter / xp.sqrt(tail_draws)),
+            tail_draws=tail_draws,
+            memory=memory._replace(model=model, widths=widths),
+        )
+        return state, xp.where((unknown & matters).any() | ~fit, np.nan, shortfall), fit, metric
+
+    def plan(
+        self,
+        state: State,
+        found: Finding,
+        metric: Array,
+        runs: Any,
+        settled: Any,
+        shortfall: Any,
+        spent: Any,
+    ) -> State:
+        """Stop, or choose the next sample."""
+        xp, memory = self.xp, state.memory
+        focus = memory.focus & self.planner.is_focused(memory.plan, found)
+        plan = self.planner.next(runs, memory.plan, found, xp.append(0, metric), focus)
+        spent |= plan.size + plan.overhead > self.left(state)
+        converged = settled & (shortfall <= 1) & (memory.carried >= stopping.FEWEST)
+        state = self.end(
+            state, converged & (spent | self.task.open_ended | (shortfall == 0)), Status.CONVERGED
+        )
+        state = self.end(state, spent, Status.OUT_OF_BUDGET)
+        repeats = xp.where(settled, 0, memory.repeats + 1)
+        memory = memory._replace(
+            stage=memory.stage + 1, repeats=repeats, runs=runs, plan=plan, focus=focus
+        )
+        return state._replace(
+            memory=memory, ripe=settled | (state.simulations > self.task.limit // 2)
+        )
+
+    def left(self, state: State) -> Any:
+        """The gradients that the budget still allows."""
+        return (self.task.limit - state.simulations) // self.kernel.cost

@@ -1,0 +1,184 @@
+"""Stages in which an Optax optimizer takes the steps, each on a fresh sample.
+
+The decision is the average of a stage's iterates (Polyak and Juditsky, 1992). Its error is what the
+probed curvature makes of their average gradient, and of that gradient's noise.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from brojax import trees
+from brojax.arrays import Array
+from brojax.compiled import compiled
+from brojax.constraints import Constraint
+from brojax.results import Status
+from brojax.sampling.plan import Finding
+from brojax.solver import stopping
+from brojax.solver.search import Position
+from brojax.solver.stages import DENSE, Memory, Stages
+from brojax.solver.task import RUNNING, Method, State, Task
+from brojax.step_rule import first_length
+from brojax.trees import PyTree
+
+_STEPS = 64  # In a stage.
+
+
+class Walker(NamedTuple):
+    """An optimizer's iterate and state."""
+
+    x: Array
+    state: Any
+
+    @classmethod
+    def first(cls, method: Method, optimizer: Any) -> "Walker":
+        start = trees.unravel(method.kernel.like, method.x0)
+        return cls(method.x0, _init(start, optimizer=optimizer))
+
+    def follow(
+        self, method: Method, optimizer: Any, state: State, gradient: Array, along_set: bool
+    ) -> tuple[State, "Walker"]:
+        """One projected step. At a fault, the state keeps the last good iterate."""
+        xp, region = method.xp, method.region
+        x, gradient = (v.astype(region.dtype) for v in (self.x, gradient))
+        x, moved = _update(
+            region.constraint,
+            region.like,
+            x,
+            gradient,
+            self.state,
+            optimizer=optimizer,
+            along_set=along_set,
+        )
+        x, sound = xp.real(x), xp.isfinite(gradient).all()
+        state = state._replace(x=xp.where(sound, self.x, state.x))
+        state = method.end(state, ~(sound & xp.isfinite(x).all()), Status.NOT_FINITE)
+        state = xp.when(
+            state.status == RUNNING, lambda s: method.step_to(s, x)._replace(x=s.x), state
+        )
+        return state, Walker(x, moved)
+
+
+class Walk(Stages):
+    """Serves `optimizer=`, and decisions too large for a Hessian."""
+
+    max_steps = 2**14
+
+    def __init__(self, task: Task, optimizer: Any, along_set: bool) -> None:
+        super().__init__(task)
+        self.optimizer, self.along_set = optimizer, along_set
+
+    def first_runs(self) -> Any:
+        return min(self.runs / (6 * _STEPS), 1024)
+
+    def first_memory(self) -> Memory:
+        return super().first_memory()._replace(walker=Walker.first(self, self.optimizer))
+
+    def advance(self, state: State) -> State:
+        xp, memory, before = self.xp, state.memory, state.x
+        plan, width = memory.plan, memory.widths.width
+        each = plan.size + plan.overhead
+        left = self.left(state) // each
+        count = xp.where(left < 2 * _STEPS, left - 1, _STEPS)
+        skipped = xp.where((memory.repeats > 0) | (memory.stage == 0), count // 2, 0)
+
+        def step(walk: tuple[Any, ...]) -> tuple[Any, ...]:
+            taken, state, walker, means = walk
+            sample = self.surveyor.draw(plan, 2**20 + state.steps, walker.x, width)
+            found = self.surveyor.measure(sample, walker.x, width)
+            latest = found, walker.x - before, (walker.x - before) ** 2
+            weight = 1 / xp.maximum(taken + 1 - skipped, 1)
+            means = (
+                jax.tree.map(lambda m, new: new + (1 - weight) * (m - new), means, latest)
+                if xp.traced or taken
+                else latest
+            )
+            state, walker = walker.follow(
+                self,
+                self.optimizer,
+                state._replace(simulations=state.simulations + each * self.kernel.cost),
+                found.estimate[1:],
+                self.along_set,
+            )
+            return taken + 1, state, walker, means
+
+        blank = Finding.blank(xp, self.planner.replicates, 1 + before.size), 0 * before, 0 * before
+        start = 0, state, memory.walker, blank
+        _, state, walker, means = xp.loop(
+            lambda w: (w[0] < xp.maximum(count, 1)) & (w[1].status == RUNNING), step, start
+        )
+        state = state._replace(
+            memory=state.memory._replace(walker=walker, carried=(count - skipped) * plan.size)
+        )
+        return xp.when(
+            state.status == RUNNING,
+            lambda s: self.conclude(s, before, count - skipped, *means),
+            state,
+        )
+
+    def conclude(
+        self, state: State, before: Array, count: Any, found: Finding, shift: Array, square: Array
+    ) -> State:
+        """Judge the average of `count` iterates, and plan the next stage."""
+        xp, memory = self.xp, state.memory
+        state = state._replace(x=self.region.project(before + shift))
+        found = found._replace(scatter=found.scatter * xp.sqrt(count))
+        jitter, x = xp.maximum(square - shift**2, 0), state.x
+        if x.size <= DENSE:
+            search, (state, model, _) = self.search(state, 0)
+            point = search.locate(state, model, found, model.doubt).point._replace(lag=0.0)
+            state = state._replace(
+                memory=memory._replace(noise=xp.linalg.norm(point.noise, axis=0))
+            )
+            # Jitter biases an average as a width does, and a bound turns all of it into bias.
+            remaining = xp.hypot(point.step, xp.ratio(jitter, xp.abs(x) + xp.sqrt(jitter)))
+            state, shortfall, fit, metric = self.assess(Position(state, model, point), remaining)
+            settled = fit & (xp.rms(xp.ratio(point.step, xp.sqrt(jitter) + state.memory.noise)) < 2)
+        else:
+            metric = xp.ratio(1, xp.sum(found.deviations[:, 1:] ** 2, 0))
+            shortfall = stopping.shortfall(
+                xp, x, xp.abs(shift) / 2, xp.sqrt(jitter), state.simulations
+            )
+            settled = xp.rms(xp.ratio(shift, xp.sqrt(jitter))) < 2
+        left = self.left(state)
+        # An optimizer that is still on its way needs steps, and no larger samples than will last.
+        steps = xp.maximum(self.max_steps - state.steps, _STEPS)
+        size = xp.maximum(
+            memory.runs * xp.where(settled, 2, 1), 0 if self.task.open_ended else left / steps
+        )
+        size = xp.minimum(
+            xp.minimum(size, stopping.LARGEST / 8), xp.maximum(left / _STEPS, memory.plan.size)
+        )
+        spent = (left < _STEPS / 2 * memory.plan.size) | (state.steps >= self.max_steps)
+        found = found._replace(deviations=found.deviations * xp.sqrt(count))
+        return self.plan(state, found, metric, size, settled, shortfall, spent)
+
+
+@compiled
+def _init(x: PyTree, *, optimizer: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), optimizer.init(x))
+
+
+@compiled
+def _update(
+    constraint: Constraint,
+    like: PyTree,
+    x: jax.Array,
+    gradient: jax.Array,
+    state: Any,
+    *,
+    optimizer: optax.GradientTransformation,
+    along_set: bool,
+) -> tuple[jax.Array, Any]:
+    if along_set and not constraint.separable:
+        # Optimizers such as Adam rescale each coordinate, and with the whole gradient they would
+        # stop at the wrong point of a simplex or a ball.
+        length = jnp.linalg.norm(first_length(x)) / 10
+        rate = length / jnp.maximum(jnp.linalg.norm(gradient), np.finfo(x.dtype).tiny ** 0.5)
+        gradient = (x - constraint._project(x - rate * gradient, like)) / rate
+    update, state = optimizer.update(trees.unravel(like, gradient), state, trees.unravel(like, x))
+    target = x + trees.ravel(update).astype(x.dtype)
+    return jnp.where(jnp.isfinite(target), constraint._project(target, like), jnp.nan), state
