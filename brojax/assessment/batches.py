@@ -12,7 +12,8 @@ from brojax.checks import faults
 from brojax.posterior import Posterior
 from brojax.results import Estimate
 from brojax.risks import RiskLike, WorstCase, as_risk, has_term
-from brojax.sampling.plan import Finding, Plan, Planner
+from brojax.sampling.finding import Finding
+from brojax.sampling.plan import Plan, Planner
 from brojax.sampling.survey import Surveyor
 from brojax.simulation.devices import Devices, as_mesh
 from brojax.simulation.estimators import as_estimator
@@ -31,7 +32,7 @@ class _Tally(NamedTuple):
     round: Any
     left: Any
     plan: Plan
-    focus: Any
+    pilot: Any
     runs: Any
     estimates: Array
     deviations: Array
@@ -109,9 +110,10 @@ def _tally(surveyor: Surveyor, points: Array, runs: int) -> _Tally:
         last = trees.take(found, -1)
         counted = tally.runs * (tally.round > 1) + plan.size
         weight, left = plan.size / counted, tally.left - plan.size + plan.overhead // -count
-        focus = tally.focus & planner.is_focused(plan, last) & (count == 1)
+        # One decision's tail need not be another's.
+        pilot = planner.pilot(tally.pilot, plan, last) if count == 1 else np.inf
         metric = xp.ratio(xp.arange(columns) >= kernel.gradient, xp.sum(last.deviations**2, 0))
-        following = planner.next(xp.minimum(left, LARGEST), plan, last, metric, focus)
+        following = planner.next(xp.minimum(left, LARGEST), plan, last, metric, pilot)
 
         def mixed(old: Array, new: Array) -> Array:
             return (1 - weight) * old + weight * new
@@ -125,7 +127,7 @@ def _tally(surveyor: Surveyor, points: Array, runs: int) -> _Tally:
             tally.round + 1,
             left,
             following,
-            focus,
+            pilot,
             counted,
             mixed(tally.estimates, with_changes(found.estimate)),
             mixed(tally.deviations, deviations),
@@ -145,5 +147,5 @@ def _tally(surveyor: Surveyor, points: Array, runs: int) -> _Tally:
     return xp.loop(
         more,
         one_round,
-        _Tally(0, runs, first, np.bool_(count == 1), 0, zeros, deviations, zeros, 2),
+        _Tally(0, runs, first, np.nan, 0, zeros, deviations, zeros, 2),
     )

@@ -108,7 +108,14 @@ def _pool(
     return groups % 2 == 1, mean_price, count.astype(float), total
 
 
-def _log_likelihood(side: str, grid: np.ndarray, is_provider: np.ndarray, price: np.ndarray, count: np.ndarray, total: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _log_likelihood(
+    side: str,
+    grid: np.ndarray,
+    is_provider: np.ndarray,
+    price: np.ndarray,
+    count: np.ndarray,
+    total: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
     """For each of a side's sensitivities, with the number of arrivals that it would expect."""
     rows = np.asarray(is_provider) == (side == "provider")
     rate = rates(price[rows], dict.fromkeys(_SIDES, grid[:, None]), np)[_SIDES.index(side)]

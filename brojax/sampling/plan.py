@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from brojax import trees
-from brojax.arrays import Array, Host
+from brojax.arrays import Array
 from brojax.risks import Risk, WorstCase, has_term, is_linear
 from brojax.sampling import weights
+from brojax.sampling.finding import Finding
 from brojax.sampling.weights import RANKS
 from brojax.simulation.kernel import Kernel
 
@@ -21,7 +22,9 @@ _NUMBERS = 2**22  # The most that a table of scenarios may hold, so that memory 
 _MARGIN = 1.6  # A pilot's ranks are trusted to within this factor in their odds.
 _EVERYWHERE = 0.2  # The share of scenarios that ignore the pilot, in case it misleads.
 _PILOT = 16  # A pilot has one run for this many of the main sample.
-_RATE = 1.25  # Evenly spread samples shrink a variance faster than 1/n. This is a cautious power.
+# Evenly spread samples shrink a variance by a power of their size between 1 and 3.
+_RUN_RATE, _SCENARIO_RATE = 1.5, 1.25
+_SHARP = 0.5  # The most reordering variance in a pilot, as a share of that between scenarios.
 
 
 class Plan(NamedTuple):
@@ -43,34 +46,6 @@ class Plan(NamedTuple):
     def overhead(self) -> Any:
         """The runs of the pilot."""
         return self.replicates * self.candidates * self.pilot
-
-
-class Finding(NamedTuple):
-    """What a sample says. The last axis has the risk, and then its gradient."""
-
-    estimate: Array  # NaN if any run was not finite.
-    deviations: Array  # Of the replicates, scaled so that their squares sum to its variance.
-    bias: Array  # What the jackknife leaves.
-    scatter: Array  # Like `deviations`, for a single scenario.
-    inner: Array  # The variance due to the runs.
-    unshared: Array  # The same, if each scenario had noise of its own.
-    outer: Array  # The variance due to the scenarios.
-    excess: Array  # Over the mean.
-    noise: Array  # Covariances with the value: of a scenario's noise, and of the part not shared.
-    between: Array  # The variance of the scenarios' true values.
-    support: Array  # How many of a replicate's scenarios the risk effectively rests on.
-    share: Array  # What share of the posterior it rests on.
-
-    @classmethod
-    def blank(cls, xp: Host, replicates: int, columns: int) -> "Finding":
-        """Zeros of the right shapes, for a loop to start from."""
-        row, table, number = xp.zeros(columns), xp.zeros((replicates, columns)), xp.zeros(())
-        return cls(row, table, row, table, *[row] * 4, xp.zeros((2, columns)), *[number] * 3)
-
-
-def jackknifed(ratio: Any, power: Any) -> Any:
-    """What the jackknife makes of the distortion (1 + ratio)^power."""
-    return 2 * (1 + ratio) ** power - (1 + 2 * ratio) ** power
 
 
 class Planner:
@@ -99,7 +74,7 @@ class Planner:
             else [False] + [True] * (not self.linear and size != 1)
         )
         room = _NUMBERS // (replicates * 2 * (1 + kernel.dimension * kernel.gradient))
-        most = min(max(min(int(32 * math.sqrt(runs)) // replicates, room), 64), 2**14)
+        most = min(max(min(int(64 * math.sqrt(runs)) // replicates, room), 64), 2**14)
         most = min(most, weights.LONGEST) if weights.is_custom(risk) else most
         drawn = max(_NUMBERS // (replicates * trees.size(kernel.theta)), 64)
         self.pool = size or min(8 * most, drawn)
@@ -129,76 +104,68 @@ class Planner:
 
     def first(self, runs: Any) -> Plan:
         """A plan from no knowledge: about as many scenarios in the tail as runs in each."""
-        plans, possible = self._options(runs, False)
+        plans, possible = self._options(runs, np.inf)
         balance = self.xp.abs(self.xp.log(plans.scenarios * self.share / (2 * plans.runs)))
         return self._best(plans, possible, balance + 100 * (plans.shared != self.modes[-1]))
 
-    def next(self, runs: Any, last: Plan, found: Finding, metric: Array, focus: Any) -> Plan:
+    def next(self, runs: Any, last: Plan, found: Finding, metric: Array, pilot: Any) -> Plan:
         """The plan of at most `runs` runs with the least squared error, weighted by `metric`."""
         xp = self.xp
-        plans, possible = self._options(runs, focus)
+        plans, possible = self._options(runs, pilot)
         total = xp.sum(found.deviations**2, 0) @ metric
-        inner, outer = (xp.clip(v @ metric, total / 16, total) for v in (found.inner, found.outer))
+        outer = xp.clip(found.outer @ metric, total / 16, total)
+        inner = xp.clip(xp.maximum(found.inner @ metric, total - outer), total / 16, total)
         unshared = xp.where(last.shared, found.unshared @ metric, inner)
 
         def effective(plan: Plan) -> Array:
             return plan.scenarios * xp.where(plan.pilot > 0, self.gain, 1)
 
         fewer_runs, fewer = last.runs / plans.runs, effective(last) / effective(plans)
-        outer = xp.where(plans.scenarios == (self.size or 0), 0, outer * fewer**_RATE)
-        variance = outer + fewer_runs**_RATE * xp.where(
-            plans.shared, xp.maximum(inner, unshared * fewer), unshared * fewer
-        )
+        outer = xp.where(plans.scenarios == (self.size or 0), 0, outer * fewer**_SCENARIO_RATE)
+        inner = xp.maximum(inner * plans.shared, unshared * fewer) * fewer_runs**_RUN_RATE
         # A plan that cannot use all the runs is repeated, which leaves its bias as it was.
-        spent = xp.real(plans.size + plans.overhead)
-        variance *= last.replicates / plans.replicates * xp.sqrt(spent / runs)
+        repeated = xp.sqrt((plans.size + plans.overhead) / runs)
+        variance = (inner + outer) * last.replicates / plans.replicates * repeated
 
-        noise = (
-            xp.where(plans.shared[:, None], found.noise[1], found.noise[0]) * fewer_runs[:, None]
-        )
-        root = xp.sqrt(found.between)
-        tilt = xp.ratio(found.excess[0], found.between + found.noise[1, 0])
-
-        def excess(times: float) -> Array:
-            return xp.ratio(
-                (found.excess + tilt * times * noise) * root,
-                xp.sqrt(found.between + times * noise[:, :1]),
-            )
-
-        bias = (2 * excess(1) - excess(2) - excess(0)) ** 2 @ metric
+        noise = xp.where(plans.shared[:, None], found.reordering, found.noise) * fewer_runs[:, None]
+        bias = found.inner_bias(xp, noise) ** 2 @ metric
         bias += outer * last.replicates * (fewer / found.support) ** 3
-        # A sample that has lost its own noise says nothing, so ties keep the present balance.
+        # A sample with no noise says nothing, so then the present balance is kept.
         balance = xp.abs(xp.log(fewer / fewer_runs)) + (plans.shared != last.shared)
-        best = self._best(
-            plans,
-            possible & (plans.shared <= last.shared),
-            xp.where(total > 0, (variance + bias) / total, balance),
-        )
-        return best
+        errors = xp.where(total > 0, (variance + bias) / total, balance)
+        # What sharing would do cannot be told from independent noise, so the change is one-way.
+        return self._best(plans, possible & (plans.shared <= last.shared), errors)
 
-    def is_focused(self, plan: Plan, found: Finding) -> Array:
-        """Whether a pilot, if there was one, put more scenarios in the tail than it cost."""
-        return (plan.pilot == 0) | (
-            found.support * plan.size > found.share * plan.scenarios * (plan.size + plan.overhead)
+    def pilot(self, known: Any, last: Plan, found: Finding) -> Array:
+        """The runs that a pilot needs in order to rank scenarios. `known` is NaN at first."""
+        xp = self.xp
+        needed = 2 * last.runs * xp.ratio(found.reordering[0], found.between) / _SHARP
+        known = xp.where(last.shared | xp.isnan(known), needed, known)
+        # A pilot has failed if it put fewer scenarios in the tail than its runs would have.
+        failed = found.support * last.size < found.share * last.scenarios * (
+            last.size + last.overhead
         )
+        return xp.where(failed & (last.pilot > 0), 8.0 * last.pilot, known)
 
-    def _options(self, total: Any, focus: Any) -> tuple[Plan, Array]:
+    def _options(self, total: Any, pilot: Any) -> tuple[Plan, Array]:
         xp = self.xp
         grid = np.meshgrid(_RUNS, self.modes, [False] + [True] * self.can_focus)
         runs, shared, focused = (xp.asarray(axis.ravel()) for axis in grid)
         total = xp.real(xp.maximum(total, self.least))
         enough = xp.clip(1 / self.share, self.fewest, self.scenarios)
         replicates = xp.floor(xp.clip(total / (4 * enough), 2, self.replicates))
-        pilot, each = focused * -(-2 * runs // _PILOT), xp.floor(total / replicates)
-        scenarios = xp.minimum(xp.floor(each / (2 * runs + pilot * self.gain)), self.scenarios)
+        pilot = xp.where(focused, xp.ceil(xp.maximum(2 * runs / _PILOT, pilot)), 0)
+        scenarios = xp.floor(total / replicates / (2 * runs + pilot * self.gain))
+        scenarios = xp.minimum(scenarios, self.scenarios)
         census = scenarios == (self.size or 0)
         scenarios -= scenarios % 2 * ~census
+        possible = (scenarios >= self.fewest) & ~(focused & census)
         candidates = focused * xp.minimum(xp.floor(scenarios * self.gain), self.candidates)
-        possible = (scenarios >= self.fewest) & (~focused | focus & ~census & (runs >= 4))
-        scenarios = xp.maximum(scenarios, self.fewest)
-        runs = xp.where(possible, runs, 1)
-        counts = map(xp.whole, (xp.broadcast_to(replicates, runs.shape), scenarios, runs))
-        return Plan(*counts, shared, xp.whole(candidates), pilot), possible
+        counts = xp.broadcast_arrays(replicates, scenarios, runs, candidates, pilot)
+        replicates, scenarios, runs, candidates, pilot = (
+            xp.whole(xp.where(possible, c, 1)) for c in counts
+        )
+        return Plan(replicates, scenarios, runs, shared, candidates, pilot), possible
 
     def _best(self, plans: Plan, possible: Array, errors: Array) -> Plan:
         errors = self.xp.where(possible, self.xp.nan_to_num(errors, nan=1e30, posinf=1e30), np.inf)

@@ -13,9 +13,10 @@ from brojax import trees
 from brojax.arrays import Array
 from brojax.posterior import Posterior
 from brojax.rewrites.spread import Place
-from brojax.risks import MeanVariance, Risk, is_linear
+from brojax.risks import Mean, MeanVariance, Risk
 from brojax.sampling import weights
-from brojax.sampling.plan import Finding, Plan, Planner, jackknifed
+from brojax.sampling.finding import Cells, Finding, analyze, summed
+from brojax.sampling.plan import Plan, Planner
 from brojax.sampling.scenarios import FEW, Source
 from brojax.sampling.weights import RANKS, Ranking
 from brojax.simulation.kernel import Kernel, Lanes
@@ -93,69 +94,29 @@ class Surveyor:
             value, own = weights.weigh(xp, self.risk, ranking, masses, band, size)
             return xp.concatenate([value[:, None], summed(own, table[..., 1:])], 1), own
 
-        def summed(weights: Array, table: Array) -> Array:
-            return (weights[:, None] @ table)[:, 0]
-
         ranking = Ranking.of(xp, self.risk, whole[..., 0])
         plain, own = view(whole, ranking, masses, band)
         halved = [
             view(t, Ranking.of(xp, self.risk, t[..., 0]), masses, band)[0] for t in (first, second)
         ]
-        # Each side takes one scenario from each pair of strata.
-        side = (self.source.uniform(sample.seed, rows, number // 2, 1) < 0.5) ^ (number % 2 == 0)
-        sides = [masses * (census | (side == which)) for which in (True, False)]
+        # Each side takes one scenario from each pair of strata, and gives it the mass of both.
+        partner = xp.minimum(number ^ 1, len(number) - 1)
+        paired, chance = (
+            masses + masses[:, partner],
+            self.source.uniform(sample.seed, rows, number // 2, 1),
+        )
+        picks = (
+            xp.where(number % 2 == side, chance, 1 - chance) * paired < masses for side in (0, 1)
+        )
         (left, left_own), (right, right_own) = (
-            view(whole, ranking, m / m.sum(1, keepdims=True), band * 2**0.25) for m in sides
+            view(whole, ranking, xp.where(census, masses, paired * picked), band * 2**0.25)
+            for picked in picks
         )
-        inner, outer = (
-            plain - (halved[0] + halved[1]) / 2,
-            xp.where(census, 0, plain - (left + right) / 2),
-        )
-
-        used, count = rows < plan.replicates, xp.real(plan.replicates)
-
-        def mean(values: Array) -> Array:
-            return xp.where(used, values.reshape(len(rows), -1), 0).sum(0) / count
-
-        def local(values: Array) -> Array:
-            return summed(xp.ratio(xp.abs(own), xp.abs(own).sum(1, keepdims=True)), values)
-
-        estimates = plain + inner + outer
-        estimate = estimates[0] + mean(estimates - estimates[0])
-        finite = xp.isfinite(whole).all() & xp.isfinite(estimate).all()
-        share = mean(xp.abs(own).sum(1) ** 2 / xp.ratio(own**2, masses).sum(1))[0]
-        support = mean(xp.abs(own).sum(1) ** 2 / (own**2).sum(1))[0]
-        centred = whole - summed(masses, whole)[:, None]
-        reordering = noise - local(noise)[:, None]
-        products = [mean(local(part * part[..., :1])) for part in (noise, reordering)]
-        spread = mean(summed(masses, xp.abs(centred[..., :1])))[0] ** 2 * (np.pi / 2)
-        between = xp.maximum(spread - products[1][0], products[1][0] / 100)
+        inner, outer = plain - (halved[0] + halved[1]) / 2, ~census * (plain - (left + right) / 2)
         signs = xp.sign(self.source.uniform(sample.seed, rows, number, 2) - 0.5)
-        scatter = summed(own * signs, whole - local(whole)[:, None])
-        contrast = (left_own - right_own) / 2
-
-        # With normal values, noise multiplies a tail risk's excess over the mean by (1 + r)^½, and
-        # its gradient by (1 + r)^−½. That gives the bias left over from the bias that was removed.
-        r = xp.clip(xp.ratio(products[1][0], between), 0.02, 100)
-        powers = xp.where(xp.arange(estimate.size) == 0, 0.5, -0.5)
-        left_over = (jackknifed(r, powers) - 1) / ((1 + r) ** powers - (1 + 2 * r) ** powers)
-        exact = all(type(t) is MeanVariance or is_linear(t) for _, t in self.risk._terms())
-        bias = mean(inner) * left_over + mean(outer) * xp.clip(xp.ratio(2, support), 0.05, 2)
-        return Finding(
-            estimate=xp.where(finite, estimate, np.nan),
-            deviations=xp.where(used, estimates - estimate, 0) / xp.sqrt(count * (count - 1)),
-            bias=bias * (not exact),
-            scatter=xp.where(used, scatter, 0) * xp.sqrt(xp.nan_to_num(support) / count),
-            inner=mean(summed(own, noise) ** 2) / count,
-            unshared=mean(summed(own**2, noise**2)) / count,
-            outer=mean(summed(contrast, centred + noise) * summed(contrast, centred - noise))
-            / count,
-            excess=mean(summed(own, centred)) * (not exact),
-            noise=xp.stack(products),
-            between=between,
-            support=xp.nan_to_num(support, nan=1.0),
-            share=xp.nan_to_num(share, nan=1.0),
-        )
+        cells = Cells(whole, noise, masses, own, ~census * (left_own - right_own) / 2, signs)
+        biased = not all(type(term) in (Mean, MeanVariance) for _, term in self.risk._terms())
+        return analyze(xp, cells, plain + inner + outer, outer, plan.replicates, biased)
 
     def _halves(self, sample: Sample, x: Array, width: Array, halves: int) -> Array:
         """Mean rows by replicate, scenario and half. The halves have independent noise."""

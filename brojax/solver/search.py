@@ -6,7 +6,7 @@ import numpy as np
 
 from brojax.arrays import Array
 from brojax.results import Status
-from brojax.sampling.plan import Finding
+from brojax.sampling.finding import Finding
 from brojax.sampling.survey import Sample, Surveyor
 from brojax.simulation.estimators import Pathwise
 from brojax.solver import curvature, stopping
@@ -139,4 +139,5 @@ class Search:
         errors = xp.linalg.norm(noises[:, 0] - noises[:, 1], axis=1)
         model = curvature.after_probes(xp, model, point.face, moves, changes, errors)
         state = state._replace(simulations=state.simulations + 2 * count * self.cost)
-        return self.locate(state, model._replace(cost=self.cost), point.found, model.doubt)
+        doubt = xp.maximum(model.doubt, self.sample.plan.size**-0.5)  # Few runs can agree by luck.
+        return self.locate(state, model._replace(cost=self.cost, doubt=doubt), point.found, doubt)

@@ -12,7 +12,8 @@ import numpy as np
 from brojax.arrays import Array
 from brojax.results import Status
 from brojax.risks import WorstCase, has_term
-from brojax.sampling.plan import Finding, Plan, Planner
+from brojax.sampling.finding import Finding
+from brojax.sampling.plan import Plan, Planner
 from brojax.sampling.survey import Surveyor
 from brojax.simulation.estimators import Differences
 from brojax.solver import stopping
@@ -33,7 +34,7 @@ class Memory(NamedTuple):
     repeats: Any
     runs: Any  # That the plan was given.
     plan: Plan
-    focus: Any  # Whether pilots have been of use.
+    pilot: Any  # The runs that a pilot would need.
     model: Model
     widths: Widths
     carried: Any  # The runs behind x, and its standard error from them.
@@ -75,7 +76,7 @@ class Stages(Method):
             0,
             xp.real(runs),
             self.planner.first(runs),
-            np.True_,
+            np.nan,
             model,
             widths,
             0,
@@ -179,8 +180,8 @@ class Stages(Method):
     ) -> State:
         """Stop, or choose the next sample."""
         xp, memory = self.xp, state.memory
-        focus = memory.focus & self.planner.is_focused(memory.plan, found)
-        plan = self.planner.next(runs, memory.plan, found, xp.append(0, metric), focus)
+        pilot = self.planner.pilot(memory.pilot, memory.plan, found)
+        plan = self.planner.next(runs, memory.plan, found, xp.append(0, metric), pilot)
         spent |= plan.size + plan.overhead > self.left(state)
         converged = settled & (shortfall <= 1) & (memory.carried >= stopping.FEWEST)
         state = self.end(
@@ -189,7 +190,7 @@ class Stages(Method):
         state = self.end(state, spent, Status.OUT_OF_BUDGET)
         repeats = xp.where(settled, 0, memory.repeats + 1)
         memory = memory._replace(
-            stage=memory.stage + 1, repeats=repeats, runs=runs, plan=plan, focus=focus
+            stage=memory.stage + 1, repeats=repeats, runs=runs, plan=plan, pilot=pilot
         )
         return state._replace(
             memory=memory, ripe=settled | (state.simulations > self.task.limit // 2)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from brojax.arrays import Array, Host
-from brojax.sampling.plan import Finding
+from brojax.sampling.finding import Finding
 from brojax.solver.step import Face, Region
 
 GROWTH = 6  # A stage has at most this many times the runs of the one before.

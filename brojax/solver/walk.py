@@ -16,7 +16,7 @@ from brojax.arrays import Array
 from brojax.compiled import compiled
 from brojax.constraints import Constraint
 from brojax.results import Status
-from brojax.sampling.plan import Finding
+from brojax.sampling.finding import Finding
 from brojax.solver import stopping
 from brojax.solver.search import Position
 from brojax.solver.stages import DENSE, Memory, Stages
