@@ -1,6 +1,6 @@
 """What a sample says: an estimate, its error, and where that error comes from."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,10 @@ class Finding(NamedTuple):
         """Zeros of the right shapes, for a loop to start from."""
         row, table, number = xp.zeros(columns), xp.zeros((replicates, columns)), xp.zeros(())
         return cls(row, table, row, table, row, row, row, row, row, row, number, number, number)
+
+    def replicates(self, count: Any) -> Array:
+        """The estimates of the `count` replicates that it was made from."""
+        return self.estimate + self.deviations * (count * (count - 1)) ** 0.5
 
     def inner_bias(self, xp: Host, noise: Array) -> Array:
         """The bias that the jackknife over runs would leave under this reordering noise.

@@ -24,6 +24,7 @@ _EVERYWHERE = 0.2  # The share of scenarios that ignore the pilot, in case it mi
 _PILOT = 16  # A pilot has one run for this many of the main sample.
 # Evenly spread samples shrink a variance by a power of their size between 1 and 3.
 _RUN_RATE, _SCENARIO_RATE = 1.5, 1.25
+_INERTIA = 4
 _SHARP = 0.5  # The most reordering variance in a pilot, as a share of that between scenarios.
 
 
@@ -122,7 +123,8 @@ class Planner:
 
         fewer_runs, fewer = last.runs / plans.runs, effective(last) / effective(plans)
         outer = xp.where(plans.scenarios == (self.size or 0), 0, outer * fewer**_SCENARIO_RATE)
-        inner = xp.maximum(inner * plans.shared, unshared * fewer) * fewer_runs**_RUN_RATE
+        rate = _RUN_RATE if self.linear else 1  # Only equal weights keep scenarios evenly spread.
+        inner = xp.maximum(inner * plans.shared, unshared * fewer**rate) * fewer_runs**_RUN_RATE
         # A plan that cannot use all the runs is repeated, which leaves its bias as it was.
         repeated = xp.sqrt((plans.size + plans.overhead) / runs)
         variance = (inner + outer) * last.replicates / plans.replicates * repeated
@@ -130,9 +132,10 @@ class Planner:
         noise = xp.where(plans.shared[:, None], found.reordering, found.noise) * fewer_runs[:, None]
         bias = found.inner_bias(xp, noise) ** 2 @ metric
         bias += outer * last.replicates * (fewer / found.support) ** 3
-        # A sample with no noise says nothing, so then the present balance is kept.
-        balance = xp.abs(xp.log(fewer / fewer_runs)) + (plans.shared != last.shared)
-        errors = xp.where(total > 0, (variance + bias) / total, balance)
+        # The less the last sample can tell, the more is its balance kept.
+        change = xp.log(fewer / fewer_runs) ** 2 + (plans.shared != last.shared)
+        errors = xp.log(variance + bias) + _INERTIA * change / xp.sqrt(last.size)
+        errors = xp.where(total > 0, errors, change)
         # What sharing would do cannot be told from independent noise, so the change is one-way.
         return self._best(plans, possible & (plans.shared <= last.shared), errors)
 

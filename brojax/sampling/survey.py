@@ -75,9 +75,11 @@ class Surveyor:
             index, masses = xp.when(plan.pilot > 0, focus, (index, masses))
         return Sample(plan, seed, pool.thetas, index, masses)
 
-    def measure(self, sample: Sample, x: Array, width: Array = None) -> Finding:
-        """The risk at a raveled decision, and its gradient if the kernel gives one."""
+    def measure(self, sample: Sample, x: Array, width: Array = None, count: Any = None) -> Finding:
+        """The risk at a raveled decision, and its gradient, from all or `count` replicates."""
         xp, plan, size, masses = self.xp, sample.plan, self.source.size, sample.masses
+        count = plan.replicates if count is None else count
+        sample = sample._replace(plan=plan._replace(replicates=count))
         first, second = xp.moveaxis(self._halves(sample, x, width, 2), 2, 0)
         whole, noise = (first + second) / 2, (first - second) / 2
         rows, number = xp.arange(len(masses))[:, None], xp.arange(masses.shape[1])
@@ -116,7 +118,7 @@ class Surveyor:
         signs = xp.sign(self.source.uniform(sample.seed, rows, number, 2) - 0.5)
         cells = Cells(whole, noise, masses, own, ~census * (left_own - right_own) / 2, signs)
         biased = not all(type(term) in (Mean, MeanVariance) for _, term in self.risk._terms())
-        return analyze(xp, cells, plain + inner + outer, outer, plan.replicates, biased)
+        return analyze(xp, cells, plain + inner + outer, outer, count, biased)
 
     def _halves(self, sample: Sample, x: Array, width: Array, halves: int) -> Array:
         """Mean rows by replicate, scenario and half. The halves have independent noise."""

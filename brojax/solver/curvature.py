@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from brojax.arrays import Array, Host
+from brojax.sampling.finding import Finding
 from brojax.solver.step import Face
 from brojax.step_rule import first_length
 
 _DAMPING = 0.1  # A step lowers the curvature to no less than this share (after Powell, 1978).
 _STEEPEST = 100  # And it cuts the next step by no more than this factor.
 _UNSEEN = 1 / 16  # The share that is left by a probe that finds no curvature.
-_WIDTH = 10  # Probes reach this many standard errors, and so cross about 10·√runs kinks.
+_WIDEST = 10  # Probes of this many standard errors cross about 10·√runs kinks.
 
 
 class Model(NamedTuple):
@@ -26,6 +27,9 @@ class Model(NamedTuple):
     doubt: Any  # The relative error of its steps, as probes found it.
     agreed: Any  # Whether they found about what was expected.
     reach: Any  # How far they went, in its own norm. Zero if there were none.
+    width: Any  # How many standard errors the next should go.
+    centre: Array  # Where they were made.
+    bend: Any  # The share by which the curvature changes over a unit of that norm.
     flat: Array  # The coordinates in which they found no curvature.
     cost: Any  # Of each.
     faults: Any  # Steps that met a NaN or an infinity.
@@ -33,7 +37,17 @@ class Model(NamedTuple):
     @classmethod
     def blank(cls, xp: Host, count: int) -> "Model":
         """Before anything is known."""
-        return cls(xp.eye(count), xp.real(1), np.True_, xp.real(0), xp.ones(count, bool), 0, 0)
+        zero, flat = xp.real(0), xp.ones(count, bool)
+        return cls(xp.eye(count), zero + 1, np.True_, zero, zero + _WIDEST, 0.0 * flat, zero, flat, 0, 0)
+
+    def times(self, step: Array) -> Array:
+        """The change in the gradient that it expects over a step."""
+        return self.root @ (step @ self.root)
+
+    def misfit(self, xp: Host, face: Face, step: Array, errors: Array) -> Array:
+        """How far rows of errors in the gradient move the least point, as a share of `step`."""
+        missed = xp.abs(xp.sum(errors * face.respond(xp, self.root, errors)))
+        return xp.sqrt(xp.ratio(missed, xp.sum((step @ self.root) ** 2)))
 
 
 def guess(xp: Host, model: Model, x: Array, gradient: Array, separable: bool) -> Model:
@@ -59,18 +73,18 @@ def after_step(xp: Host, model: Model, step: Array, slope: Any, change: Array, c
 
 
 def probe_axes(
-    xp: Host, root: Array, face: Face, deviations: Array, step: Array, x: Array, resolution: Array
+    xp: Host, model: Model, face: Face, deviations: Array, step: Array, x: Array, resolution: Array
 ) -> Array:
     """A displacement along each conjugate axis of the face, the face's own first, then zeros."""
-    scale = xp.sqrt(face.rates)
+    root, scale = model.root, xp.sqrt(face.rates)
     inverse = face.respond(xp, root, xp.diag(1 / scale)) / scale
     variances, vectors = xp.linalg.eigh(xp.nan_to_num(inverse + inverse.T) / 2)
     axes = (scale[:, None] * vectors * xp.sqrt(xp.where(variances > 1e-5, variances, 0))).T[::-1]
     noise = deviations @ axes.T
-    widths = xp.maximum(_WIDTH * xp.linalg.norm(noise, axis=0), xp.rms(step @ root))
+    widths = xp.maximum(model.width * xp.linalg.norm(noise, axis=0), xp.rms(step @ root))
     # A probe stays near x, as a rate must stay positive, but is wide enough to be seen in rounding.
     near = xp.maximum(
-        xp.abs(x) / 4, xp.maximum(_WIDTH / 2 * xp.linalg.norm(noise @ axes, axis=0), xp.abs(step))
+        xp.abs(x) / 4, xp.maximum(_WIDEST / 2 * xp.linalg.norm(noise @ axes, axis=0), xp.abs(step))
     )
     widest = xp.ratio(1, xp.ratio(xp.abs(axes), near + resolution).max(1))
     narrowest = xp.ratio(8, xp.ratio(xp.abs(axes), resolution).max(1))
@@ -78,7 +92,7 @@ def probe_axes(
 
 
 def after_probes(
-    xp: Host, model: Model, face: Face, moves: Array, changes: Array, noise: Array
+    xp: Host, model: Model, face: Face, centre: Finding, moves: Array, changes: Array, noise: Array
 ) -> Model:
     """The block BFGS update (Schnabel, 1983).
 
@@ -87,7 +101,12 @@ def after_probes(
         noise: The standard error of each axis's product of the two.
     """
     finite = xp.isfinite(changes).all((1, 2))
-    blocked = (~finite[:, None] & (moves[:, 0] != 0)).any(0)
+    # A side that neither bends nor rises leaves room for the least point anywhere beyond it.
+    bends, lengths = xp.sum(moves * changes, 2), xp.linalg.norm(moves @ model.root, axis=2)
+    rises = xp.abs(moves @ centre.estimate[1:] + bends)
+    level = rises < 2 * xp.linalg.norm(moves @ centre.deviations[:, 1:].T, axis=2)
+    unbounded = level & (bends < _UNSEEN * bends[:, ::-1]) & (lengths > lengths[:, ::-1] / 2)
+    blocked = ((~finite | unbounded.any(1))[:, None] & (moves[:, 0] != 0)).any(0)
     moves, changes = (xp.where(finite[:, None, None], part, 0) for part in (moves, changes))
     spans, gains, old = moves[:, 0] - moves[:, 1], changes[:, 0] - changes[:, 1], model.root
     steps, learned, images, factors, mixing = _diagonalize(xp, old, spans, gains)
@@ -105,17 +124,23 @@ def after_probes(
 
     # A quadratic's gradient changes alike to each side. At a kink the two differ by the whole.
     uneven, sizes = changes.sum(1) - moves.sum(1) @ root @ root.T, xp.sum((spans @ root) ** 2, 1)
-    errors = xp.ratio(xp.hypot(xp.nan_to_num(noise), xp.sum(uneven @ inverse * uneven, 1)), sizes)
+    noisy, bent = (xp.ratio(part, sizes) for part in (noise, xp.sum(uneven @ inverse * uneven, 1)))
+    errors = xp.hypot(xp.nan_to_num(noisy), bent)
+    bend = xp.ratio(4 * xp.sqrt(xp.maximum(bent - 4 * xp.nan_to_num(noisy) ** 2, 0)), xp.sqrt(sizes)).max()
+    # Wider probes are less noisy, and narrower ones less bent.
+    balance = xp.sqrt((xp.nansum(noisy) + 0.01) / (xp.abs(bent).sum() + 0.01))
+    width = xp.clip(model.width * xp.where(seen.all(), xp.maximum(balance, 1 / 3), 3), 1, _WIDEST)
     doubt = xp.sqrt(xp.ratio(xp.sum(xp.minimum(errors, 1) ** 2), xp.sum(sizes > 0)))
     shifts = xp.log(
         (xp.abs(xp.diag(inverse)) + 1e-6 * face.rates)
         / (xp.abs(xp.diag(before)) + 1e-6 * face.rates)
     )
     doubt = xp.maximum(doubt, xp.rms(shifts) / 2 * (model.reach > 0))
+    doubt = xp.where(flat.all(), 1, doubt)
     reach = xp.maximum(xp.linalg.norm(spans @ root) / 2, 1e-30)
     agreed = xp.abs(shifts).max() < np.log(3)
     return model._replace(
-        root=root, doubt=xp.where(flat.all(), 1, doubt), agreed=agreed, reach=reach, flat=flat
+        root=root, doubt=doubt, agreed=agreed, reach=reach, width=width, bend=bend, flat=flat
     )
 
 

@@ -15,7 +15,8 @@ from brojax.solver.step import Face, newton_step
 from brojax.solver.stopping import Point
 from brojax.solver.task import RUNNING, Method, State
 
-_LEAST_DOUBT = 0.05
+_LEAST_DOUBT = 0.025
+_LONG = 2  # A step of this many standard errors is confirmed before it is trusted.
 _FAULTS = 16  # Trial points with no finite cost, before the solve gives up.
 
 
@@ -80,9 +81,7 @@ class Search:
         blur = 2 * noise + 16 * float(np.finfo(kernel.dtype).eps) * xp.abs(old.estimate[0])
         fell = finite & xp.where(xp.abs(rise) > blur, rise < 0, slope + change @ step / 2 < 0)
 
-        surprise = change - model.root @ (step @ model.root)
-        missed = xp.abs(surprise @ before.face.respond(xp, model.root, surprise[None])[0])
-        doubt = xp.sqrt(xp.ratio(missed, xp.sum((step @ model.root) ** 2)))
+        doubt = model.misfit(xp, before.face, step, (change - model.times(step))[None])
         # A failed step must be halved, or cut to where a parabola through its rise is least.
         cut = xp.maximum(
             xp.where(finite, 2, 8), xp.ratio(2 * (rise - slope), -slope) * (rise > blur)
@@ -94,6 +93,38 @@ class Search:
         doubt = xp.where(fell, xp.maximum(doubt, model.doubt), 1)
         return Position(state, model, point._replace(found=xp.choose(fell, new, old), doubt=doubt))
 
+    def confirm(self, position: Position) -> Position:
+        """Check the curvature along a long step, on a quarter of the replicates."""
+        xp, (state, model, point), plan = self.xp, position, self.sample.plan
+        count = xp.maximum(plan.replicates // 4, 2)
+        spent = state.simulations + self.cost // plan.replicates * count
+
+        def check(_: Position) -> Position:
+            part = self.surveyor.measure(self.sample, state.x + point.step, self.width, count)
+            used = xp.arange(len(part.deviations))[:, None] < count
+            changes = (part.replicates(count) - point.found.replicates(plan.replicates))[:, 1:]
+            expected = model.times(point.step)
+            surprises = xp.nan_to_num(changes - expected) * used
+            surprise = surprises.sum(0) / count
+            spread = (surprises - surprise) * used / xp.sqrt(count * (count - 1))
+            missed, blur = (
+                model.misfit(xp, point.face, point.step, rows) for rows in (surprise[None], spread)
+            )
+            blur = xp.maximum(blur, _LONG / point.lag)  # A short step may cross no kink.
+            # The model and the check are weighed by their precisions.
+            prior = xp.maximum(point.doubt**2, missed**2 - blur**2)
+            weight, slope = prior / (prior + blur**2), point.found.estimate[1:] @ point.step
+            doubt = xp.hypot(xp.sqrt(weight) * blur, weight * missed)
+            doubt = xp.where(xp.isnan(part.estimate[0] + doubt), 1, doubt)
+            change = expected + xp.nan_to_num(weight) * surprise
+            better = curvature.after_step(xp, model, point.step, slope, change, 0)
+            reach = xp.maximum(model.reach, 4 * xp.linalg.norm(point.step @ better.root))
+            better = better._replace(doubt=xp.clip(doubt, model.doubt, 1), reach=reach)
+            return self.locate(state._replace(simulations=spent), better, point.found, doubt)
+
+        due = (point.lag > _LONG) & (model.reach > 0) & (spent <= self.method.task.limit)
+        return xp.when(due & (state.status == RUNNING), check, position)
+
     def locate(self, state: State, model: Model, found: Finding, doubt: Any) -> Position:
         """The model's step from x. It is doubted more as it leaves the probed range."""
         xp, root = self.xp, model.root
@@ -101,6 +132,7 @@ class Search:
         noise = face.respond(xp, root, xp.nan_to_num(found.deviations[:, 1:]))
         lag = stopping.lag(xp, root, step, noise, self.method.resolution(state.x))
         beyond = xp.ratio(xp.linalg.norm(step @ root), 4 * model.reach)
+        beyond = xp.maximum(beyond, model.bend * xp.linalg.norm((state.x + step - model.centre) @ root))
         doubt = xp.clip(xp.maximum(doubt, beyond), _LEAST_DOUBT, 1)
         return Position(state, model, Point(found, step, face, noise, lag, doubt))
 
@@ -111,14 +143,14 @@ class Search:
         free = xp.sum((tangent if tangent.ndim == 1 else xp.diag(tangent)) > 1e-6)
         planned = xp.minimum(left, 16 * xp.real(state.simulations)) if task.open_ended else left
         allowed = xp.where(model.reach > 0, planned * xp.where(point.doubt > 0.5, 0.5, 0.125), left)
-        stale = (point.doubt > 2 * _LEAST_DOUBT) | (self.cost > 16 * model.cost) | model.flat.any()
+        stale = (point.doubt > 0.1) | (self.cost > 16 * model.cost) | model.flat.any()
         due = stale & (2 * free * xp.real(self.cost) <= allowed) & (state.status == RUNNING)
         return xp.when(due, lambda position: self._probe(position, free), position)
 
     def _probe(self, position: Position, free: Any) -> Position:
         xp, (state, model, point), x = self.xp, position, position.state.x
         noise, resolution = point.found.deviations[:, 1:], self.method.resolution(x)
-        axes = curvature.probe_axes(xp, model.root, point.face, noise, point.step, x, resolution)
+        axes = curvature.probe_axes(xp, model, point.face, noise, point.step, x, resolution)
         count = xp.minimum(xp.sum(xp.any(axes != 0, 1)), free)
         moves = self.region.project(x + xp.stack([axes, -axes], 1)) - x
         moves *= (xp.arange(x.size) < count)[:, None, None]
@@ -137,7 +169,7 @@ class Search:
         empty = 0, xp.zeros_like(moves), xp.zeros((x.size, 2, len(noise)))
         _, changes, noises = xp.loop(lambda table: table[0] < 2 * count, side, empty)
         errors = xp.linalg.norm(noises[:, 0] - noises[:, 1], axis=1)
-        model = curvature.after_probes(xp, model, point.face, moves, changes, errors)
+        model = curvature.after_probes(xp, model, point.face, point.found, moves, changes, errors)
         state = state._replace(simulations=state.simulations + 2 * count * self.cost)
         doubt = xp.maximum(model.doubt, self.sample.plan.size**-0.5)  # Few runs can agree by luck.
-        return self.locate(state, model._replace(cost=self.cost, doubt=doubt), point.found, doubt)
+        return self.locate(state, model._replace(cost=self.cost, doubt=doubt, centre=x), point.found, doubt)

@@ -87,9 +87,9 @@ class Stages(Method):
         xp, memory = self.xp, state.memory
         size = memory.plan.size
         # A sample no larger than those behind x is only averaged with them.
-        position = self.search(
-            state, xp.where(size > memory.carried, min(12 + 2 * self.x0.size, 48), 0)
-        )[1]
+        steps = xp.where(size > memory.carried, min(12 + 2 * self.x0.size, 48), 0)
+        search, position = self.search(state, steps)
+        position = xp.when(steps > 0, search.confirm, position)
         averaged = (position.state.steps == state.steps) & (size < 2 * memory.carried)
         carried = xp.where(averaged, memory.carried, 0)
         return xp.when(
@@ -118,32 +118,34 @@ class Stages(Method):
         xp, (state, model, point), memory = self.xp, position, position.state.memory
         size = memory.plan.size
         weight = size / xp.real(size + carried)
-        point = point._replace(step=weight * point.step, lag=weight * point.lag)
+        lag = xp.where(carried > 0, weight * xp.rms(xp.ratio(point.step, memory.noise)), point.lag)
+        point = point._replace(step=weight * point.step, lag=lag)
         x = self.region.project(state.x + (1 - point.doubt**2) * point.step)
         state = xp.when(xp.any(x != state.x), lambda state: self.step_to(state, x), state)
         noise = xp.hypot((1 - weight) * memory.noise, weight * xp.linalg.norm(point.noise, axis=0))
+        noise = xp.hypot(noise, point.remaining(xp))
         state = state._replace(memory=memory._replace(noise=noise))
-        state, shortfall, fit, metric = self.assess(
-            Position(state, model, point), point.remaining(xp)
-        )
+        state, shortfall, fit, metric = self.assess(Position(state, model, point))
 
         settled = point.arrived & fit & (model.agreed | (memory.repeats >= 3))
         settled |= memory.repeats >= _REPEATS
-        uses, left = xp.where(point.doubt > 0.5, 4, 1), self.left(state)
+        left = self.left(state)
+        uses = xp.where(point.doubt > 0.5, 4, 1.25)  # For checked steps, or for one confirmation.
+        uses = xp.where(left / uses > carried + size, uses, 1)
         grown = stopping.next_size(
             xp, memory.runs, left, uses, shortfall if self.task.open_ended else None
         )
         runs = xp.where(settled, grown, xp.minimum(memory.runs, left))
         state = state._replace(memory=state.memory._replace(carried=(carried + size) * settled))
-        spent = left < size // xp.where(settled, 8, 1)
+        spent = ~settled & (left < size)
         return self.plan(state, point.found, metric, runs, settled, shortfall, spent)
 
-    def assess(self, position: Position, remaining: Array) -> tuple[State, Any, Any, Array]:
+    def assess(self, position: Position) -> tuple[State, Any, Any, Array]:
         """Record the errors. Give the shortfall, whether the widths were fit, and the metric."""
         xp, (state, model, point), memory = self.xp, position, position.state.memory
         x, found, resolution = state.x, point.found, self.resolution(state.x)
         bias, scatter, held, metric = stopping.sensitivity(self.region, model.root, x, point)
-        error = xp.hypot(xp.hypot(memory.noise, remaining), bias)
+        error = xp.hypot(memory.noise, bias)
         widths, fit = memory.widths, np.True_
         if isinstance(self.kernel.estimator, Differences):
             still = held | (found.estimate[1:] == 0) & (found.deviations[:, 1:] == 0).all(0)
@@ -154,7 +156,8 @@ class Stages(Method):
 
         # Where nothing is known, a decision that nothing would move has still converged.
         matters = error > 4 * resolution
-        unknown = ~held & (model.flat | (model.reach == 0)) | point.lost & matters | ~fit
+        lost = point.lost | (point.doubt >= 1) & (memory.plan.size < stopping.FEWEST)
+        unknown = ~held & (model.flat | (model.reach == 0)) | lost & matters | ~fit
         shortfall = stopping.shortfall(xp, x, error * matters, scatter, state.simulations)
         size = self.task.posterior.size
         # One draw is a known θ, and the worst case is defined by the draws at hand.
@@ -182,6 +185,11 @@ class Stages(Method):
         xp, memory = self.xp, state.memory
         pilot = self.planner.pilot(memory.pilot, memory.plan, found)
         plan = self.planner.next(runs, memory.plan, found, xp.append(0, metric), pilot)
+        # What is too little for a sample of its own goes to more replicates of the last one.
+        last, left = memory.plan, self.left(state)
+        fitting = xp.maximum(left // ((last.size + last.overhead) // last.replicates), 2)
+        plan = xp.choose(fitting < last.replicates, last._replace(replicates=fitting), plan)
+        spent |= (left < last.size + last.overhead) & (fitting == last.replicates)
         spent |= plan.size + plan.overhead > self.left(state)
         converged = settled & (shortfall <= 1) & (memory.carried >= stopping.FEWEST)
         state = self.end(

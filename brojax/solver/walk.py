@@ -130,13 +130,12 @@ class Walk(Stages):
         if x.size <= DENSE:
             search, (state, model, _) = self.search(state, 0)
             point = search.locate(state, model, found, model.doubt).point._replace(lag=0.0)
-            state = state._replace(
-                memory=memory._replace(noise=xp.linalg.norm(point.noise, axis=0))
-            )
             # Jitter biases an average as a width does, and a bound turns all of it into bias.
+            noise = xp.linalg.norm(point.noise, axis=0)
             remaining = xp.hypot(point.step, xp.ratio(jitter, xp.abs(x) + xp.sqrt(jitter)))
-            state, shortfall, fit, metric = self.assess(Position(state, model, point), remaining)
-            settled = fit & (xp.rms(xp.ratio(point.step, xp.sqrt(jitter) + state.memory.noise)) < 2)
+            state = state._replace(memory=memory._replace(noise=xp.hypot(noise, remaining)))
+            state, shortfall, fit, metric = self.assess(Position(state, model, point))
+            settled = fit & (xp.rms(xp.ratio(point.step, xp.sqrt(jitter) + noise)) < 2)
         else:
             metric = xp.ratio(1, xp.sum(found.deviations[:, 1:] ** 2, 0))
             shortfall = stopping.shortfall(
