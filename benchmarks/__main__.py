@@ -10,7 +10,11 @@ from benchmarks.report import tables
 
 GROUPS = {
     "speed": {
+        "first": "speed.waiting:first_answers",
+        "command": "speed.waiting:command",
+        "cores": "speed.waiting:cores",
         "grid": "speed.grids:run",
+        "spellings": "speed.grids:spellings",
         "solve": "speed.solves:run",
         "memory": "speed.scale:memory",
         "scaling": "speed.scale:scaling",
@@ -20,6 +24,7 @@ GROUPS = {
         "quadratic": "accuracy:quadratic_gap",
         "units": "accuracy:other_markets",
         "shapes": "accuracy:shapes",
+        "budgets": "accuracy:budgets",
         "inner": "accuracy:inner_noise",
         "steps": "accuracy:steps",
         "portfolio": "accuracy:portfolio",

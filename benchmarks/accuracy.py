@@ -1,5 +1,6 @@
 """How close `minimize` comes to exact answers, with the same defaults everywhere."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,10 +10,10 @@ from scipy import interpolate
 import brojax as bx
 from benchmarks import cases, exact
 from benchmarks.cases import Case
+from benchmarks.paper.algorithm import SCHEDULE
 from benchmarks.report import Rows
 from brojax.problems import market, quadratic
 
-PAPER_SIMULATIONS = 14_175_250
 # The mean exact gap of the authors' 50 published runs, at α = 0.5, 0.6, 0.7, 0.8 and 0.9.
 AUTHORS_GAPS = {
     "var": (4.2e-3, 1.9e-3, 2.2e-3, 1.6e-3, 2.0e-3),
@@ -20,6 +21,10 @@ AUTHORS_GAPS = {
 }
 _RISKS = {"var": bx.VaR, "cvar": bx.CVaR}
 _DRAWS = 400_000
+_BUDGETED: list[Callable[[], Case]] = [
+    *(cases.bowl, cases.boundary, cases.newsvendor, cases.cautious_newsvendor, cases.kink),
+    *(cases.flat, cases.valley, cases.rotated_valley, cases.rosenbrock, cases.reordering),
+]
 
 
 def market_gaps(data: exact.Market, kind: str, alpha: float, prices: Any) -> np.ndarray:
@@ -30,26 +35,26 @@ def market_gaps(data: exact.Market, kind: str, alpha: float, prices: Any) -> np.
     return risk(prices) - risk(np.linspace(knots[0], knots[-1], 10_001)).min()
 
 
-def market_rows(seeds: int = 20) -> Rows:
-    """Table 2's objectives on a tenth of its simulations. Each seed has its own draws."""
+def market_rows(seeds: int = 40) -> Rows:
+    """Table 2's objectives on a share of its simulations. Each seed has its own draws."""
     data, rows = exact.Market(), []
     posteriors = [bx.Posterior(data.draws(seed, _DRAWS)) for seed in range(seeds)]
     for kind, published in AUTHORS_GAPS.items():
         for alpha, theirs in zip((0.5, 0.6, 0.7, 0.8, 0.9), published, strict=True):
-            prices = [
-                float(solve_market(seed, draws, _RISKS[kind](alpha), PAPER_SIMULATIONS // 10).x)
-                for seed, draws in enumerate(posteriors)
-            ]
-            gap = float(market_gaps(data, kind, alpha, prices).mean())
-            row = {"risk": f"{kind} {alpha}", "mean gap": gap, "authors' gap": theirs}
-            rows.append(row | {"times smaller": theirs / gap})
+            row = {"risk": f"{kind} {alpha}", "authors' gap": theirs}
+            for share, used in ((100, posteriors), (10, posteriors[: seeds // 4])):
+                risk, budget = _RISKS[kind](alpha), SCHEDULE.simulations // share
+                found = [solve_market(*each, risk, budget=budget) for each in enumerate(used)]
+                gaps = market_gaps(data, kind, alpha, [float(result.x) for result in found])
+                row[f"ours on {budget:,} over theirs"] = float(gaps.mean()) / theirs
+            rows.append(row)
     return rows
 
 
-def solve_market(seed: int, posterior: bx.Posterior, risk: bx.Risk, budget: int) -> bx.Result:
-    """The default solver from price 5."""
+def solve_market(seed: int, posterior: bx.Posterior, risk: bx.Risk, **options: Any) -> bx.Result:
+    """A solve from price 5."""
     problem = market.simulate, market.START, posterior, risk, market.CONSTRAINT
-    return bx.minimize(jax.random.key(seed), *problem, budget=budget)
+    return bx.minimize(jax.random.key(seed), *problem, **options)
 
 
 def quadratic_gap(seeds: int = 100) -> Rows:
@@ -92,7 +97,6 @@ def shapes(seeds: int = 8) -> Rows:
         _row("bowl in units 1e5 and 1e-5", cases.bowl((1e5, 1e-5), 1e5), seeds),
         _row("the same from zero", cases.bowl((1e5, 1e-5), 1e-5, start=0.0), seeds),
         _row("bowl from 1e5", cases.bowl(start=1e5), seeds),
-        _row("bowl on 1,000 simulations", cases.bowl(), seeds, budget=1000),
         _row("newsvendor from its bound", cases.newsvendor(), seeds),
         _row("kink", cases.kink(), seeds),
         _row("flat optimum", cases.flat(), seeds),
@@ -102,11 +106,27 @@ def shapes(seeds: int = 8) -> Rows:
     ]
 
 
+def budgets(seeds: int = 40) -> Rows:
+    """The error in percent, then its ratio to the reported error, or the share that is unknown."""
+    rows = []
+    for make in _BUDGETED:
+        case, row = make(), {"case": make.__name__.replace("_", " ")}
+        for budget in (1000, 5000, 20_000, 200_000):
+            found = case.solve(seeds, budget=budget)
+            actual = (found.x - case.best) / np.abs(case.best)
+            known, reported = np.isfinite(found.error), found.error / np.abs(case.best)
+            notes = [f"{_rms(actual[known]) / _rms(reported[known]):.2g}"] if known.any() else []
+            notes += [f"{1 - known.mean():.0%} unknown"] * (not known.all())
+            row[f"{budget:,} runs"] = f"{100 * _rms(actual):.2g} ({', '.join(notes)})"
+        rows.append(row)
+    return rows
+
+
 def inner_noise(seeds: int = 16) -> Rows:
     """Noise five times the posterior's spread, which reorders the scenarios."""
     return [
-        _row(name, cases.reordering(5.0), seeds, budget=budget, shared_noise=shared)
-        for name, shared in (("shared noise", True), ("independent noise", False))
+        _row(f"{name} noise", cases.reordering(), seeds, budget=budget, shared_noise=shared)
+        for name, shared in (("chosen", None), ("shared", True), ("independent", False))
         for budget in (10**5, 10**6, 10**7)
     ]
 
@@ -136,9 +156,13 @@ def _row(name: str, case: Case, seeds: int, **options: Any) -> dict[str, Any]:
     return {
         "case": name,
         "bias %": float(actual.mean()),
-        "rms error %": float(np.mean(actual**2) ** 0.5),
-        "reported %": float(np.mean(reported**2) ** 0.5),
+        "rms error %": _rms(actual),
+        "reported %": _rms(reported),
     } | _effort(found)
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.mean(np.square(values, dtype=float)) ** 0.5)
 
 
 def _effort(found: bx.Result) -> dict[str, Any]:

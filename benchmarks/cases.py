@@ -71,7 +71,9 @@ def cautious_newsvendor() -> Case:
         tail = law.expect(lambda rate: np.exp(-rate * order), lb=law.ppf(ALPHA), conditional=True)
         return float(tail) - 1 / 4
 
-    return dataclasses.replace(newsvendor(), risk=bx.CVaR(ALPHA), best=optimize.brentq(excess, 1, 99))
+    return dataclasses.replace(
+        newsvendor(), risk=bx.CVaR(ALPHA), best=optimize.brentq(excess, 1, 99)
+    )
 
 
 def kink() -> Case:
@@ -150,7 +152,7 @@ def _reordering(noise: jax.Array, key: jax.Array, x: jax.Array, theta: jax.Array
     return x**2 / 2 - 5 * x + x * (theta + noise * wave)
 
 
-def reordering(noise: float, kind: str = "cvar") -> Case:
+def reordering(noise: float = 5.0, kind: str = "cvar") -> Case:
     """Noise `noise` times the posterior's spread, which reorders scenarios even when shared."""
     simulate = jax.tree_util.Partial(_reordering, jnp.array(noise))
     risk = bx.CVaR(ALPHA) if kind == "cvar" else bx.VaR(ALPHA)

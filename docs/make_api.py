@@ -17,7 +17,7 @@ SECTIONS = {
     "Solving": ("solver",),
     "Judging decisions": ("assessment",),
     "Results": ("results", "storage"),
-    "Gradients and grids": ("simulation",),
+    "Gradients and grids": ("simulation", "checks"),
     "Optax transforms": ("transforms", "step_rule"),
     "Plots": ("plots",),
     "Data files": ("tables",),

@@ -10,7 +10,7 @@ from benchmarks.speed import baselines
 from benchmarks.speed.grids import check_agreement
 
 THETAS = exact.Market().draws(0, 5)
-METHODS = [*baselines.LOOPS.values()] + [
+METHODS = [baselines.simulation_loop] + [
     functools.partial(method, shared=shared)
     for method in (baselines.vectorized, baselines.fused)
     for shared in (False, True)

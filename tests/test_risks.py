@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
-from scipy.stats import norm
 
 import brojax as bx
 from brojax.risks import as_risk

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,14 @@ from benchmarks import exact
 from brojax.problems import market
 
 SCHEDULE = bx.Schedule(1000, lambda t: 100 + t // 2, lambda t: 10 + t // 20)
-_OPTIMIZER = optax.sgd(lambda count: 20 / (101 + count) ** 0.8)  # Optax counts from 0, t from 1.
+
+
+def step_size(t: Any) -> Any:
+    """The paper's, for t from 1."""
+    return 20 / (100 + t) ** 0.8
+
+
+OPTIMIZER = optax.sgd(lambda count: step_size(count + 1))
 
 
 def observations(totals: jax.Array, count: int = 10) -> tuple[jax.Array, ...]:
@@ -54,7 +62,7 @@ def _solve(
             draws,
             risk,
             market.CONSTRAINT,
-            optimizer=_OPTIMIZER,
+            optimizer=OPTIMIZER,
             schedule=schedule,
             shared_noise=False,
             check=False,

@@ -6,7 +6,6 @@ customer waits (B/μ − A/λ)⁺, so a run needs only the sums of A and of B ov
 """
 
 import functools
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -40,20 +39,6 @@ def _grid(sums: Callable[..., Any]) -> Callable[..., Pair]:
         )
 
     return grid
-
-
-@_grid
-def customer_loop(rng: np.random.Generator, demand: Any, supply: Any, runs: int) -> Any:
-    """One simulation and one customer at a time on NumPy scalars, as the authors' code goes."""
-    totals = np.zeros((len(demand), 2))
-    for scenario, _ in itertools.product(range(len(demand)), range(runs)):
-        gaps, a, b = rng.standard_exponential((2, CUSTOMERS)), 0.0, 0.0
-        for customer in range(CUSTOMERS):
-            a, b = a + gaps[0, customer], b + gaps[1, customer]
-            if b / supply[scenario] > a / demand[scenario]:
-                totals[scenario, 0] += a
-                totals[scenario, 1] += b
-    return totals.T
 
 
 @_grid
@@ -133,6 +118,3 @@ def _own_share(
                 total_a += waits * a
                 total_b += waits * b
         totals[0, scenario], totals[1, scenario] = total_a, total_b
-
-
-LOOPS = {"customer loop": customer_loop, "simulation loop": simulation_loop}

@@ -12,6 +12,7 @@ import brojax as bx
 from benchmarks import exact
 from benchmarks.report import Rows
 from benchmarks.speed import baselines, clock
+from benchmarks.speed.spellings import SPELLINGS
 from brojax.problems import market
 
 SCENARIOS, INNER, PRICE = 352, 32, 21.0
@@ -47,13 +48,27 @@ def run() -> Rows:
     thetas = exact.Market().draws(0, SCENARIOS)
     methods = _in_jax(market.simulate, PRICE, thetas)
     grid = {"price": PRICE, "thetas": thetas, "runs": INNER}
-    for name, loop in baselines.LOOPS.items():
-        methods[name, False] = functools.partial(loop, **grid)
+    methods["Python loop", False] = functools.partial(baselines.simulation_loop, **grid)
     for name, method in (("NumPy", baselines.vectorized), ("Numba", baselines.fused)):
         for shared in (False, True):
             methods[name, shared] = functools.partial(method, **grid, shared=shared)
     arrival_rates = np.random.default_rng(0).gamma(50, 0.03, SCENARIOS)
     return _race("market", methods) + _race("queue", _in_jax(mm1, QUEUE_RATE, arrival_rates))
+
+
+def spellings() -> Rows:
+    """How many times faster than two plain vmaps with independent noise, however it is written."""
+    thetas, rows = exact.Market().draws(0, SCENARIOS), []
+    for name, simulate in SPELLINGS.items():
+        [plain] = (
+            row
+            for row in _race(name, _in_jax(simulate, PRICE, thetas))
+            if (row["method"], row["noise"]) == ("two vmaps", "independent")
+        )
+        rows.append(
+            {"spelling": name} | {k: v for k, v in plain.items() if k.startswith(("ns", "over"))}
+        )
+    return rows
 
 
 def _in_jax(simulate: Callable[..., Any], x: float, thetas: Any) -> dict[tuple[str, bool], Any]:

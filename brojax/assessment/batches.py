@@ -22,7 +22,6 @@ from brojax.simulation.program import Simulator
 from brojax.solver.stopping import LARGEST
 from brojax.trees import PyTree
 
-_DEFAULT_BUDGET = 2_000_000
 _TRIAL = 16  # One run in this many goes to choosing the plan.
 
 
@@ -65,7 +64,7 @@ def score(
     xp, per_run = kernel.xp, kernel.cost * len(decisions)
     if budget is None:
         every_draw = 144 * (posterior.size or 0) if has_term(risk, WorstCase) else 0
-        budget = max(_DEFAULT_BUDGET, every_draw) * per_run
+        budget = max(kernel.cheap, every_draw) * per_run
     runs = trees.as_count(budget, "budget", 128 * per_run) // per_run
 
     with xp.context():

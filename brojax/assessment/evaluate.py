@@ -37,7 +37,8 @@ def evaluate(
     It works under `jit` and `vmap`, where a NaN from the simulator gives a NaN value.
 
     Args:
-        budget: Simulator runs, never exceeded. By default two million for each decision.
+        budget: Simulator runs, never exceeded. By default two million for each decision, or as
+            few as 65,536 if the simulator is a long one.
         baseline: Another decision. The result is then the risk of `x` less that of `baseline`,
             under common random numbers.
         shared_noise: As in `minimize`.

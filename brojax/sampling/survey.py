@@ -57,7 +57,7 @@ class Surveyor:
         masses = xp.broadcast_to((number < plan.scenarios) / plan.scenarios, index.shape)
 
         def focus(_: Any) -> tuple[Array, Array]:
-            """Rank candidates by a few shared runs, and stratify by rank, finely where it counts."""
+            """Rank candidates by a few shared runs, and stratify by rank, finely in the tail."""
             candidates = evenly(plan.candidates, planner.candidates)
             pilot = Plan(plan.replicates, plan.candidates, plan.pilot, True)
             values = self._halves(Sample(pilot, ~seed, pool.thetas, candidates, None), x, width, 1)

@@ -27,6 +27,7 @@ from brojax.simulation.grid import tile_limit
 from brojax.trees import PyTree
 
 _TILE_WORK = 2**22  # Elements computed by one call: a millisecond or so, which hides its overhead.
+_CHEAP_WORK = 2**27  # And by the runs that nobody waits for.
 
 
 class Lanes(NamedTuple):
@@ -55,6 +56,7 @@ class Kernel:
 
     Attributes:
         xp: The namespace that its callers compute in.
+        cheap: How many runs take well under a second. Defaults spend more only with a reason.
         fault: On the host, the first run at fault in the latest sum.
     """
 
@@ -77,6 +79,7 @@ class Kernel:
         self.generator = jax.random.key_impl(key)
         self.dimension, self.dtype = trees.size(like), trees.dtype_of(like)
         self.cost = estimator._simulations(self.dimension) if gradient else 1
+        self.cheap = min(max(_CHEAP_WORK // traits.work, 2**16), 2_000_000)
         self.fault: Fault | None = None
 
         # A large decision pays for gradients only if they are wanted.

@@ -30,7 +30,8 @@ _CONTINUOUS = (
         "abs add add_jaxvals atan cholesky clamp copy cos cosh cummax cummin cumprod cumsum div "
         "dot_general dynamic_slice dynamic_update_slice erf erf_inv erfc exp exp2 expm1 gather "
         "integer_pow lgamma log log1p logistic max min mul neg pad pow reduce_max reduce_min "
-        "reduce_prod reduce_sum rev rsqrt scatter scatter_add select_n sin sinh sqrt square sub tanh"
+        "reduce_prod reduce_sum rev rsqrt scatter scatter_add select_n sin sinh sqrt square "
+        "sub tanh"
     )
 )
 _CALLBACKS = frozenset(["pure_callback", "io_callback"])  # By name, as JAX does not export them.
@@ -106,7 +107,7 @@ def fingerprint(function: Callable[..., Any], *args: Any) -> str:
     """A digest of what `function` computes and of its arguments, the same in every process."""
 
     def settled(node: Any) -> Any:
-        """NumPyro's order of leaves differs between processes, so draws stand for a distribution."""
+        """NumPyro orders leaves differently in each process, so draws stand for a distribution."""
         return Posterior(node.sample(jax.random.key(0), 256)) if is_open(node) else node
 
     def is_open(node: Any) -> bool:

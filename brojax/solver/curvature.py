@@ -38,7 +38,9 @@ class Model(NamedTuple):
     def blank(cls, xp: Host, count: int) -> "Model":
         """Before anything is known."""
         zero, flat = xp.real(0), xp.ones(count, bool)
-        return cls(xp.eye(count), zero + 1, np.True_, zero, zero + _WIDEST, 0.0 * flat, zero, flat, 0, 0)
+        return cls(
+            xp.eye(count), zero + 1, np.True_, zero, zero + _WIDEST, 0.0 * flat, zero, flat, 0, 0
+        )
 
     def times(self, step: Array) -> Array:
         """The change in the gradient that it expects over a step."""
@@ -126,7 +128,9 @@ def after_probes(
     uneven, sizes = changes.sum(1) - moves.sum(1) @ root @ root.T, xp.sum((spans @ root) ** 2, 1)
     noisy, bent = (xp.ratio(part, sizes) for part in (noise, xp.sum(uneven @ inverse * uneven, 1)))
     errors = xp.hypot(xp.nan_to_num(noisy), bent)
-    bend = xp.ratio(4 * xp.sqrt(xp.maximum(bent - 4 * xp.nan_to_num(noisy) ** 2, 0)), xp.sqrt(sizes)).max()
+    bend = xp.ratio(
+        4 * xp.sqrt(xp.maximum(bent - 4 * xp.nan_to_num(noisy) ** 2, 0)), xp.sqrt(sizes)
+    ).max()
     # Wider probes are less noisy, and narrower ones less bent.
     balance = xp.sqrt((xp.nansum(noisy) + 0.01) / (xp.abs(bent).sum() + 0.01))
     width = xp.clip(model.width * xp.where(seen.all(), xp.maximum(balance, 1 / 3), 3), 1, _WIDEST)

@@ -132,7 +132,9 @@ class Search:
         noise = face.respond(xp, root, xp.nan_to_num(found.deviations[:, 1:]))
         lag = stopping.lag(xp, root, step, noise, self.method.resolution(state.x))
         beyond = xp.ratio(xp.linalg.norm(step @ root), 4 * model.reach)
-        beyond = xp.maximum(beyond, model.bend * xp.linalg.norm((state.x + step - model.centre) @ root))
+        beyond = xp.maximum(
+            beyond, model.bend * xp.linalg.norm((state.x + step - model.centre) @ root)
+        )
         doubt = xp.clip(xp.maximum(doubt, beyond), _LEAST_DOUBT, 1)
         return Position(state, model, Point(found, step, face, noise, lag, doubt))
 
@@ -172,4 +174,6 @@ class Search:
         model = curvature.after_probes(xp, model, point.face, point.found, moves, changes, errors)
         state = state._replace(simulations=state.simulations + 2 * count * self.cost)
         doubt = xp.maximum(model.doubt, self.sample.plan.size**-0.5)  # Few runs can agree by luck.
-        return self.locate(state, model._replace(cost=self.cost, doubt=doubt, centre=x), point.found, doubt)
+        return self.locate(
+            state, model._replace(cost=self.cost, doubt=doubt, centre=x), point.found, doubt
+        )

@@ -158,7 +158,8 @@ class Stages(Method):
         matters = error > 4 * resolution
         lost = point.lost | (point.doubt >= 1) & (memory.plan.size < stopping.FEWEST)
         unknown = ~held & (model.flat | (model.reach == 0)) | lost & matters | ~fit
-        shortfall = stopping.shortfall(xp, x, error * matters, scatter, state.simulations)
+        spent = state.simulations / self.kernel.cheap
+        shortfall = stopping.shortfall(xp, x, error * matters, scatter, spent)
         size = self.task.posterior.size
         # One draw is a known θ, and the worst case is defined by the draws at hand.
         complete = size in (None, 1) or has_term(self.task.risk, WorstCase)

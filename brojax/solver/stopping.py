@@ -11,7 +11,7 @@ from brojax.solver.step import Face, Region
 GROWTH = 6  # A stage has at most this many times the runs of the one before.
 LARGEST = 2**22  # Runs in a stage, so that Ctrl-C loses little. Larger budgets average stages.
 FEWEST = 2500  # A smaller sample could miss an event of one run in a thousand.
-_TOLERANCE, _CHEAP = 5e-4, 2e6  # The relative error to reach. It eases as runs pass the second.
+_TOLERANCE = 5e-4  # The relative error to reach, while runs are cheap.
 
 
 class Point(NamedTuple):
@@ -70,10 +70,14 @@ def lag(xp: Host, root: Array, step: Array, noise: Array, resolution: Array) -> 
 
 
 def shortfall(xp: Host, x: Array, error: Array, scatter: Array, spent: Any) -> Array:
-    """The error over the one to reach. Near zero, a coordinate's scale is its scatter over θ."""
+    """The error over the one to reach. Near zero, a coordinate's scale is its scatter over θ.
+
+    Args:
+        spent: The runs so far, over those that are cheap. The tolerance grows with it.
+    """
     relative = xp.where(error > 0, error / xp.maximum(xp.abs(x), scatter), 0)
     typical = xp.sqrt(xp.ratio(xp.sum(relative**2), xp.sum(error > 0)))
-    return typical / (_TOLERANCE * (1 + spent / _CHEAP))
+    return typical / (_TOLERANCE * (1 + spent))
 
 
 def next_size(xp: Host, size: Any, left: Any, uses: Any, shortfall: Any = None) -> Array:

@@ -139,7 +139,7 @@ class Walk(Stages):
         else:
             metric = xp.ratio(1, xp.sum(found.deviations[:, 1:] ** 2, 0))
             shortfall = stopping.shortfall(
-                xp, x, xp.abs(shift) / 2, xp.sqrt(jitter), state.simulations
+                xp, x, xp.abs(shift) / 2, xp.sqrt(jitter), state.simulations / self.kernel.cheap
             )
             settled = xp.rms(xp.ratio(shift, xp.sqrt(jitter))) < 2
         left = self.left(state)

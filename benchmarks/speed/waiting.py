@@ -1,0 +1,138 @@
+"""How long people wait, in fresh processes. Run as a module, it is one of those processes."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+
+import brojax as bx
+from benchmarks.report import Rows
+from benchmarks.speed import clock
+from benchmarks.speed.grids import QUEUE_RATE, mm1
+
+_ONLY_NUTS = """
+import jax, jax.numpy as jnp, numpyro, numpyro.distributions as dist
+from numpyro.infer import MCMC, NUTS
+
+def model(totals):
+    customer = numpyro.sample("customer", dist.Uniform(0.01, 0.5))
+    provider = numpyro.sample("provider", dist.Uniform(0.01, 0.5))
+    rates = jnp.stack([80 / (1 + jnp.exp(10 * customer)), 20 * jnp.tanh(5 * provider)])
+    numpyro.sample("totals", dist.Gamma(10.0, rates), obs=totals)
+
+options = dict(num_chains=4, chain_method="vectorized", progress_bar=False)
+chains = MCMC(NUTS(model), num_warmup=500, num_samples=1000, **options)
+chains.run(jax.random.key(0), jnp.array([0.257813, 1.743230]))
+jax.block_until_ready(chains.get_samples())
+"""
+
+
+def first_answers(processes: int = 3) -> Rows:
+    """`minimize` and then `evaluate` on the queue, in bare compiles. Medians over processes."""
+    runs = [_in_child("first") for _ in range(processes)]
+    return [
+        {
+            "wait": name,
+            "seconds": statistics.median(run[name] for run in runs),
+            "bare compiles": statistics.median(run[name] / run["bare compile"] for run in runs),
+        }
+        for name in runs[0]
+    ]
+
+
+def command(repeats: int = 5) -> Rows:
+    """`brojax solve market` as a whole process, beside a script that does part of its work."""
+
+    def seconds(*arguments: str, **settings: str) -> float:
+        began = time.perf_counter()
+        _python(*arguments, **settings)
+        return time.perf_counter() - began
+
+    solve, cold, warm = ("-m", "brojax", "solve", "market"), [], []
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {"JAX_ENABLE_COMPILATION_CACHE": "true", "JAX_COMPILATION_CACHE_DIR": folder}
+        _python(*solve, **cache)
+        for seed in range(1, repeats + 1):
+            cold.append((seconds(*solve), seconds("-c", _ONLY_NUTS)))
+            again = seconds(*solve, f"--seed={seed}", **cache)
+            warm.append((again, seconds("-c", "import jax, numpyro, optax")))
+    return [
+        {
+            "cache": cache,
+            "seconds": statistics.median(ours for ours, _ in pairs),
+            "script": script,
+            "ratio": statistics.median(ours / theirs for ours, theirs in pairs),
+        }
+        for cache, script, pairs in (("cold", "only NUTS", cold), ("warm", "only imports", warm))
+    ]
+
+
+def cores() -> Rows:
+    """A compiled solve of the queue on 4 million runs, in a process held to one core or two."""
+    one, two = (_in_child("solve", cores=count) for count in (1, 2))
+    return [{"s on one core": one, "s on two": two, "ratio": one / two}]
+
+
+def _python(*arguments: str, **settings: str) -> bytes:
+    """The output of a fresh process, by default with no compilation cache."""
+    settings = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"} | settings
+    command = [sys.executable, *arguments]
+    return subprocess.run(command, env=settings, check=True, capture_output=True).stdout
+
+
+def _in_child(part: str, cores: int | None = None) -> Any:
+    if cores is None:
+        return json.loads(_python("-m", "benchmarks.speed.waiting", part))
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(allowed)[:cores])  # A child inherits it.
+    try:
+        return _in_child(part)
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+def _edited(price: float) -> Callable[..., Any]:
+    return lambda key, rate, theta: mm1(key, rate, theta) + price * rate
+
+
+def _answer(simulate: Callable[..., Any], budget: int, seed: int = 0, score: bool = True) -> Any:
+    key, known = jax.random.key(seed), (dist.Gamma(50.0, 33.0), bx.CVaR(0.9))
+    x = bx.minimize(key, simulate, 5.0, *known, bx.Box(0.1), budget=budget).x
+    return bx.evaluate(key, simulate, x, *known, budget=budget).value if score else x
+
+
+def _seconds(function: Callable[..., Any], *args: Any) -> float:
+    began = time.perf_counter()
+    jax.block_until_ready(function(*args))
+    return time.perf_counter() - began
+
+
+def _first() -> dict[str, float]:
+    edited = _edited(0.01)
+    waits = {
+        "first in a process": _seconds(_answer, mm1, 50_000),
+        "after an edit": _seconds(_answer, edited, 50_000),
+        "after a new budget": _seconds(_answer, edited, 60_000),
+    }
+    inputs, bare = (jax.random.split(jax.random.key(0), (8, 8)), QUEUE_RATE, jnp.ones(8)), []
+    for number in range(9):
+        runs = jax.vmap(jax.value_and_grad(_edited(number + 1.0), 1), (0, None, None))
+        bare.append(_seconds(jax.jit(jax.vmap(runs, (0, None, 0))), *inputs))
+    return waits | {"bare compile": statistics.median(bare)}
+
+
+def _solve() -> float:
+    return clock.measure(lambda seed: _answer(mm1, 4_000_000, seed, score=False), 2).seconds
+
+
+if __name__ == "__main__":
+    print(json.dumps({"first": _first, "solve": _solve}[sys.argv[1]]()))
