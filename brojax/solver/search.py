@@ -130,7 +130,7 @@ class Search:
         xp, root = self.xp, model.root
         step, face = newton_step(self.region, root, state.x, xp.nan_to_num(found.estimate[1:]))
         noise = face.respond(xp, root, xp.nan_to_num(found.deviations[:, 1:]))
-        lag = stopping.lag(xp, root, step, noise, self.method.resolution(state.x))
+        lag = stopping.lag(xp, root, face, step, noise, self.method.resolution(state.x))
         beyond = xp.ratio(xp.linalg.norm(step @ root), 4 * model.reach)
         beyond = xp.maximum(
             beyond, model.bend * xp.linalg.norm((state.x + step - model.centre) @ root)
@@ -141,8 +141,7 @@ class Search:
     def probe(self, position: Position) -> Position:
         """Measure the curvature, if it is in doubt and that is cheap."""
         xp, (state, model, point), task = self.xp, position, self.method.task
-        tangent, left = point.face.tangent, task.limit - state.simulations
-        free = xp.sum((tangent if tangent.ndim == 1 else xp.diag(tangent)) > 1e-6)
+        free, left = point.face.free(xp).sum(), task.limit - state.simulations
         planned = xp.minimum(left, 16 * xp.real(state.simulations)) if task.open_ended else left
         allowed = xp.where(model.reach > 0, planned * xp.where(point.doubt > 0.5, 0.5, 0.125), left)
         stale = (point.doubt > 0.1) | (self.cost > 16 * model.cost) | model.flat.any()

@@ -125,23 +125,24 @@ class Stages(Method):
         noise = xp.hypot((1 - weight) * memory.noise, weight * xp.linalg.norm(point.noise, axis=0))
         noise = xp.hypot(noise, point.remaining(xp))
         state = state._replace(memory=memory._replace(noise=noise))
-        state, shortfall, fit, metric = self.assess(Position(state, model, point))
+        state, relative, fit, metric = self.assess(Position(state, model, point))
 
         settled = point.arrived & fit & (model.agreed | (memory.repeats >= 3))
         settled |= memory.repeats >= _REPEATS
         left = self.left(state)
         uses = xp.where(point.doubt > 0.5, 4, 1.25)  # For checked steps, or for one confirmation.
         uses = xp.where(left / uses > carried + size, uses, 1)
-        grown = stopping.next_size(
-            xp, memory.runs, left, uses, shortfall if self.task.open_ended else None
-        )
+        spent, cost = xp.real(state.simulations), memory.runs * self.kernel.cost
+        factor = stopping.growth(xp, relative, spent, cost, self.kernel.cheap)
+        factor = factor if self.task.open_ended else None
+        grown = stopping.next_size(xp, memory.runs, left, uses, factor)
         runs = xp.where(settled, grown, xp.minimum(memory.runs, left))
         state = state._replace(memory=state.memory._replace(carried=(carried + size) * settled))
         spent = ~settled & (left < size)
-        return self.plan(state, point.found, metric, runs, settled, shortfall, spent)
+        return self.plan(state, point.found, metric, runs, settled, relative, spent)
 
     def assess(self, position: Position) -> tuple[State, Any, Any, Array]:
-        """Record the errors. Give the shortfall, whether the widths were fit, and the metric."""
+        """Record the errors. Give the relative one, whether the widths were fit, and the metric."""
         xp, (state, model, point), memory = self.xp, position, position.state.memory
         x, found, resolution = state.x, point.found, self.resolution(state.x)
         bias, scatter, held, metric = stopping.sensitivity(self.region, model.root, x, point)
@@ -158,19 +159,19 @@ class Stages(Method):
         matters = error > 4 * resolution
         lost = point.lost | (point.doubt >= 1) & (memory.plan.size < stopping.FEWEST)
         unknown = ~held & (model.flat | (model.reach == 0)) | lost & matters | ~fit
-        spent = state.simulations / self.kernel.cheap
-        shortfall = stopping.shortfall(xp, x, error * matters, scatter, spent)
+        unit = 0 if self.region.separable else xp.rms(x)  # Such a set gives all one unit.
+        relative = stopping.relative_error(xp, x, error * matters, xp.maximum(scatter, unit))
         size = self.task.posterior.size
         # One draw is a known θ, and the worst case is defined by the draws at hand.
         complete = size in (None, 1) or has_term(self.task.risk, WorstCase)
         tail_draws = found.share * (np.inf if complete else size)
         state = state._replace(
             error=xp.where(unknown, np.nan, xp.hypot(error, ~held * resolution)),
-            draws_error=xp.where(unknown, np.nan, scatter / xp.sqrt(tail_draws)),
+            draws_error=xp.where(unknown, np.nan, ~held * scatter / xp.sqrt(tail_draws)),
             tail_draws=tail_draws,
             memory=memory._replace(model=model, widths=widths),
         )
-        return state, xp.where((unknown & matters).any() | ~fit, np.nan, shortfall), fit, metric
+        return state, xp.where((unknown & matters).any() | ~fit, np.nan, relative), fit, metric
 
     def plan(
         self,
@@ -179,7 +180,7 @@ class Stages(Method):
         metric: Array,
         runs: Any,
         settled: Any,
-        shortfall: Any,
+        relative: Any,
         spent: Any,
     ) -> State:
         """Stop, or choose the next sample."""
@@ -192,9 +193,10 @@ class Stages(Method):
         plan = xp.choose(fitting < last.replicates, last._replace(replicates=fitting), plan)
         spent |= (left < last.size + last.overhead) & (fitting == last.replicates)
         spent |= plan.size + plan.overhead > self.left(state)
-        converged = settled & (shortfall <= 1) & (memory.carried >= stopping.FEWEST)
+        close = relative <= stopping.tolerance(state.simulations, self.kernel.cheap)
+        converged = settled & close & (memory.carried >= stopping.FEWEST)
         state = self.end(
-            state, converged & (spent | self.task.open_ended | (shortfall == 0)), Status.CONVERGED
+            state, converged & (spent | self.task.open_ended | (relative == 0)), Status.CONVERGED
         )
         state = self.end(state, spent, Status.OUT_OF_BUDGET)
         repeats = xp.where(settled, 0, memory.repeats + 1)

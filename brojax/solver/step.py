@@ -51,6 +51,10 @@ class Face(NamedTuple):
     rates: Array  # The t of each coordinate: one over its curvature, or over the largest.
     tangent: Array
 
+    def free(self, xp: Host) -> Array:
+        """Which coordinates can move."""
+        return (self.tangent if self.tangent.ndim == 1 else xp.diag(self.tangent)) > 1e-6
+
     def respond(self, xp: Host, root: Array, gradients: Array) -> Array:
         """How far the least point moves back for each row of `gradients`."""
         scale, tangent = xp.sqrt(self.rates), self.tangent

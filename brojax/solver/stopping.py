@@ -11,7 +11,7 @@ from brojax.solver.step import Face, Region
 GROWTH = 6  # A stage has at most this many times the runs of the one before.
 LARGEST = 2**22  # Runs in a stage, so that Ctrl-C loses little. Larger budgets average stages.
 FEWEST = 2500  # A smaller sample could miss an event of one run in a thousand.
-_TOLERANCE = 5e-4  # The relative error to reach, while runs are cheap.
+_TOLERANCE, _PATIENCE = 5e-4, 2**19
 
 
 class Point(NamedTuple):
@@ -52,10 +52,11 @@ def sensitivity(region: Region, root: Array, x: Array, point: Point) -> tuple[Ar
     wobble = 2 * xp.hypot(xp.linalg.norm(found.deviations[:, 1:], axis=0), found.bias[1:])
     pushed = region.project(x - rates * (found.estimate[1:] + xp.stack([wobble, -wobble])))
     bias = xp.where(held, xp.abs(pushed - x).max(0) / 2, found.bias[1:] @ inverse)
-    return bias, xp.linalg.norm(found.scatter[:, 1:] @ inverse, axis=0), held, diagonal
+    scatter = found.scatter[:, 1:] @ xp.where(held, xp.diag(rates), inverse)  # As if it were free.
+    return bias, xp.linalg.norm(scatter, axis=0), held, diagonal
 
 
-def lag(xp: Host, root: Array, step: Array, noise: Array, resolution: Array) -> Array:
+def lag(xp: Host, root: Array, face: Face, step: Array, noise: Array, resolution: Array) -> Array:
     """A step's length in standard errors: in the model's norm or in coordinates, the longer.
 
     Args:
@@ -64,31 +65,36 @@ def lag(xp: Host, root: Array, step: Array, noise: Array, resolution: Array) -> 
     step = xp.where(xp.abs(step) > resolution, step, 0)
     errors = xp.linalg.norm(noise, axis=0) + resolution
     blur = xp.linalg.norm(noise @ root) + xp.linalg.norm(resolution[:, None] * root)
-    by_coordinate = xp.ratio(step, errors)
+    by_coordinate = xp.ratio(step, errors) * face.free(xp)  # A step to a bound has no noise.
     moving = xp.sqrt(xp.maximum(xp.mean(step != 0), 1 / step.size))
     return xp.maximum(xp.ratio(xp.linalg.norm(step @ root), blur), xp.rms(by_coordinate) / moving)
 
 
-def shortfall(xp: Host, x: Array, error: Array, scatter: Array, spent: Any) -> Array:
-    """The error over the one to reach. Near zero, a coordinate's scale is its scatter over θ.
-
-    Args:
-        spent: The runs so far, over those that are cheap. The tolerance grows with it.
-    """
+def relative_error(xp: Host, x: Array, error: Array, scatter: Array) -> Array:
+    """Its root mean square over coordinates. Near zero, the scale is the scatter over θ."""
     relative = xp.where(error > 0, error / xp.maximum(xp.abs(x), scatter), 0)
-    typical = xp.sqrt(xp.ratio(xp.sum(relative**2), xp.sum(error > 0)))
-    return typical / (_TOLERANCE * (1 + spent))
+    return xp.sqrt(xp.ratio(xp.sum(relative**2), xp.sum(error > 0)))
 
 
-def next_size(xp: Host, size: Any, left: Any, uses: Any, shortfall: Any = None) -> Array:
+def tolerance(spent: Any, cheap: int) -> Array:
+    """The relative error to reach. It grows with the runs spent, once they are no longer cheap."""
+    return _TOLERANCE * (1 + spent / min(cheap, _PATIENCE))
+
+
+def growth(xp: Host, error: Any, spent: Any, cost: Any, cheap: int) -> Array:
+    """The least factor on a sample of this cost that would bring the error within tolerance."""
+    factors = xp.linspace(2, GROWTH, 9)
+    enough = error * xp.sqrt(1.25 / factors) <= tolerance(spent + factors * cost, cheap)
+    return xp.where(enough, factors, GROWTH).min()
+
+
+def next_size(xp: Host, size: Any, left: Any, uses: Any, factor: Any = None) -> Array:
     """The runs of the next sample, which will be simulated `uses` times if it is the last.
 
     Under a budget the sizes grow geometrically towards a last stage that takes most of it.
-    Without one, they grow towards the size that would reach the tolerance.
+    Without one, they grow by `factor`.
     """
     size, last = xp.real(size), xp.real(left) / uses
     stages = xp.ceil(xp.log(xp.maximum(last / size, 1)) / np.log(GROWTH) - 0.25)
     wanted = xp.where(stages > 1, size * (0.7 * last / size) ** (1 / xp.maximum(stages, 1)), last)
-    if shortfall is not None:
-        wanted = size * xp.clip(1.25 * xp.nan_to_num(shortfall, nan=GROWTH) ** 2, 2, GROWTH)
-    return xp.minimum(xp.minimum(wanted, last), LARGEST)
+    return xp.minimum(xp.minimum(wanted if factor is None else size * factor, last), LARGEST)

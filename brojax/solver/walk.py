@@ -134,13 +134,11 @@ class Walk(Stages):
             noise = xp.linalg.norm(point.noise, axis=0)
             remaining = xp.hypot(point.step, xp.ratio(jitter, xp.abs(x) + xp.sqrt(jitter)))
             state = state._replace(memory=memory._replace(noise=xp.hypot(noise, remaining)))
-            state, shortfall, fit, metric = self.assess(Position(state, model, point))
+            state, relative, fit, metric = self.assess(Position(state, model, point))
             settled = fit & (xp.rms(xp.ratio(point.step, xp.sqrt(jitter) + noise)) < 2)
         else:
             metric = xp.ratio(1, xp.sum(found.deviations[:, 1:] ** 2, 0))
-            shortfall = stopping.shortfall(
-                xp, x, xp.abs(shift) / 2, xp.sqrt(jitter), state.simulations / self.kernel.cheap
-            )
+            relative = stopping.relative_error(xp, x, xp.abs(shift) / 2, xp.sqrt(jitter))
             settled = xp.rms(xp.ratio(shift, xp.sqrt(jitter))) < 2
         left = self.left(state)
         # An optimizer that is still on its way needs steps, and no larger samples than will last.
@@ -153,7 +151,7 @@ class Walk(Stages):
         )
         spent = (left < _STEPS / 2 * memory.plan.size) | (state.steps >= self.max_steps)
         found = found._replace(deviations=found.deviations * xp.sqrt(count))
-        return self.plan(state, found, metric, size, settled, shortfall, spent)
+        return self.plan(state, found, metric, size, settled, relative, spent)
 
 
 @compiled
