@@ -17,6 +17,7 @@ GROUPS = {
         "spellings": "speed.grids:spellings",
         "solve": "speed.solves:run",
         "memory": "speed.scale:memory",
+        "many": "speed.scale:many",
         "scaling": "speed.scale:scaling",
     },
     "accuracy": {

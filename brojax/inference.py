@@ -232,10 +232,8 @@ def _run_chains(
         draws = jax.tree.map(lambda leaf: _or_nan(valid, leaf), mcmc.get_samples())
         return draws, mcmc.get_extra_fields()["diverging"]
 
-    posterior = object.__new__(Posterior)
     with jax.default_matmul_precision("highest"), numpyro.validation_enabled():
-        posterior._set_chains(*jax.vmap(chain)(jax.random.split(key, chains)))
-    return posterior
+        return Posterior.from_chains(*jax.vmap(chain)(jax.random.split(key, chains)))
 
 
 def _or_nan(valid: jax.Array, leaf: jax.Array) -> jax.Array:

@@ -11,13 +11,14 @@ from brojax.assessment.compare import Comparison
 from brojax.assessment.evaluate import evaluate
 from brojax.checks import faults
 from brojax.posterior import Posterior
-from brojax.results import Estimate, Result, Status, rounded
+from brojax.results import Estimate, Result, Status
 from brojax.rewrites.spread import Place
 from brojax.risks import CVaR, RiskLike, VaR, as_risk
 from brojax.sampling.scenarios import Source
 from brojax.simulation.estimators import Pathwise, as_estimator
 from brojax.simulation.kernel import Kernel, Lanes
 from brojax.simulation.program import Simulator
+from brojax.text import printable, rounded
 from brojax.trees import PyTree
 
 try:
@@ -171,7 +172,7 @@ def spread(
             notes.append(f"{missing:.0%} off the scale")
         place = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points"}
         ax.annotate("\n".join(notes), (1, row), (8, 0), va="baseline", size="small", **place)  # type: ignore[arg-type]
-    labels = [trees.printable(str(label)) for label in decisions]
+    labels = [printable(str(label)) for label in decisions]
     ax.set_yticks(range(len(costs)), labels, **_AS_TEXT)
     ax.set(xlim=(left, right), ylim=(len(costs) - 0.75, -0.8))
     ax.set_xlabel("expected cost, over the posterior")

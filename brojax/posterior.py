@@ -11,6 +11,7 @@ from numpyro.distributions import Distribution
 from numpyro.infer import MCMC
 
 from brojax import trees
+from brojax.text import printable
 from brojax.trees import Node, PyTree, static
 
 
@@ -74,10 +75,15 @@ class Posterior(Node):
         else:
             self._set(draws=_checked(draws), divergences=None, chains=None)
 
-    def _set_chains(self, chains: PyTree, diverging: Any) -> None:
+    @classmethod
+    def from_chains(cls, chains: PyTree, diverging: Any = 0) -> "Posterior":
+        """From draws indexed by chain and then by draw, which get `diagnostics`."""
+        return object.__new__(cls)._set_chains(chains, diverging)
+
+    def _set_chains(self, chains: PyTree, diverging: Any) -> "Posterior":
         draws = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), chains)
         xp: Any = jnp if trees.is_traced(diverging) else np
-        self._set(
+        return self._set(
             draws=_checked(draws),
             divergences=xp.asarray(diverging).sum(),
             chains=jax.tree.leaves(chains)[0].shape[0],
@@ -205,7 +211,7 @@ def _checked(draws: PyTree) -> PyTree:
         raise TypeError(f"The draws must be arrays of numbers. {error}") from None
     lengths = {}
     for path, leaf in jax.tree.leaves_with_path(draws):
-        name = "draws" + trees.printable(jax.tree_util.keystr(path))
+        name = "draws" + printable(jax.tree_util.keystr(path))
         if not leaf.ndim:
             raise ValueError(f"{name} has no leading axis of draws. For a known θ, write [value].")
         if not trees.is_traced(leaf) and not np.isfinite(leaf).all():

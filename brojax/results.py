@@ -1,13 +1,12 @@
 """What solving and evaluating return, and how it prints."""
 
 import enum
-import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from brojax import trees
+from brojax.text import rounded, table, with_error
 from brojax.trees import Node, PyTree
 
 _FEW_DRAWS = 200  # Fewer in the tail leave over 7% of one scenario's spread in the decision.
@@ -49,13 +48,14 @@ class Result(Node):
 
     Attributes:
         x: The decision.
-        error: Its Monte Carlo standard error, remaining bias included. NaN under a `Schedule`.
+        error: Its Monte Carlo standard error, remaining bias included. NaN where it is unknown,
+            as under a `Schedule`, or where the risk is flat or the runs were too few.
         draws_error: The further standard error from having finitely many posterior draws, taken
             as independent. It is an order of magnitude, not a bound.
         tail_draws: How many of the draws the risk effectively rests on.
         status: A `Status`.
         simulations: Simulator runs used.
-        steps: Optimizer steps taken.
+        steps: Steps taken.
         path: The iterates from `x0` on, on a leading axis; thinned for a large `x`. Under `jit`
             it has a fixed length, and repeats the last iterate.
         switched: Whether the gradient could not be confirmed, so that differences were used.
@@ -141,31 +141,6 @@ class SimulationError(ValueError):
     ) -> None:
         super().__init__(message)
         self.x, self.theta, self.result = x, theta, result
-
-
-def rounded(value: float, error: float) -> str:
-    """Write a number to the second digit of its error, and to at most seven digits."""
-    if not (math.isfinite(value) and math.isfinite(error) and error > 0):
-        return f"{value:.6g}"
-    magnitude = math.floor(math.log10(max(abs(value), error)))
-    last = max(math.floor(math.log10(error)) - 1, magnitude - 6)
-    value = round(value, -last) + 0.0
-    if -5 < magnitude < 9:
-        return f"{value:.{max(-last, 0)}f}"
-    return f"{value:.{magnitude - last}e}"
-
-
-def with_error(value: float, error: float) -> str:
-    """Such as `20.97 ± 0.12`. An error below the number's last digit is left out."""
-    if not (math.isfinite(error) and error > 1e-6 * abs(value)):
-        return f"{value:.6g}"
-    return f"{rounded(value, error)} ± {rounded(error, error)}"
-
-
-def table(rows: Sequence[Sequence[str]]) -> list[str]:
-    """Align cells in columns."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def _listed(rows: list[tuple[str, str]], most: int = 20) -> list[str]:

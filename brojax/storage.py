@@ -15,9 +15,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from brojax import trees
 from brojax.posterior import Posterior
 from brojax.results import Result, Status
+from brojax.text import printable
 
 VERSION = 1
 _KINDS: dict[str, Any] = {"posterior": Posterior, "result": Result}
@@ -135,4 +135,4 @@ def _unpack(node: dict[str, Any], archive: Any) -> Any:
 
 
 def _name(path: Path) -> str:
-    return trees.printable(str(path))
+    return printable(str(path))

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from brojax.text import printable
+
 PyTree = Any
 
 
@@ -154,11 +156,6 @@ def ratio(top: Any, bottom: Any, xp: Any = jnp) -> Any:
 def size(tree: PyTree) -> int:
     """The number of coordinates."""
     return sum(int(np.size(leaf)) for leaf in jax.tree.leaves(tree))
-
-
-def printable(text: str) -> str:
-    """Escape control characters, so that users' text cannot drive a terminal."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def coordinates(tree: PyTree, root: str = "x") -> dict[str, float]:

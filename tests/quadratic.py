@@ -7,6 +7,7 @@ import scipy.optimize
 from scipy.stats import norm
 
 MEANS, SPREADS = np.array([-15.0, 10.0]), np.array([4.0, 2.0])
+QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 def posterior():

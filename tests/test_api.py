@@ -13,7 +13,7 @@ import brojax as bx
 from tests import quadratic
 
 
-def test_a_new_key_start_alpha_bound_or_draws_compiles_nothing(compilations):
+def test_a_new_key_start_alpha_bound_budget_or_draws_compiles_nothing(compilations):
     traces = []
 
     def simulate(key, x, theta):
@@ -22,12 +22,16 @@ def test_a_new_key_start_alpha_bound_or_draws_compiles_nothing(compilations):
 
     def solve(seed, x0, alpha, high):
         key, draws, risk = jax.random.key(seed), quadratic.draws(20_000, seed), bx.CVaR(alpha)
-        result = bx.minimize(key, simulate, x0, draws, risk, bx.Box(0, high), budget=30_000)
-        estimate = bx.evaluate(key, simulate, result.x, draws, risk, budget=30_000)
-        best = quadratic.optimum(lambda x: quadratic.cvar(x, alpha))
-        assert abs(float(result.x) - best) < 4 * np.hypot(result.error, result.draws_error)
+        result = bx.minimize(key, simulate, x0, draws, risk, bx.Box(0, high), budget=30_000 << seed)
+        estimate = bx.evaluate(key, simulate, result.x, draws, risk, budget=30_000 << seed)
+
+        def own_risk(x):
+            return np.sort(draws @ [x, x**2])[round(alpha * len(draws)) :].mean()
+
+        best = quadratic.optimum(own_risk)
+        assert abs(float(result.x) - best) < 4 * float(result.error)
         reach = float(estimate.high) - float(estimate.low)
-        assert float(estimate.value) == pytest.approx(quadratic.cvar(best, alpha), abs=reach)
+        assert float(estimate.value) == pytest.approx(own_risk(best), abs=reach)
 
     solve(0, 2, 0.75, 5)
     traces.clear()
@@ -41,7 +45,7 @@ def test_whole_solves_map_over_seeds_alpha_and_data_sets_in_float64(key, compila
     alphas, units = np.array([0.5, 0.75, 0.9]), np.array([1.0, 1e-3, 1e3])
     draws = np.stack([quadratic.draws(20_000, seed) * [unit, 1] for seed, unit in enumerate(units)])
 
-    @jax.jit
+    @jax.jit(compiler_options=quadratic.QUICK_TO_COMPILE)
     @jax.vmap
     def solve(key, alpha, draws, x0):
         return bx.minimize(key, quadratic.simulate, x0, draws, bx.CVaR(alpha), budget=30_000)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import brojax as bx
-from brojax.results import with_error
+from brojax.text import with_error
 
 
 @pytest.mark.parametrize(
@@ -15,7 +15,7 @@ from brojax.results import with_error
         (-0.0001, 0.5, "0.00 ± 0.50"),
         (3.2456e-7, 1.2e-9, "3.246e-07 ± 1.2e-09"),
         (2.0, 0.0, "2"),
-        (1.23456789, np.nan, "1.23457"),
+        (1.23456789, np.nan, "1.23457 ± unknown"),
     ],
 )
 def test_numbers_are_rounded_to_their_error(value, error, text):

@@ -56,6 +56,23 @@ def scaling() -> Rows:
     return rows
 
 
+def many(count: int = 500) -> Rows:
+    """Different solves in one process. Linux ends it if its memory mappings reach 65,530."""
+    rows = []
+    for number in range(1, count + 1):
+
+        def cost(key: jax.Array, x: jax.Array, theta: jax.Array, aim: int = number) -> jax.Array:
+            return (x - aim - theta * jax.random.normal(key)) ** 2
+
+        x = bx.minimize(jax.random.key(0), cost, 0.5, [1.0], bx.Mean(), budget=5000).x
+        if abs(x - number) > 0.1:
+            raise AssertionError(f"Solve {number} gave {x}.")
+        if number % 100 == 0:
+            mappings = Path("/proc/self/maps").read_text().count("\n")
+            rows.append({"solves": number, "mappings": mappings, "peak GB": _peak_gigabytes()})
+    return rows
+
+
 def _peak_gigabytes() -> float:
     status = Path("/proc/self/status")
     if status.exists():  # On Linux, getrusage would count the parent's peak too.

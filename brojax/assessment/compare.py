@@ -9,10 +9,11 @@ from brojax import trees
 from brojax.assessment.batches import score
 from brojax.constraints import ConstraintLike
 from brojax.posterior import Posterior
-from brojax.results import Estimate, Result, Status, rounded, table, with_error
+from brojax.results import Estimate, Result, Status
 from brojax.risks import CVaR, Mean, Risk
 from brojax.simulation.program import Simulator
 from brojax.solver.minimize import minimize
+from brojax.text import rounded, table, with_error
 from brojax.trees import Node, PyTree, static
 
 

@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> None:
             print(json.dumps(record, indent=2, allow_nan=False), file=output, flush=True)
         else:
             text = f"{_heading(args.problem, options)}\n\n{answer.text}"
-            print(messages.printable(text), file=output, flush=True)
+            print(messages.lines(text), file=output, flush=True)
         if answer.record.get("status") == str(bx.Status.INTERRUPTED):
             raise KeyboardInterrupt
         if args.plot is not None:

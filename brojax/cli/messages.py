@@ -10,14 +10,15 @@ from collections.abc import Iterator
 from typing import Any
 
 from brojax.cli import cache
+from brojax.text import printable
 
 OWN_MODULE = "brojax_own_problem"  # The name under which a user's file is imported.
 _ERASE_LINE = "\r\x1b[K"
 
 
-def printable(text: str) -> str:
+def lines(text: str) -> str:
     """Spell out control characters other than line ends, so that no text drives the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+    return "\n".join(map(printable, text.split("\n")))
 
 
 def tolerate_any_text() -> None:
@@ -30,7 +31,7 @@ def say(text: str) -> None:
     """Write a message. A reader of standard error that has gone away does not stop the work."""
     with contextlib.suppress(OSError):
         progress("")
-        print(f"brojax: {printable(text)}", file=sys.stderr, flush=True)
+        print(f"brojax: {lines(text)}", file=sys.stderr, flush=True)
 
 
 def progress(text: str) -> None:

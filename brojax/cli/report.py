@@ -10,7 +10,7 @@ import numpy as np
 
 import brojax as bx
 from brojax.cli.solving import Decision, Solution
-from brojax.results import rounded, table, with_error
+from brojax.text import rounded, table, with_error
 from brojax.trees import coordinates
 
 

@@ -60,7 +60,7 @@ class _Market(Problem):
     """The sides are independent and have one parameter each, so no Markov chain is needed."""
 
     def infer(self, key: Any) -> "bx.Posterior":
-        if self.model is not model or isinstance(key, jax.core.Tracer):
+        if self.model is not model or self.nuts_options or isinstance(key, jax.core.Tracer):
             return super().infer(key)
         rng, draws = np.random.default_rng(np.asarray(jax.random.key_data(key))), {}
         for side in _SIDES:
@@ -72,8 +72,8 @@ class _Market(Problem):
             likelihood = _log_likelihood(side, (grid[1:] + grid[:-1]) / 2, *self.data)[0]
             mass = np.append(0, np.exp(likelihood - likelihood.max()).cumsum())
             ranks = (np.arange(_DRAWS) + rng.random(_DRAWS)) / _DRAWS
-            draws[side] = rng.permutation(np.interp(ranks * mass[-1], mass, grid))
-        return bx.Posterior(draws)
+            draws[side] = rng.permutation(np.interp(ranks * mass[-1], mass, grid)).reshape(4, -1)
+        return bx.Posterior.from_chains(draws)
 
 
 def problem(table: Table | None = None) -> Problem:

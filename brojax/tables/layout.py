@@ -3,8 +3,9 @@
 import re
 
 from brojax.tables.cells import SAMPLE_ROWS, Row, Uncalculated
-from brojax.tables.messages import DataError, escape, log, quote
+from brojax.tables.messages import DataError, log, quote
 from brojax.tables.numerals import is_missing, parse
+from brojax.text import printable
 
 # Dates, times and mistyped numbers: a leading digit and no whole word.
 _NEAR_NUMBER = re.compile(r"\W{0,3}\d(?!.*[^\W\d]{4})")
@@ -27,7 +28,7 @@ def arrange(rows: list[Row], name: str, *, delimited: bool) -> tuple[list[str], 
     _refuse_summaries(body, name)
     if delimited:
         _refuse_shifted_cells(header or body[0].cells, body, values, name)
-    return [escape(" ".join(cell.split())) for cell in header], body
+    return [printable(" ".join(cell.split())) for cell in header], body
 
 
 def _is_value(cell: str) -> bool:

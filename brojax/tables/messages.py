@@ -3,6 +3,8 @@
 import logging
 from collections.abc import Sequence
 
+from brojax.text import printable
+
 log = logging.getLogger("brojax.tables")
 
 
@@ -10,14 +12,9 @@ class DataError(ValueError):
     """A data file cannot be used. The message gives the place, the cause and the remedy."""
 
 
-def escape(text: str) -> str:
-    """Spell out the characters that a terminal would act on or hide."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-
-
 def quote(text: str) -> str:
     """Escape, shorten and quote one cell or name."""
-    return f"'{escape(text[:40])}{'...' if len(text) > 40 else ''}'"
+    return f"'{printable(text[:40])}{'...' if len(text) > 40 else ''}'"
 
 
 def listing(names: Sequence[str]) -> str:

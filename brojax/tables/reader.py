@@ -5,9 +5,10 @@ import os
 from brojax.tables.decoding import decode, read_bytes
 from brojax.tables.delimited import split
 from brojax.tables.layout import arrange
-from brojax.tables.messages import DataError, escape, listing, log, quote
+from brojax.tables.messages import DataError, listing, log, quote
 from brojax.tables.table import Table
 from brojax.tables.workbook import read_sheet
+from brojax.text import printable
 
 
 def read_table(
@@ -28,7 +29,7 @@ def read_table(
     if decimal not in (None, ".", ","):
         raise DataError(f"--decimal must be '.' or ',', not {quote(str(decimal))}.")
     path = os.fspath(source)
-    name = "standard input" if path == "-" else escape(path)
+    name = "standard input" if path == "-" else printable(path)
     data = read_bytes(path, name)
     if data.startswith(b"PK\x03\x04"):
         rows, delimiter, assumed = read_sheet(data, sheet, name), "", False

@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -20,10 +22,13 @@ def test_the_simulator_has_the_exact_mean(price):
     assert_mean_cost(market.simulate, price, theta, exact.market_cost(price, *exact.TRUE_THETA))
 
 
-def test_nuts_on_100_000_rows_at_thousands_of_prices_matches_quadrature(key, table):
+@pytest.mark.parametrize("nuts", [{}, {"num_chains": 2}], ids=["exact", "nuts"])
+def test_100_000_rows_at_thousands_of_prices_match_quadrature(key, table, nuts):
     data = arrivals(100_000, (5, 40))
     problem = market.problem(table(**data))
-    draws = problem.infer(key).draws
+    posterior = dataclasses.replace(problem, nuts_options=nuts).infer(key)
+    draws = posterior.draws
+    assert not posterior.diagnostics.problems
     for index, side in enumerate(("customer", "provider")):
         rows, grid = data["side"] == side, exact.TRUE_THETA[index] * np.linspace(0.96, 1.04, 101)
         rate = exact.market_rates(data["price"][rows], grid[:, None], grid[:, None])[index]

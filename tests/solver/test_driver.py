@@ -3,6 +3,7 @@
 import signal
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import chex
@@ -15,6 +16,8 @@ import tqdm
 import brojax as bx
 from brojax.solver import driver
 from brojax.solver.schedule import Scheduled
+from brojax.solver.stages import Stages
+from brojax.solver.walk import Walk
 from tests import quadratic
 
 NOISY_ADAM = optax.chain(optax.add_noise(0.01, 0.55, key=0), optax.adam(0.05))
@@ -33,9 +36,9 @@ def solve(seed=0, **changes):
     return bx.minimize(jax.random.key(seed), **SETTINGS | changes)
 
 
-def with_signal(number):
-    """A schedule's step, which signals its own process the third time."""
-    advance, chunks = Scheduled.advance, iter(range(1, 1000))
+def with_signal(number, method=Scheduled):
+    """A method's piece of work, which signals its own process the third time."""
+    advance, chunks = method.advance, iter(range(1, 1000))
 
     def signalling(*args):
         outcome = advance(*args)
@@ -59,7 +62,8 @@ def finished(tmp_path_factory):
 
 @pytest.fixture
 def ctrl_c(monkeypatch):
-    monkeypatch.setattr(Scheduled, "advance", with_signal(signal.SIGINT))
+    for method in (Scheduled, Stages, Walk):
+        monkeypatch.setattr(method, "advance", with_signal(signal.SIGINT, method))
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, previous)
@@ -78,6 +82,17 @@ def test_ctrl_c_returns_the_decision_so_far_and_the_run_can_resume(finished, ctr
     assert stopped.x == finished[1].path[stopped.steps]
     assert bx.load(tmp_path / "run.npz").steps == stopped.steps
     assert_same(solve(checkpoint=tmp_path / "run.npz"), finished[1])
+
+
+@pytest.mark.parametrize("optimizer", [None, NOISY_ADAM], ids=["newton", "adam"])
+def test_stages_resume_to_the_same_answer(ctrl_c, tmp_path, optimizer):
+    settings = {"optimizer": optimizer, "schedule": None, "budget": 300_000}
+    with pytest.warns(UserWarning, match="interrupted|Too few"):
+        stopped = solve(checkpoint=tmp_path / "run.npz", **settings)
+    assert 0 < stopped.simulations < 200_000
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Too few posterior draws")
+        assert_same(solve(checkpoint=tmp_path / "run.npz", **settings), solve(**settings))
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="There is no SIGKILL.")

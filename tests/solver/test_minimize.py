@@ -10,6 +10,8 @@ import pytest
 
 import brojax as bx
 from benchmarks import cases
+from brojax.solver.stages import DENSE
+from tests.quadratic import QUICK_TO_COMPILE
 
 
 def assert_within_reported_error(found, best, relative):
@@ -75,7 +77,9 @@ def test_a_fixed_penalty_switches_to_differences(key, start):
 def test_switches_under_jit_too(key):
     case = cases.bernoulli_bid()
     arguments = case.simulate, case.start, case.posterior, case.risk, case.constraint
-    found = jax.jit(lambda key: bx.minimize(key, *arguments, budget=2_000_000))(key)
+    found = jax.jit(
+        lambda key: bx.minimize(key, *arguments, budget=500_000), compiler_options=QUICK_TO_COMPILE
+    )(key)
     assert found.switched and found.x == pytest.approx(case.best, rel=0.05)
 
 
@@ -90,6 +94,39 @@ def test_likelihood_ratio_with_an_optax_optimizer():
     )
     found = case.solve(1, budget=2_000_000, optimizer=optax.adam(0.2), check=False)
     assert_within_reported_error(found, case.best, 0.05)
+
+
+@pytest.mark.parametrize(
+    "case", [cases.rotated_valley(), cases.rosenbrock(), cases.cautious_newsvendor(), cases.kink()]
+)
+def test_valleys_and_kinks_on_few_runs(case):
+    assert_within_reported_error(case.solve(2, budget=200_000), case.best, 0.006)
+
+
+@pytest.mark.parametrize("dimension", [200, DENSE + 1])
+def test_many_coordinates(dimension):
+    case = cases.wide(dimension)
+    found = case.solve(1, budget=30_000)
+    assert np.abs(found.x / case.best - 1).mean() < 0.04
+    assert np.isnan(found.error).all() == (dimension > DENSE)
+
+
+def test_a_ball_with_a_risk_of_ones_own(key):
+    def cost(key, x, theta):
+        return -x @ (jnp.array([3.0, 4.0]) + jax.random.normal(key, (2,))) * theta
+
+    draws = np.random.default_rng(0).uniform(1, 2, 3000)
+    found = bx.minimize(key, cost, jnp.zeros(2), draws, jax.nn.logsumexp, bx.Ball(), budget=50_000)
+    np.testing.assert_allclose(found.x, [0.6, 0.8], atol=2e-3)
+
+
+def test_the_error_of_a_coordinate_that_does_not_matter_is_unknown(key):
+    def cost(key, x, theta):
+        return (x["used"] - theta - jax.random.normal(key)) ** 2
+
+    found = bx.minimize(key, cost, {"used": 1.0, "idle": 1.0}, [3.0], bx.Mean(), budget=20_000)
+    assert np.isnan(found.error["idle"]) and "idle  1 ± unknown" in repr(found)
+    assert abs(found.x["used"] - 3) < 4 * found.error["used"] < 0.1
 
 
 def _slope(key, x, theta):

@@ -1,0 +1,36 @@
+"""Writing numbers, tables and users' text. It loads no JAX."""
+
+import math
+from collections.abc import Sequence
+
+
+def printable(text: str) -> str:
+    """Spell out the characters that a terminal would act on or hide."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def rounded(value: float, error: float) -> str:
+    """Write a number to the second digit of its error, and to at most seven digits."""
+    if not (math.isfinite(value) and math.isfinite(error) and error > 0):
+        return f"{value:.6g}"
+    magnitude = math.floor(math.log10(max(abs(value), error)))
+    last = max(math.floor(math.log10(error)) - 1, magnitude - 6)
+    value = round(value, -last) + 0.0
+    if -5 < magnitude < 9:
+        return f"{value:.{max(-last, 0)}f}"
+    return f"{value:.{magnitude - last}e}"
+
+
+def with_error(value: float, error: float) -> str:
+    """Such as `20.97 ± 0.12`. An error below the number's last digit is left out."""
+    if math.isnan(error):
+        return f"{value:.6g} ± unknown"
+    if not (math.isfinite(error) and error > 1e-6 * abs(value)):
+        return f"{value:.6g}"
+    return f"{rounded(value, error)} ± {rounded(error, error)}"
+
+
+def table(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Align cells in columns."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
