@@ -135,7 +135,7 @@ def unravel(like: PyTree, vectors: Any) -> PyTree:
         parts.append(
             part.reshape(vectors.shape[:-1] + np.shape(leaf)).astype(jnp.result_type(leaf))
         )
-    return structure.unflatten(parts)
+    return jax.tree.unflatten(structure, parts)
 
 
 def dtype_of(x: PyTree) -> np.dtype:

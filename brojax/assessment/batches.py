@@ -81,7 +81,8 @@ def score(
 
     def estimate(rows: Array) -> Estimate:
         parts = [trees.unravel(like, row[1:]) if gradient else row[0] for row in rows]
-        return Estimate(*jax.device_put(parts), used if xp.traced else int(used))
+        value, low, high = jax.device_put(parts)
+        return Estimate(value, low, high, used if xp.traced else int(used))
 
     estimates = [estimate(rows) for rows in ends]
     return estimates[: len(decisions)], estimates[len(decisions) :]

@@ -33,7 +33,7 @@ def source_of(equation: core.JaxprEqn, output: int, index: Index) -> tuple[int, 
     """The input, and the index into it, that an output's entry is a copy of."""
     primitive, params = equation.primitive, equation.params
     shapes = [getattr(atom.aval, "shape", ()) for atom in equation.invars]
-    axis = params.get("axis", params.get("dimension"))
+    axis: Any = params.get("axis", params.get("dimension"))
 
     def at_axis(*replacement: Any, skip: int = 1) -> Index:
         return (*index[:axis], *replacement, *index[axis + skip :])

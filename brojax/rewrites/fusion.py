@@ -131,9 +131,9 @@ class _Loop:
         self.length, lengths = summed.aval.shape[axis], enumerate(summed.aval.shape)
         indices = itertools.product(*([Time(0)] if a == axis else range(n) for a, n in lengths))
         self.terms = [self._pull(summed, index) for index in indices]
-        self.scans = {entry.op for entry in self.entries if entry.kind is primitives.scan_p}
+        self.scans = {e.op for e in self.entries if e.op and e.kind is primitives.scan_p}
         self.reads = [entry.slot for entry in self.entries if entry.slot]
-        for scan in filter(None, self.scans):
+        for scan in self.scans:
             self.reads += scan.inputs[: sum(jaxprs.scan_layout(scan.equation))]
 
     @classmethod
@@ -202,7 +202,7 @@ class _Loop:
             return self._add(_Entry(term.op, [total if e.moves else e for e in term.inputs]))
         return self._add(_Entry(op, [term]))
 
-    def run(self) -> jax.Array:
+    def run(self) -> Any:
         lead, dtype = self.lead or 0, self.total.outputs[0].aval.dtype
         fixed, streams, carries = {}, {}, {}
         for number, entry in enumerate(self.entries):
