@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from brojax import trees
+from brojax import labels, trees
 from brojax.trees import Node, PyTree
 
 
@@ -18,7 +18,9 @@ class Constraint(Node):
     separable: ClassVar[bool] = False
 
     def __call__(self, x: PyTree) -> PyTree:
-        x = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, float)), x)
+        x = jax.tree.map(
+            lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, float)), labels.adopt(x)
+        )
         self._check(x)
         return trees.unravel(x, self._project(trees.ravel(x), x))
 
@@ -28,6 +30,10 @@ class Constraint(Node):
 
     def _check(self, x: PyTree) -> None:
         """Raise if the set cannot hold a decision of this shape."""
+
+    def _fixed(self, like: PyTree) -> Any:
+        """Which coordinates have only one value to take."""
+        return np.zeros(trees.size(like), bool)
 
 
 class Box(Constraint):
@@ -44,7 +50,10 @@ class Box(Constraint):
     def __post_init__(self) -> None:
         low = -np.inf if self.low is None else self.low
         high = np.inf if self.high is None else self.high
-        self._set(low=_floats(low), high=_floats(high))
+        low, high = _floats(low), _floats(high)
+        if labels.is_labelled(low) and labels.is_labelled(high):
+            high = labels.alike(high, low)
+        self._set(low=low, high=high)
         for like in (self.low, self.high):
             try:
                 bounds = _spread(self.low, like), _spread(self.high, like)
@@ -58,6 +67,10 @@ class Box(Constraint):
     def _project(self, point: jax.Array, like: PyTree) -> jax.Array:
         low, high = self._bounds(like)
         return jnp.where(low <= high, jnp.clip(point, low, high), jnp.nan)
+
+    def _fixed(self, like: PyTree) -> Any:
+        low, high = self._bounds(like)
+        return low == high
 
     def _bounds(self, like: PyTree) -> tuple[Any, Any]:
         low, high = (_spread(b, like).astype(trees.dtype_of(like)) for b in (self.low, self.high))
@@ -87,6 +100,9 @@ class Simplex(Constraint):
                 f"The caps on {caps.size} coordinates sum to {caps.sum():.4g}, so the coordinates "
                 f"cannot sum to 1. Raise cap to at least {1 / caps.size:.4g}."
             )
+
+    def _fixed(self, like: PyTree) -> Any:
+        return _spread(self.cap, like) == 0
 
     def _project(self, point: jax.Array, like: PyTree) -> jax.Array:
         caps = jnp.minimum(_spread(self.cap, like), 1).astype(point.dtype)
@@ -125,6 +141,9 @@ class Ball(Constraint):
         if np.ndim(self.radius) or not (trees.is_traced(self.radius) or self.radius >= 0):
             raise ValueError(f"radius must be one number, zero or more: got {self.radius}.")
 
+    def _check(self, x: PyTree) -> None:
+        _spread(self.center, x)
+
     def _project(self, point: jax.Array, like: PyTree) -> jax.Array:
         center = _spread(self.center, like).astype(point.dtype)
         radius, offset = jnp.asarray(self.radius, point.dtype), point - center
@@ -142,7 +161,8 @@ class Projection(Constraint):
     function: jax.tree_util.Partial
 
     def _project(self, point: jax.Array, like: PyTree) -> jax.Array:
-        projected = trees.ravel(self.function(trees.unravel(like, point)))
+        x = trees.unravel(like, point)
+        projected = trees.ravel(labels.matched(labels.call(self.function, x), x))
         if projected.shape != point.shape:
             raise ValueError("The projection must return a decision of the shape it was given.")
         return projected.astype(point.dtype)
@@ -172,12 +192,13 @@ def _floats(tree: PyTree) -> PyTree:
             return leaf
         return np.asarray(leaf, float) if np.ndim(leaf) else float(leaf)
 
-    return jax.tree.map(convert, tree)
+    return jax.tree.map(convert, labels.adopt(tree))
 
 
 def _spread(bound: PyTree, like: PyTree) -> Any:
     """One value for each coordinate of `like`; in NumPy where possible, so it can be checked."""
     xp: Any = jnp if trees.is_traced(bound) else np
+    bound, like = labels.matched(bound, like), labels.bare(like)
 
     def over(part: Any, subtree: PyTree) -> Any:
         if np.ndim(part) and isinstance(subtree, Mapping):

@@ -10,17 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import optax
-from numpyro import handlers
 from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, autoguide, init_to_uniform, util
 
 from brojax import trees
+from brojax.arrays import Host
 from brojax.compiled import compiled
+from brojax.models import Model, locate, prepare, rprop, standardized
 from brojax.posterior import Posterior
-from brojax.trees import Node, PyTree, static
-
-# Starts lie within NumPyro's usual 2 of zero, unless the data fit only larger parameters, as they
-# may under Uniform(0, top). Data are blamed only if they fit none of these tries.
-_RADII = np.repeat([2.0, 4.0, 8.0, 16.0, 32.0], 16)
+from brojax.trees import PyTree
 
 
 def nuts(
@@ -46,10 +43,10 @@ def nuts(
         num_warmup: Adaptation steps for each chain.
         target_accept_prob: Raise it towards 1 against divergences.
     """
-    key, bound = trees.as_key(key), _Model.bind(model, args, kwargs)
+    key = trees.as_key(key)
     if not (trees.is_traced(target_accept_prob) or 0 < target_accept_prob < 1):
         raise ValueError(f"target_accept_prob must be between 0 and 1: got {target_accept_prob}.")
-    size, radius = _inspect(key, bound)
+    bound, size, radius = prepare(key, model, args, kwargs)
     if num_chains is None:
         num_chains = min(max(2**13 // size, 4), 64)
     if num_samples is None:
@@ -65,8 +62,7 @@ def nuts(
     )
     if not trees.is_traced(posterior):
         _require_finite(posterior.draws)
-        for problem in posterior.diagnostics.problems:
-            warnings.warn(problem, stacklevel=2)
+        posterior._warn(3)
     return posterior
 
 
@@ -84,18 +80,20 @@ def variational(
     A normal guide tends to thin the tails that VaR and CVaR look at, so prefer `nuts` when it
     is affordable. Warns if the fit was still improving at the end.
     """
-    key, bound = trees.as_key(key), _Model.bind(model, args, kwargs)
-    _inspect(key, bound)
+    key = trees.as_key(key)
+    bound, _, radius = prepare(key, model, args, kwargs)
     num_samples = trees.as_count(num_samples, "num_samples")
     num_steps = trees.as_count(num_steps, "num_steps", 100)
-    draws, losses = _fit_guide(key, bound, make_guide=guide, samples=num_samples, steps=num_steps)
+    draws, losses = _fit_guide(
+        key, bound, radius, make_guide=guide, samples=num_samples, steps=num_steps
+    )
     if not trees.is_traced(draws):
         _require_finite(draws)
         *_, earlier, _, last = np.array_split(np.asarray(losses, float), 4)
         if earlier.mean() - last.mean() > 1 + 4 * last.std() / np.sqrt(last.size):
             message = "The variational fit was still improving at its last step. Raise num_steps."
             warnings.warn(message, stacklevel=2)
-    return Posterior(draws)
+    return Posterior(draws, chains=False)
 
 
 def best_fit(key: jax.Array, model: Callable[..., Any], *args: Any, **kwargs: Any) -> Posterior:
@@ -104,8 +102,9 @@ def best_fit(key: jax.Array, model: Callable[..., Any], *args: Any, **kwargs: An
     Under a flat prior this is the maximum likelihood estimate within the prior's support.
     The search runs in SciPy, so it does not work under `jit`.
     """
-    key, bound = trees.as_key(key), _Model.bind(model, args, kwargs)
-    start = _start(key, bound, _inspect(key, bound)[1])
+    key = trees.as_key(key)
+    bound, _, radius = prepare(key, model, args, kwargs)
+    start = _start(key, bound, radius)
     try:
         # The density flattens towards a prior's bound, and float32 would stop short of it.
         with jax.enable_x64():
@@ -113,90 +112,6 @@ def best_fit(key: jax.Array, model: Callable[..., Any], *args: Any, **kwargs: An
     except TypeError:  # The model fixes its own types, as in the carry of a scan.
         theta = _mode(start, bound)
     return Posterior(jax.tree.map(lambda leaf: np.asarray(leaf)[None], theta))
-
-
-class _Model(Node):
-    """A model bound to its arguments. Arrays are leaves, so new data compile nothing."""
-
-    function: jax.tree_util.Partial
-    arrays: list[Any]
-    others: tuple[Any, ...] = static()
-    structure: Any = static()
-
-    @classmethod
-    def bind(cls, model: Callable[..., Any], args: Any, kwargs: Any) -> "_Model":
-        def is_data(node: Any) -> bool:
-            return type(node) is list and trees.is_number_list(node)
-
-        leaves, structure = jax.tree.flatten((args, kwargs), is_data)
-        is_array = [is_data(leaf) or np.ndim(leaf) > 0 or trees.is_traced(leaf) for leaf in leaves]
-        pairs = list(zip(leaves, is_array, strict=True))
-        try:
-            arrays = [jnp.asarray(leaf) for leaf, dynamic in pairs if dynamic]
-        except (TypeError, ValueError):
-            raise TypeError("The data must be arrays of numbers, with no text or gaps.") from None
-        others = tuple(... if dynamic else np.asarray(leaf).item() for leaf, dynamic in pairs)
-        return cls(trees.as_function(model, "model"), arrays, others, structure)
-
-    def __call__(self) -> Any:
-        arrays = iter(self.arrays)
-        leaves = [next(arrays) if other is ... else other for other in self.others]
-        args, kwargs = self.structure.unflatten(leaves)
-        return self.function(*args, **kwargs)
-
-
-def _sites(key: jax.Array, model: _Model, radius: jax.Array) -> dict[str, Any]:
-    """The model's sample sites, with unconstrained parameters drawn from within `radius`."""
-    start = init_to_uniform(radius=radius)
-    started = handlers.substitute(handlers.seed(model, key), substitute_fn=start)
-    sites = handlers.trace(started).get_trace()
-    return {name: site for name, site in sites.items() if site["type"] == "sample"}
-
-
-@compiled
-def _observations(key: jax.Array, model: _Model) -> tuple[dict[str, Any], PyTree, jax.Array]:
-    """Observed sites with masks of impossible entries, the parameters, and a radius to start in."""
-
-    def once(key: jax.Array, radius: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-        observed, latent = {}, {}
-        for name, site in _sites(key, model, radius).items():
-            law, value = site["fn"], jnp.asarray(site["value"])
-            if not site["is_observed"]:
-                latent[name] = jnp.zeros(value.shape, bool)
-            elif not isinstance(law, numpyro.distributions.Unit):  # Unit stands for a factor.
-                log_prob = law.log_prob(value)
-                value = jnp.broadcast_to(value, log_prob.shape + law.event_shape)
-                observed[name] = value, ~law.support(value), log_prob != 0
-        return observed, latent
-
-    with numpyro.validation_enabled(False):
-        observed, latent = jax.vmap(once)(jax.random.split(key, _RADII.size), _RADII)
-    found, fits = {}, jnp.ones(_RADII.size, bool)
-    for name, (value, outside, unmasked) in observed.items():
-        bad = outside.reshape(*unmasked.shape, -1).any(-1) & unmasked.any(0)
-        found[name] = value[0], bad.all(0)
-        fits &= ~bad.reshape(_RADII.size, -1).any(1)
-    return found, jax.tree.map(lambda leaf: leaf[0], latent), jnp.asarray(_RADII)[fits.argmax()]
-
-
-def _inspect(key: jax.Array, model: _Model) -> tuple[int, jax.Array]:
-    """Refuse empty or impossible data. Return the number of data and parameters, and a radius."""
-    if model.arrays and not any(array.size for array in model.arrays):
-        raise ValueError("The data are empty. Give at least one observation.")
-    observed, latent, radius = _observations(key, model)
-    if not latent:
-        raise ValueError("The model has no unknown parameter. Declare one with numpyro.sample.")
-    for name, (value, bad) in observed.items():
-        if trees.is_traced(bad) or not np.any(bad):
-            continue
-        index = np.argwhere(bad)[0].tolist()
-        entry = np.asarray(value)[tuple(index)]
-        raise ValueError(
-            f"The data for {name!r} hold {np.array2string(entry, formatter={'all': '{:g}'.format})}"
-            f"{f' at position {index}' if index else ''}, which is impossible under its "
-            "distribution. Correct that value, or choose a distribution that allows it."
-        )
-    return trees.size([value for value, _ in observed.values()]) + trees.size(latent), radius
 
 
 def _require_finite(draws: PyTree) -> None:
@@ -210,7 +125,7 @@ def _require_finite(draws: PyTree) -> None:
 @compiled
 def _run_chains(
     key: jax.Array,
-    model: _Model,
+    model: Model,
     accept: float,
     radius: Any,
     *,
@@ -219,21 +134,25 @@ def _run_chains(
     warmup: int,
 ) -> Posterior:
     def chain(key: jax.Array) -> tuple[PyTree, jax.Array]:
+        centres, scales = locate(key, model, radius)  # Each chain finds a mode of its own.
         kernel = NUTS(
             model.__call__,
             target_accept_prob=accept,
             init_strategy=init_to_uniform(radius=radius),
+            inverse_mass_matrix=trees.ravel(scales) ** 2,
             regularize_mass_matrix=False,  # Its fixed floor would swamp parameters in small units.
         )
         mcmc = MCMC(kernel, num_warmup=warmup, num_samples=samples, progress_bar=False)
-        mcmc.run(key)
+        mcmc.run(key, init_params=centres)
         # A chain that found no valid start never moves, and must not pass for a posterior.
         valid = jnp.isfinite(mcmc.last_state.potential_energy)
         draws = jax.tree.map(lambda leaf: _or_nan(valid, leaf), mcmc.get_samples())
         return draws, mcmc.get_extra_fields()["diverging"]
 
     with jax.default_matmul_precision("highest"), numpyro.validation_enabled():
-        return Posterior.from_chains(*jax.vmap(chain)(jax.random.split(key, chains)))
+        return object.__new__(Posterior)._set_chains(
+            *jax.vmap(chain)(jax.random.split(key, chains))
+        )
 
 
 def _or_nan(valid: jax.Array, leaf: jax.Array) -> jax.Array:
@@ -242,25 +161,33 @@ def _or_nan(valid: jax.Array, leaf: jax.Array) -> jax.Array:
 
 @compiled
 def _fit_guide(
-    key: jax.Array, model: _Model, *, make_guide: Callable[..., Any], samples: int, steps: int
+    key: jax.Array,
+    model: Model,
+    radius: Any,
+    *,
+    make_guide: Callable[..., Any],
+    samples: int,
+    steps: int,
 ) -> tuple[PyTree, jax.Array]:
     fit_key, draw_key = jax.random.split(key)
-    guide = make_guide(model.__call__)
     # A short memory for the gradient's scale, which falls by orders of magnitude on the way in.
     optimizer = optax.adam(optax.cosine_decay_schedule(0.1, steps, 1e-4), b2=0.99)
-    svi = SVI(model.__call__, guide, optimizer, Trace_ELBO(num_particles=8))
     with jax.default_matmul_precision("highest"), numpyro.validation_enabled():
+        scaled = standardized(model, *locate(key, model, radius))
+        guide = make_guide(scaled)
+        svi = SVI(scaled, guide, optimizer, Trace_ELBO(num_particles=8))
         fit = svi.run(fit_key, steps, progress_bar=False, stable_update=True)
         draws = guide.sample_posterior(draw_key, fit.params, sample_shape=(samples,))
     valid = jnp.isfinite(fit.losses[-steps // 4 :]).any()
-    return jax.tree.map(lambda leaf: _or_nan(valid, leaf), draws), fit.losses
+    helpers = {f"{name}_base" for name in draws}
+    return {n: _or_nan(valid, v) for n, v in draws.items() if n not in helpers}, fit.losses
 
 
 def _widened(leaf: Any) -> Any:
     return np.asarray(leaf, float) if jnp.result_type(leaf) == jnp.float32 else leaf
 
 
-def _mode(start: PyTree, model: _Model) -> PyTree:
+def _mode(start: PyTree, model: Model) -> PyTree:
     import scipy.optimize  # Slow to load, and needed only here.
 
     point, best, blocked = trees.ravel(start, np).astype(float), np.inf, False
@@ -273,15 +200,29 @@ def _mode(start: PyTree, model: _Model) -> PyTree:
         blocked |= not finite
         return (float(value), slope) if finite else (1e30, np.zeros_like(slope))
 
+    def relative(move: np.ndarray, point: np.ndarray, reach: np.ndarray) -> tuple[float, Any]:
+        value, slope = objective(point + reach * move)
+        return value, reach * slope
+
     for _ in range(50):
         # A moving box keeps the line search out of regions where the density underflows.
         reach, blocked = np.maximum(2, np.abs(point)), False
-        box = scipy.optimize.Bounds(point - reach, point + reach)
         limits = {"ftol": 0, "gtol": 1e-10, "maxiter": 1000}
-        fit = scipy.optimize.minimize(objective, point, jac=True, bounds=box, options=limits)
-        if not fit.fun < best:
+        fit = scipy.optimize.minimize(
+            relative,
+            0 * point,
+            (point, reach),
+            jac=True,
+            bounds=scipy.optimize.Bounds(-1, 1),
+            options=limits,
+        )
+        found, value = point + reach * fit.x, fit.fun
+        if not value < best - 1e-9:  # Far from its scale, a coordinate has only a sign to show.
+            found = rprop(Host(), objective, point)
+            value = objective(found)[0]
+        if not value < best - 1e-9:
             break
-        point, best = fit.x, fit.fun
+        point, best = found, value
     # Line searches stall where the density drops to zero, as under Uniform(0, top). A simplex
     # slides along such an edge, if it is started afresh whenever it collapses.
     for _ in range(10 * blocked):
@@ -293,7 +234,7 @@ def _mode(start: PyTree, model: _Model) -> PyTree:
 
 
 @compiled
-def _start(key: jax.Array, model: _Model, radius: jax.Array) -> PyTree:
+def _start(key: jax.Array, model: Model, radius: jax.Array) -> PyTree:
     start = init_to_uniform(radius=radius)
     with numpyro.validation_enabled():
         return util.initialize_model(key, model.__call__, init_strategy=start).param_info.z
@@ -301,7 +242,7 @@ def _start(key: jax.Array, model: _Model, radius: jax.Array) -> PyTree:
 
 @compiled
 @functools.partial(jax.value_and_grad, has_aux=True)
-def _misfit(unconstrained: PyTree, model: _Model) -> tuple[jax.Array, PyTree]:
+def _misfit(unconstrained: PyTree, model: Model) -> tuple[jax.Array, PyTree]:
     """Minus the log density, with no Jacobian term, and θ with its deterministic sites."""
     theta = util.constrain_fn(model, (), {}, unconstrained, return_deterministic=True)
     parameters = {name: theta[name] for name in unconstrained}

@@ -105,7 +105,7 @@ def risk_curve(
     if len(varying) == 1:
         name, places = list(trees.coordinates(decisions[0]))[varying[0]], points[:, varying[0]]
     order = np.argsort(places)
-    posterior, risk = Posterior(posterior), as_risk(risk)
+    posterior, risk = Posterior._of(posterior), as_risk(risk)
     value, low, high = _columns(
         [evaluate(key, simulate, decisions[i], posterior, risk, budget=budget) for i in order]
     )
@@ -143,7 +143,7 @@ def spread(
         raise ValueError('decisions must map labels to decisions, such as {"cautious": result.x}.')
     risks, count = (VaR(alpha), CVaR(alpha)), _BLOCKS * _BLOCK_SCENARIOS
     inner = trees.as_count(budget, "budget", count) // count
-    estimator, posterior = as_estimator(simulate)._cost_only(), Posterior(posterior)
+    estimator, posterior = as_estimator(simulate)._cost_only(), Posterior._of(posterior)
     costs = np.array(
         [_expected_costs(key, estimator, x, posterior, inner) for x in decisions.values()]
     )

@@ -1,41 +1,22 @@
 """The distribution of θ that scenarios are drawn from."""
 
-import dataclasses
+import warnings
+import weakref
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro import diagnostics
 from numpyro.distributions import Distribution
 from numpyro.infer import MCMC
 
-from brojax import trees
+from brojax import labels, trees
+from brojax.mixing import Diagnostics, diagnose
 from brojax.text import printable
 from brojax.trees import Node, PyTree, static
 
-
-@dataclasses.dataclass(frozen=True)
-class Diagnostics:
-    """How well Markov chains mixed: the worst split R-hat and effective size over θ."""
-
-    r_hat: float
-    effective_size: float
-    divergences: int
-
-    @property
-    def problems(self) -> tuple[str, ...]:
-        """What is poor, in plain words. The limits are those of Vehtari et al. (2021)."""
-        findings = {
-            f"The chains disagree (R-hat is {self.r_hat:.3f}, above 1.01), so the draws may not "
-            "follow the posterior. Raise num_warmup, or check that the data determine every "
-            "parameter.": not self.r_hat <= 1.01,
-            f"The effective sample size is only {self.effective_size:.0f}, below 400. Raise "
-            "num_samples, or rescale the model's parameters.": not self.effective_size >= 400,
-            f"NUTS had {self.divergences} divergent transitions, so it may miss part of the "
-            "posterior. Raise target_accept_prob, or reparameterize the model.": self.divergences,
-        }
-        return tuple(message for message, found in findings.items() if found)
+_AXES = "chain", "draw"
+_DIAGNOSED: "weakref.WeakKeyDictionary[Posterior, Diagnostics]" = weakref.WeakKeyDictionary()
 
 
 class Posterior(Node):
@@ -46,7 +27,11 @@ class Posterior(Node):
     - a pytree of draws on a leading axis; one draw means that θ is known;
     - a NumPyro distribution, or a pytree of independent ones, sampled afresh at every step;
     - a finished NumPyro `MCMC` object;
-    - ArviZ data with a `posterior` group, as PyMC and Stan's interfaces give, or that group.
+    - ArviZ data with a `posterior` group, as PyMC and Stan's interfaces give, or a part of it;
+    - a pandas DataFrame with a row for each draw. θ is then a row, indexed by name or position.
+
+    Say `chains=True` for arrays indexed by chain and then by draw. Markov chains get `diagnostics`,
+    and poor ones a warning wherever they are used.
 
     >>> bx.Posterior({"rate": jnp.array([0.9, 1.0, 1.2])}).sample(key, 5)["rate"].shape
     (5,)
@@ -56,7 +41,7 @@ class Posterior(Node):
     divergences: Any
     chains: int | None = static()
 
-    def __init__(self, draws: Any) -> None:
+    def __init__(self, draws: Any, *, chains: bool | None = None) -> None:
         if isinstance(draws, Posterior):
             draws._refuse_batch()
             self._set(**vars(draws))
@@ -65,29 +50,39 @@ class Posterior(Node):
                 raise ValueError("This MCMC object has no draws yet. Call its run method first.")
             diverging = draws.get_extra_fields().get("diverging", 0)
             self._set_chains(draws.get_samples(group_by_chain=True), diverging)
-        elif hasattr(draws, "posterior") or hasattr(draws, "data_vars"):
-            variables = getattr(draws, "posterior", draws).data_vars.items()
-            if not variables or any({"chain", "draw"} - set(v.dims) for _, v in variables):
-                raise ValueError("ArviZ data need a posterior group indexed by chain and draw.")
-            chains = {str(name): v.transpose("chain", "draw", ...).values for name, v in variables}
-            statistics = getattr(draws, "sample_stats", {})
-            self._set_chains(chains, statistics.get("diverging", 0))
+        elif (named := _named_chains(draws)) is not None:
+            self._set_chains(named, getattr(draws, "sample_stats", {}).get("diverging", 0))
+        elif chains:
+            self._set_chains(trees.as_arrays(draws, 2), 0)
         else:
             self._set(draws=_checked(draws), divergences=None, chains=None)
+            if chains is None and self.size is not None:
+                _warn_of_chains(self.draws)
 
     @classmethod
-    def from_chains(cls, chains: PyTree, diverging: Any = 0) -> "Posterior":
-        """From draws indexed by chain and then by draw, which get `diagnostics`."""
-        return object.__new__(cls)._set_chains(chains, diverging)
+    def _of(cls, source: Any) -> "Posterior":
+        """With no copy, so that diagnostics are computed once."""
+        if not isinstance(source, Posterior):
+            return cls(source)
+        source._refuse_batch()
+        return source
 
     def _set_chains(self, chains: PyTree, diverging: Any) -> "Posterior":
+        shapes = {leaf.shape[:2] for leaf in jax.tree.leaves(chains)}
+        if len(shapes) != 1 or len(*shapes) != 2:
+            raise ValueError(f"Chains need the same two leading axes: got {sorted(shapes)}.")
         draws = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), chains)
         xp: Any = jnp if trees.is_traced(diverging) else np
         return self._set(
-            draws=_checked(draws),
-            divergences=xp.asarray(diverging).sum(),
-            chains=jax.tree.leaves(chains)[0].shape[0],
+            draws=_checked(draws), divergences=xp.asarray(diverging).sum(), chains=min(shapes)[0]
         )
+
+    def _warn(self, stacklevel: int) -> bool:
+        """Warn of poor chains, and say whether they are."""
+        report = None if trees.is_traced(self) else self.diagnostics
+        for problem in report.problems if report else ():
+            warnings.warn(problem, stacklevel=stacklevel)
+        return bool(report and report.problems)
 
     def _refuse_batch(self) -> None:
         if np.ndim(self.divergences):
@@ -144,7 +139,7 @@ class Posterior(Node):
                 part.dtype
             )
 
-        return Posterior(jax.tree.map(centre, self.draws, is_leaf=_is_distribution))
+        return Posterior(jax.tree.map(centre, self.draws, is_leaf=_is_distribution), chains=False)
 
     @property
     def diagnostics(self) -> Diagnostics | None:
@@ -152,18 +147,11 @@ class Posterior(Node):
         self._refuse_batch()
         if self.chains is None or self.size is None:
             return None
-        length = self.size // self.chains
-        columns = [np.reshape(np.asarray(v), (self.size, -1)) for v in jax.tree.leaves(self.draws)]
-        table = np.concatenate(columns, axis=1, dtype=float).reshape(self.chains, length, -1)
-        table = table[..., np.ptp(table, axis=(0, 1)) > 0]  # Constants have nothing to mix.
-        if length < 4 or not table.size:
-            return Diagnostics(np.nan, np.nan, int(self.divergences))
-        with np.errstate(all="ignore"):
-            r_hat = diagnostics.split_gelman_rubin(table).max()
-            sizes = diagnostics.effective_sample_size(table)
-        # Strongly antithetic chains can give a negative estimate.
-        effective = np.where(sizes < 0, self.size, sizes).min()
-        return Diagnostics(float(r_hat), float(effective), int(self.divergences))
+        if self not in _DIAGNOSED:
+            rows = [np.asarray(v).reshape(self.size, -1).T for v in jax.tree.leaves(self.draws)]
+            table = np.concatenate(rows).reshape(-1, self.chains, self.size // self.chains)
+            _DIAGNOSED[self] = diagnose(table, int(self.divergences))
+        return _DIAGNOSED[self]
 
     def __repr__(self) -> str:
         if self.size is None or trees.is_traced(self) or np.ndim(self.divergences):
@@ -194,9 +182,43 @@ def _is_distribution(node: Any) -> bool:
     return isinstance(node, Distribution)
 
 
-def _as_array(leaf: Any) -> jax.Array:
-    """As `jnp.asarray`, which compiles a copy for each shape of NumPy array."""
-    return jax.device_put(leaf) if type(leaf) is np.ndarray else jnp.asarray(leaf)
+def _named_chains(source: Any) -> PyTree | None:
+    """Arrays by chain and draw, if a table or ArviZ data say which is which."""
+    if hasattr(type(source), "reset_index") and hasattr(type(source), "columns"):
+        table = source.reset_index() if set(_AXES) <= set(source.index.names) else source
+        if not set(_AXES) <= set(table.columns):
+            return None
+        lengths = table["chain"].value_counts()
+        if lengths.nunique() > 1:
+            raise ValueError("The chains have unequal lengths. Cut them to the shortest.")
+        rows = labels.adopt(table.sort_values(list(_AXES)).drop(columns=list(_AXES)), 1)
+        return jax.tree.map(lambda v: v.reshape(len(lengths), -1, v.shape[1]), rows)
+    group = source if labels.is_foreign(source) else getattr(source, "posterior", source)
+    is_group = hasattr(type(group), "data_vars")
+    parts, structure = jax.tree.flatten(dict(group.data_vars) if is_group else group)
+    if parts and all(set(_AXES) <= set(getattr(part, "coords", ())) for part in parts):
+        parts = [part if "chain" in part.dims else part.unstack() for part in parts]
+    if parts and all(set(_AXES) <= set(getattr(part, "dims", ())) for part in parts):
+        chains = [labels.adopt(part.transpose(*_AXES, ...), 2) for part in parts]
+        return jax.tree.unflatten(structure, chains)
+    if is_group:
+        raise ValueError("ArviZ data need a posterior group indexed by chain and draw.")
+    return None
+
+
+def _warn_of_chains(draws: PyTree) -> None:
+    [shape, *others] = {leaf.shape[:2] for leaf in jax.tree.leaves(draws)}
+    if (
+        not others
+        and len(shape) == 2
+        and 2 <= shape[0] <= 64
+        and shape[1] >= max(100, 8 * shape[0])
+    ):
+        warnings.warn(
+            f"These look like {shape[0]} chains of {shape[1]:,} draws. If they are, write "
+            f"bx.Posterior(draws, chains=True). If they are {shape[0]} draws, write chains=False.",
+            stacklevel=3,
+        )
 
 
 def _checked(draws: PyTree) -> PyTree:
@@ -204,9 +226,9 @@ def _checked(draws: PyTree) -> PyTree:
     if any(map(_is_distribution, parts)):
         if not all(map(_is_distribution, parts)):
             raise ValueError("Give only distributions or only draws. dist.Delta holds a constant.")
-        return draws
+        return labels.adopt(draws)
     try:
-        draws = jax.tree.map(_as_array, draws, is_leaf=trees.is_number_list)
+        draws = trees.as_arrays(draws, 1)
     except (TypeError, ValueError) as error:
         raise TypeError(f"The draws must be arrays of numbers. {error}") from None
     lengths = {}

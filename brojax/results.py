@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     NOT_FINITE = 3
     INTERRUPTED = 4
     SCHEDULE_FINISHED = 5
+    UNCONFIRMED = 6
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")
@@ -40,7 +41,32 @@ class Status(enum.IntEnum):
             "for the cause.",
             "The run was interrupted, and x is the best decision so far.",
             "x is the schedule's last iterate. Convergence was not judged.",
+            "The search stopped, but x could not be shown to be a minimum.",
         )[self]
+
+
+class Doubt:
+    """The bits of `Result.doubts`."""
+
+    CHAINS, FLAT, STALLED, PROJECTION, JUMP, ROUNDING = 1, 2, 4, 8, 16, 32
+
+
+_DOUBTS = {
+    Doubt.CHAINS: "The posterior's Markov chains mixed poorly, so this answer may be wrong. Print "
+    "the posterior for the cause and the remedy.",
+    Doubt.FLAT: "The risk is flat wherever the error is unknown, so the search had no direction "
+    "there. Start where the decision changes the cost, and take any large constant out of it.",
+    Doubt.STALLED: "The optimizer stopped short of a minimum, or went uphill and x is the start. "
+    "Change its learning rate, or leave out optimizer=.",
+    Doubt.PROJECTION: "The constraint is no projection: it does not give the nearest point of a "
+    "convex set, so the search can stop at the wrong place. For shares that sum to one use "
+    "bx.Simplex(), or else rescale inside the simulator.",
+    Doubt.JUMP: "The cost jumps near x, which its gradient misses. Wrap the simulator in "
+    "bx.Differences.",
+    Doubt.ROUNDING: "The cost is too large for its differences to show in this floating-point "
+    "type. Take the constant part out of it, or use float64 with "
+    'jax.config.update("jax_enable_x64", True).',
+}
 
 
 class Result(Node):
@@ -59,6 +85,7 @@ class Result(Node):
         path: The iterates from `x0` on, on a leading axis; thinned for a large `x`. Under `jit`
             it has a fixed length, and repeats the last iterate.
         switched: Whether the gradient could not be confirmed, so that differences were used.
+        doubts: Zero, unless `warnings` has a reason to distrust the answer. It also works under `jit`.
     """
 
     x: PyTree
@@ -70,6 +97,7 @@ class Result(Node):
     steps: Any
     path: PyTree
     switched: Any
+    doubts: Any = 0
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -77,6 +105,7 @@ class Result(Node):
         status, notes = Status(int(self.status)), []
         if status in (Status.DIVERGING, Status.NOT_FINITE, Status.INTERRUPTED):
             notes.append(status.message)
+        notes += [message for bit, message in _DOUBTS.items() if self.doubts & bit]
         if self.switched:
             notes.append(
                 "The pathwise gradient could not be confirmed (as with steps, infinite slopes, or "

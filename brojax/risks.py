@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from brojax.labels import adopt, bare
 from brojax.trees import Node, as_function, is_traced
 
 
@@ -27,7 +28,7 @@ class Risk(Node):
 
     def __call__(self, losses: Any, where: jax.Array | None = None) -> jax.Array:
         """The risk of `losses`, counting only entries marked in `where`. NaN stays NaN."""
-        losses = jnp.asarray(losses)
+        losses = jnp.asarray(bare(adopt(losses)))
         if losses.ndim != 1 or not losses.size:
             raise ValueError(
                 f"A risk needs a non-empty vector of losses, one for each scenario: got shape "

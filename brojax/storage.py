@@ -15,11 +15,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from brojax.labels import Labelled
 from brojax.posterior import Posterior
 from brojax.results import Result, Status
 from brojax.text import printable
 
-VERSION = 1
+VERSION = 2
 _KINDS: dict[str, Any] = {"posterior": Posterior, "result": Result}
 
 
@@ -38,15 +39,23 @@ def load(path: str | os.PathLike[str]) -> Any:
     return _read(Path(path))[0]
 
 
-def save_checkpoint(path: Path, settings: str, result: Result, state: list[Any]) -> None:
+def save_checkpoint(
+    path: Path, settings: str, witness: Any, result: Result, state: list[Any]
+) -> None:
     """Write a result together with what is needed to continue it."""
-    _write(path, "result", {"fields": vars(result), "settings": settings, "state": state})
+    _write(
+        path,
+        "result",
+        {"fields": vars(result), "settings": settings, "witness": witness, "state": state},
+    )
 
 
-def load_checkpoint(path: Path, settings: str) -> list[Any]:
+def load_checkpoint(path: Path, settings: str, witness: np.ndarray) -> list[Any]:
     """The solver's state, if the file was written under the same settings."""
     _, content = _read(path)
-    if content.get("settings") != settings:
+    if content.get("settings") != settings or not np.allclose(
+        content["witness"], witness, 1e-5, 0, True
+    ):
         raise ValueError(
             f"{_name(path)} is not a checkpoint of this run: the simulator, key, start, posterior, "
             "risk, constraint, budget, optimizer, or version of JAX or brojax is different. "
@@ -93,6 +102,7 @@ def _read(path: Path) -> tuple[Any, dict[str, Any]]:
 
 
 def _rebuild(kind: Any, saved: dict[str, Any]) -> Any:
+    saved = {"doubts": 0} | saved  # Version 1 had none.
     fields = {field.name: saved[field.name] for field in dataclasses.fields(kind)}
     if isinstance(fields.get("status"), int):
         fields["status"] = Status(fields["status"])
@@ -108,6 +118,8 @@ def _pack(tree: Any, arrays: dict[str, Any]) -> Any:
         return {"array": name}
     if tree is None or isinstance(tree, str | int | float):
         return {"value": tree}
+    if isinstance(tree, Labelled):
+        return {"labelled": [_pack(tree.values, arrays), _pack(tree.labels, arrays)]}
     if type(tree) is dict:
         return {"dict": [[_pack(name, arrays), _pack(item, arrays)] for name, item in tree.items()]}
     if type(tree) in (list, tuple):
@@ -128,6 +140,8 @@ def _unpack(node: dict[str, Any], archive: Any) -> Any:
         return content
     if kind == "dict":
         return {_unpack(name, archive): _unpack(item, archive) for name, item in content}
+    if kind == "labelled":
+        return Labelled(*(_unpack(part, archive) for part in content))
     if kind == "namedtuple":
         fields = _unpack(content[1], archive)
         return collections.namedtuple(content[0], fields)(**fields)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from brojax import labels
 from brojax.text import printable
 
 PyTree = Any
@@ -72,7 +73,7 @@ def is_number_list(tree: PyTree) -> bool:
 def as_function(function: Callable[..., Any], name: str) -> jax.tree_util.Partial:
     """Wrap a user's function as a pytree, so that `jit` caches on its identity."""
     if isinstance(function, jax.tree_util.Partial):
-        return function
+        return labels.adopt(function)
     if not callable(function):
         raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
     try:
@@ -106,11 +107,19 @@ def as_key(key: Any) -> jax.Array:
 
 def as_decision(x: PyTree, name: str = "x") -> PyTree:
     """Give every leaf one floating-point type, so that integers just work."""
+    x = labels.adopt(x)
     leaves = jax.tree.leaves(x)
+    for leaf in leaves:
+        kind = getattr(leaf, "dtype", type(leaf) if isinstance(leaf, numbers.Number) else object)
+        if not any(jnp.issubdtype(kind, real) for real in (jnp.floating, jnp.integer, bool)):
+            raise TypeError(
+                f"{name} must hold only real numbers, and has {printable(repr(leaf))[:60]}. Of a "
+                "module, pass only the arrays, and rebuild it in the simulator: "
+                "eqx.partition(module, eqx.is_inexact_array) and eqx.combine in Equinox, "
+                "nnx.split(module, nnx.Param, ...) and nnx.merge in Flax, or Linen's params."
+            )
     if not sum(np.size(leaf) for leaf in leaves):
         raise ValueError(f"{name} is empty. Give a number, an array or a pytree of them.")
-    if any(isinstance(leaf, str) or jnp.iscomplexobj(leaf) for leaf in leaves):
-        raise TypeError(f"{name} must hold real numbers: got {x!r}.")
     dtype = jnp.promote_types(jnp.result_type(*leaves, float), jnp.float32)
     if is_traced(x):
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), x)
@@ -119,6 +128,20 @@ def as_decision(x: PyTree, name: str = "x") -> PyTree:
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(x)):
         raise ValueError(f"{name} must be finite: got {describe(x)}.")
     return jax.device_put(x)
+
+
+def as_arrays(tree: PyTree, leading: int = 0) -> PyTree:
+    """A user's numbers as JAX arrays. The first `leading` axes of a table lose their labels."""
+
+    def array(leaf: Any) -> jax.Array:
+        leaf = labels.unwrapped(np.asarray(leaf)) if isinstance(leaf, list | tuple) else leaf
+        # `jnp.asarray` would compile a copy for each shape of NumPy array.
+        return jax.device_put(leaf) if type(leaf) is np.ndarray else jnp.asarray(leaf)
+
+    def is_row(node: Any) -> bool:
+        return is_number_list(node) and not is_traced(node)
+
+    return jax.tree.map(array, labels.adopt(tree, leading), is_leaf=is_row)
 
 
 def ravel(tree: PyTree, xp: Any = jnp) -> Any:
@@ -161,12 +184,15 @@ def size(tree: PyTree) -> int:
 def coordinates(tree: PyTree, root: str = "x") -> dict[str, float]:
     """Each coordinate under a label such as `x`, `x[2]` or `order`, in `ravel`'s order."""
     labelled: dict[str, float] = {}
-    for path, leaf in jax.tree.leaves_with_path(tree):
+    for path, leaf in jax.tree.leaves_with_path(tree, labels.is_labelled):
         name = jax.tree_util.keystr(path, simple=True, separator=".")
         if not path or isinstance(path[0], jax.tree_util.SequenceKey):
             name = root + jax.tree_util.keystr(path)
+        axes = ((None,) * np.ndim(leaf) + getattr(leaf, "labels", ()))[-np.ndim(leaf) :]
         for index, value in np.ndenumerate(np.asarray(leaf)):
-            label = printable(name + (str(list(index)) if index else ""))
+            place = ", ".join(str(own[i] if own else i) for own, i in zip(axes, index, strict=True))
+            alone = not path and all(isinstance(own and own[0], str) for own in axes)
+            label = printable(name if not index else place if alone else f"{name}[{place}]")
             while label in labelled:
                 label += "'"
             labelled[label] = float(value)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from scipy.special import stdtrit
 
-from brojax import trees
+from brojax import labels, trees
 from brojax.arrays import Array
 from brojax.checks import faults
 from brojax.posterior import Posterior
@@ -53,10 +53,13 @@ def score(
     """Each decision's risk, or its gradient, and its difference from the decision before."""
     key, estimator = trees.as_key(key), as_estimator(simulate)
     estimator = estimator if gradient else estimator._cost_only()
-    posterior, risk = Posterior(posterior), as_risk(risk)
+    posterior, risk = Posterior._of(posterior), as_risk(risk)
     decisions = [trees.as_decision(x) for x in decisions]
+    if any(map(labels.is_labelled, jax.tree.leaves(decisions, labels.is_labelled))):
+        decisions = [labels.alike(x, decisions[-1]) for x in decisions]
     if len({str(jax.tree.map(np.shape, x)) for x in decisions}) > 1:
         raise ValueError("Decisions to be compared must have the same shape.")
+    posterior._warn(4)
     like, others = decisions[0], (posterior, risk, decisions)
     kernel = Kernel(
         estimator, key, like, posterior._shape(), as_mesh(devices), others, gradient=gradient
@@ -75,7 +78,8 @@ def score(
         value = tally.estimates
         error = xp.hypot(xp.linalg.norm(tally.deviations, axis=1), tally.biases)
         critical = xp.asarray(stdtrit(np.arange(replicates), 0.975))[tally.replicates - 1]
-        reach = critical * error + 4 * float(np.finfo(kernel.dtype).eps) * xp.abs(value)
+        size = xp.abs(value).max(0)  # A difference has the rounding of what it is between.
+        reach = critical * error + 4 * float(np.finfo(kernel.dtype).eps) * size
         ends = xp.stack([value, value - reach, value + reach], 1).astype(kernel.dtype)
     used = (runs - tally.left) * per_run
 

@@ -76,7 +76,7 @@ def compare(
         plug_in: The single θ of the first row, as from `best_fit`. By default the posterior mean.
         budget: Simulator runs for each solve, and for each of a decision's two scores.
     """
-    posterior = Posterior(posterior)
+    posterior = Posterior._of(posterior)
     cautious = sorted((CVaR(alpha) for alpha in alphas), key=lambda risk: risk.alpha)
     if not cautious:
         raise ValueError("alphas is empty. Give at least one level, such as (0.9,).")

@@ -14,7 +14,7 @@ from brojax.posterior import Posterior
 from brojax.results import Estimate
 from brojax.risks import FunctionRisk, Mean, MeanVariance, RiskLike, WorstCase, as_risk, has_term
 from brojax.simulation.devices import Devices
-from brojax.simulation.estimators import as_estimator
+from brojax.simulation.estimators import Differences, as_estimator
 from brojax.simulation.program import Simulator
 from brojax.trees import PyTree
 
@@ -79,14 +79,12 @@ def evaluate_gradient(
     >>> print(f"{slope.value:.1f}")
     1.3
     """
-    estimator, posterior = as_estimator(simulate), Posterior(posterior)
+    estimator, posterior = as_estimator(simulate), Posterior._of(posterior)
     settings = budget, shared_noise, devices
     [slope], _ = score(key, estimator, [x], posterior, risk, *settings, gradient=True)
-    if budget is None and not trees.is_traced(slope):
-        theta = posterior._one(key)
-        proven = estimator._traits(trees.as_key(key), trees.as_decision(x), theta).continuous
-        if not proven and not (report := check_gradient(key, estimator, x, theta)):
-            warnings.warn(report.message, stacklevel=2)
+    checked = budget is None and not (trees.is_traced(slope) or isinstance(estimator, Differences))
+    if checked and not (report := check_gradient(key, estimator, x, posterior._one(key))):
+        warnings.warn(report.message, stacklevel=2)
     return slope
 
 

@@ -1,13 +1,16 @@
 """Checking the pathwise gradient where a solve has been, before the rest is spent on it."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 from brojax.arrays import Array
+from brojax.checks import jumps
 from brojax.checks.gradient import RUNS_PER_TRIAL, try_segments
 from brojax.posterior import Posterior
 from brojax.sampling.scenarios import Source
-from brojax.simulation.estimators import LikelihoodRatio
+from brojax.simulation.estimators import Differences, LikelihoodRatio, Pathwise
 from brojax.simulation.kernel import Kernel
+from brojax.simulation.program import Traits
 from brojax.solver.step import Region
 
 _DIRECTIONS = 4  # A larger decision is checked in this many groups of coordinates.
@@ -16,15 +19,28 @@ _FROM_ZERO = (1e3, 0.1)  # A decision that rests at zero has no scale, so two ar
 _VAGUE = 0.1  # A standard error above this fraction of the slopes confirms nothing.
 
 
-def affordable_runs(budget: int, dimension: int) -> int:
-    """Trials for each segment within a fifth of the budget, or zero if too few to tell anything."""
-    runs = min(budget // 5 // cost(1, dimension), max(2**19 // dimension, 256), 4096)
-    return runs if runs >= 48 else 0
+class Test(NamedTuple):
+    """How a solve will test its gradient."""
+
+    cost: int = 0  # In simulations.
+    fails: Any = None
+    switched: bool = False  # Untested, only differences are safe.
 
 
-def cost(runs: int, dimension: int) -> int:
-    """The simulations that an audit makes."""
-    return RUNS_PER_TRIAL * runs * (1 + 2 * len(_WIDTHS) * min(dimension, _DIRECTIONS))
+def choose(
+    estimator: Pathwise, traits: Traits, budget: int, dimension: int, wanted: bool, scheduled: bool
+) -> Test:
+    """A hunt for jumps where every operation is continuous, and otherwise a statistical test."""
+    if isinstance(estimator, Differences) or (traits.differentiable and not wanted):
+        return Test()
+    if traits.continuous:  # A schedule makes exactly the runs that it names.
+        trials = 0 if scheduled else jumps.affordable_trials(budget, dimension)
+        return Test(jumps.cost(trials), functools.partial(jumps.found, trials=trials))
+    each = RUNS_PER_TRIAL * (1 + 2 * len(_WIDTHS) * min(dimension, _DIRECTIONS))
+    runs = min(budget // 5 // each, max(2**19 // dimension, 256), 4096)
+    if runs < 48 or not traits.differentiable:
+        return Test(switched=not isinstance(estimator, LikelihoodRatio))
+    return Test(runs * each, functools.partial(fails, runs=runs))
 
 
 def fails(

@@ -9,7 +9,6 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
@@ -92,7 +91,7 @@ def check_gradient(
     key, x, estimator = trees.as_key(key), trees.as_decision(x), as_estimator(simulate)
     if isinstance(estimator, Differences):
         raise ValueError("Differences needs no check. Pass the simulator itself to check that.")
-    theta = jax.tree.map(jnp.asarray, theta, is_leaf=trees.is_number_list)
+    theta = trees.as_arrays(theta)
     constraint = as_constraint(constraint)
     constraint._check(x)
     kernel = Kernel(

@@ -73,7 +73,7 @@ class _Market(Problem):
             mass = np.append(0, np.exp(likelihood - likelihood.max()).cumsum())
             ranks = (np.arange(_DRAWS) + rng.random(_DRAWS)) / _DRAWS
             draws[side] = rng.permutation(np.interp(ranks * mass[-1], mass, grid)).reshape(4, -1)
-        return bx.Posterior.from_chains(draws)
+        return bx.Posterior(draws, chains=True)
 
 
 def problem(table: Table | None = None) -> Problem:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from brojax import trees
+from brojax import labels, trees
 from brojax.constraints import Constraint, ConstraintLike, as_constraint
 from brojax.simulation import program
 from brojax.simulation.program import Simulator, Traits
@@ -30,7 +30,7 @@ class Pathwise(Node):
         self._set(simulate=trees.as_function(self.simulate, "simulate"))
 
     def __call__(self, key: jax.Array, x: PyTree, theta: PyTree) -> jax.Array:
-        return _scalar(self.simulate(key, x, theta), x)
+        return _scalar(labels.call(self.simulate, key, x, theta), x)
 
     def _costs(self, keys: jax.Array, x: PyTree, thetas: PyTree) -> jax.Array:
         """Costs indexed by run and scenario. Keys with no scenario axis are shared."""
@@ -83,7 +83,7 @@ class LikelihoodRatio(Pathwise):
     """
 
     def __call__(self, key: jax.Array, x: PyTree, theta: PyTree) -> jax.Array:
-        cost, log_prob = _pair(self.simulate(key, x, theta), x)
+        cost, log_prob = _pair(labels.call(self.simulate, key, x, theta), x)
         return cost + jax.lax.stop_gradient(cost) * _slope_only(log_prob)
 
     def _costs(self, keys: jax.Array, x: PyTree, thetas: PyTree) -> jax.Array:

@@ -39,6 +39,7 @@ def fixed_sample(
     inner = trees.as_count(inner, "inner")
 
     def objective(x: PyTree) -> tuple[jax.Array, PyTree]:
+        x = trees.as_decision(x)
         return _objective(
             measure, estimator, run_key, x, thetas, inner=inner, shared_noise=bool(shared_noise)
         )

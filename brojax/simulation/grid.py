@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from brojax import trees
+from brojax import labels, trees
 from brojax.compiled import compiled
 from brojax.simulation.devices import Devices, accumulate, as_mesh
 from brojax.simulation.estimators import Pathwise, as_estimator
@@ -40,7 +40,7 @@ class Grid:
                 "thetas needs the same number of scenarios on the leading axis of every leaf, as "
                 f"posterior.sample gives: got shapes {jax.tree.map(jnp.shape, thetas)}."
             )
-        self.estimator, self.key, self.x = estimator, trees.as_key(key), trees.as_decision(x)
+        self.estimator, self.key, self.x = estimator, trees.as_key(key), x
         self.thetas, [(self.scenarios,)] = jax.tree.map(jnp.asarray, thetas), lengths
         self.inner, self.shared_noise, self.mesh = inner, shared_noise, mesh
         self.point = trees.ravel(self.x)
@@ -163,6 +163,7 @@ def nested_value_and_grad(
     )
 
     def grid(key: jax.Array, x: PyTree, thetas: PyTree) -> tuple[jax.Array, PyTree]:
+        x, thetas = trees.as_decision(x), labels.adopt(thetas, 1)
         return _whole_grid(
             estimator, key, x, thetas, inner=inner, shared_noise=bool(shared_noise), mesh=mesh
         )

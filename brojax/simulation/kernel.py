@@ -52,6 +52,7 @@ class Kernel:
 
     Args:
         like, theta: Shaped like a decision, and like one θ.
+        fixed: Coordinates that cannot move. Their slopes count as zero, even if they are infinite.
         others: The task's other inputs. If any is traced, so is the work.
 
     Attributes:
@@ -70,10 +71,17 @@ class Kernel:
         others: Any = None,
         *,
         gradient: bool = True,
+        fixed: Array = None,
     ) -> None:
         self.estimator, self.like, self.mesh, self.gradient = estimator, like, mesh, gradient
         self.key, self.theta = key, theta
-        self.traits = traits = estimator._traits(key, like, self.theta)
+        traits = estimator._traits(key, like, self.theta)
+        self.fixed = (
+            fixed if fixed is not None and (trees.is_traced(fixed) or fixed.any()) else None
+        )
+        if isinstance(self.fixed, np.ndarray) and traits.reversible:
+            traits = traits._replace(forward=False)  # Which would spread an infinity to the rest.
+        self.traits = traits
         self.xp: Host = namespace(estimator, key, like, others, traced=traits.traced)
         self.words = self.xp.asarray(jax.random.key_data(key))
         self.generator = jax.random.key_impl(key)
@@ -111,6 +119,11 @@ class Kernel:
         columns = estimator._columns(self.dimension) if self.gradient else 1
         total = xp.zeros((cells, columns))
 
+        def free(rows: Array) -> Array:
+            if self.fixed is None:
+                return rows
+            return xp.where(xp.append(False, xp.resize(self.fixed, columns - 1)), 0, rows)
+
         def tile(first: Any) -> tuple[Lanes, tuple[Any, ...]]:
             length = xp.room(xp.minimum(count - first, self.tile), self.tile)
             own = lanes(xp.minimum(first + xp.arange(length), count - 1))
@@ -125,7 +138,7 @@ class Kernel:
             def add(state: tuple[Any, Array]) -> tuple[Any, Array]:
                 own, inputs = tile(state[0])
                 cell = jnp.where(state[0] + jnp.arange(self.tile) < count, own.cell, cells)
-                rows = self._program(inputs)(*inputs)[:, :columns].astype(total.dtype)
+                rows = free(self._program(inputs)(*inputs)[:, :columns]).astype(total.dtype)
                 return state[0] + self.tile, state[1].at[cell].add(rows, mode="drop")
 
             return xp.loop(lambda state: state[0] < count, add, (0, total))[1]
@@ -133,7 +146,7 @@ class Kernel:
         def run(first: int) -> tuple[Array, Array, Fault | None]:
             with xp.context():
                 own, inputs = tile(first)
-                rows = np.asarray(self._executable(*inputs))[: count - first, :columns]
+                rows = free(np.asarray(self._executable(*inputs))[: count - first, :columns])
                 starts = np.flatnonzero(np.diff(own.cell, prepend=-1))
                 sums = np.add.reduceat(rows, starts, dtype=float)
                 return (

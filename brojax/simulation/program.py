@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend import core
 from jax.extend.core import primitives
 
-from brojax import trees
+from brojax import labels, trees
 from brojax.posterior import Posterior
 from brojax.rewrites.bits import with_unrolled_bits
 from brojax.rewrites.fusion import evaluate_fused
@@ -21,8 +21,8 @@ from brojax.trees import PyTree
 
 Simulator = Callable[[jax.Array, PyTree, PyTree], Any]
 
-# Operations that are continuous in their real inputs. A decision that meets only these has a
-# right pathwise gradient (the paper's Lemma 3.1). Any other operation gets a statistical check.
+# Operations whose derivatives are what they seem. They can still add up to a jump, so a decision
+# that meets only these gets a hunt for one. Any other operation gets a statistical check.
 _CONTINUOUS = (
     LAYOUT
     | CONTROL
@@ -45,7 +45,7 @@ _PLACEHOLDER_REMEDY = (
 class Traits(NamedTuple):
     """Static facts about a simulator."""
 
-    continuous: bool  # The pathwise gradient needs no check.
+    continuous: bool  # The decision meets only continuous operations.
     differentiable: bool  # JAX can differentiate it at all.
     forward: bool  # Forward mode is the right one.
     reversible: bool  # Reverse mode works too.
@@ -108,7 +108,9 @@ def fingerprint(function: Callable[..., Any], *args: Any) -> str:
 
     def settled(node: Any) -> Any:
         """NumPyro orders leaves differently in each process, so draws stand for a distribution."""
-        return Posterior(node.sample(jax.random.key(0), 256)) if is_open(node) else node
+        return (
+            Posterior(node.sample(jax.random.key(0), 256), chains=False) if is_open(node) else node
+        )
 
     def is_open(node: Any) -> bool:
         return isinstance(node, Posterior) and node.size is None
@@ -124,7 +126,7 @@ def fingerprint(function: Callable[..., Any], *args: Any) -> str:
 
 def _as_written(simulate: Simulator, key: jax.Array, x: PyTree, theta: PyTree) -> Any:
     with jax.default_matmul_precision("highest"):  # GPUs otherwise round products to 10 bits.
-        return simulate(key, x, theta)
+        return labels.call(simulate, key, x, theta)
 
 
 _call = jax.jit(_as_written)

@@ -13,7 +13,7 @@ import numpy as np
 from tqdm import tqdm
 
 from brojax import storage, trees
-from brojax.results import Result, Status
+from brojax.results import Doubt, Result, Status
 from brojax.rewrites.jaxprs import is_key
 from brojax.solver.task import RUNNING, Method, State
 
@@ -33,12 +33,13 @@ class Driver:
         self.path: Path | None = None
         self.settings, self.saved_at = "", -np.inf
 
-    def resume(self, path: str | os.PathLike[str], settings: str) -> None:
+    def resume(self, path: str | os.PathLike[str], settings: str, witness: np.ndarray) -> None:
         """Save to `path` from now on, and continue from it if it exists."""
         fresh, structure = jax.tree.flatten(self.state)
         self.path, self.settings = Path(path), f"{settings} {[np.shape(leaf) for leaf in fresh]}"
+        self.witness = witness
         if self.path.exists():
-            saved = storage.load_checkpoint(self.path, self.settings)
+            saved = storage.load_checkpoint(self.path, self.settings, witness)
             self.state = jax.tree.unflatten(structure, map(_restored, saved, fresh))
 
     def run(self, more: Callable[[State], Any], advance: Callable[[State], State]) -> None:
@@ -68,7 +69,7 @@ class Driver:
             leaves = [
                 jax.random.key_data(v) if is_key(v) else v for v in jax.tree.leaves(self.state)
             ]
-            storage.save_checkpoint(self.path, self.settings, self.result(), leaves)
+            storage.save_checkpoint(self.path, self.settings, self.witness, self.result(), leaves)
             self.saved_at = time.monotonic()
 
     def result(self) -> Result:
@@ -77,16 +78,25 @@ class Driver:
         failed = (state.status == Status.NOT_FINITE) | (state.status == Status.DIVERGING)
         last = xp.minimum(-(-state.steps // self.method.stride), len(state.path) - 1)
         rows = xp.minimum(xp.arange(xp.room(last + 1, len(state.path))), last)
+        status = xp.where(state.status <= RUNNING, Status.OUT_OF_BUDGET, state.status)
+        unsound = (
+            state.doubts & (Doubt.PROJECTION | Doubt.JUMP | Doubt.ROUNDING | Doubt.STALLED) > 0
+        )
+        error = xp.where(
+            failed | (unsound & (state.doubts & Doubt.STALLED == 0)), np.nan, state.error
+        )
+        unsound |= (state.doubts & Doubt.FLAT > 0) & xp.isnan(error).all()
         result = Result(
             x=trees.unravel(like, state.x),
-            error=trees.unravel(like, xp.where(failed, np.nan, state.error)),
+            error=trees.unravel(like, error),
             draws_error=trees.unravel(like, xp.where(failed, np.nan, state.draws_error)),
             tail_draws=xp.where(failed, np.nan, state.tail_draws),
-            status=xp.where(state.status <= RUNNING, Status.OUT_OF_BUDGET, state.status),
+            status=xp.where(unsound & (status == Status.CONVERGED), Status.UNCONFIRMED, status),
             simulations=state.simulations,
             steps=state.steps,
             path=trees.unravel(like, state.path[rows]),
             switched=state.switched,
+            doubts=state.doubts,
         )
         if xp.traced:
             return result
@@ -100,6 +110,7 @@ class Driver:
             steps=int(result.steps),
             tail_draws=float(result.tail_draws),
             switched=bool(result.switched),
+            doubts=int(result.doubts),
         )
 
 

@@ -1,26 +1,28 @@
 """The one-call solver."""
 
+import functools
 import os
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 
 from brojax import trees
 from brojax.checks import audit, faults
-from brojax.constraints import ConstraintLike, as_constraint
+from brojax.checks.projection import is_projection
+from brojax.constraints import ConstraintLike, Projection, as_constraint
 from brojax.posterior import Posterior
-from brojax.results import Result, Status
+from brojax.results import Doubt, Result, Status
 from brojax.risks import RiskLike, as_risk
 from brojax.sampling.scenarios import Source
-from brojax.simulation import program
 from brojax.simulation.devices import Devices, as_mesh
-from brojax.simulation.estimators import Differences, LikelihoodRatio, Pathwise, as_estimator
+from brojax.simulation.estimators import Differences, Pathwise, as_estimator
 from brojax.simulation.kernel import Kernel
 from brojax.simulation.program import Simulator
+from brojax.solver import settings
 from brojax.solver.driver import Driver
 from brojax.solver.schedule import Schedule, Scheduled
 from brojax.solver.stages import DENSE, Stages
@@ -28,7 +30,6 @@ from brojax.solver.step import Region
 from brojax.solver.task import DOUBTED, RUNNING, Method, State, Task
 from brojax.solver.walk import Walk
 from brojax.step_rule import autostep
-from brojax.transforms import RiskGradientState
 from brojax.trees import PyTree
 
 _CEILING = 100_000_000  # Simulations, when no budget is given.
@@ -69,8 +70,7 @@ def minimize(
         schedule: Follow the paper's Algorithm 1 with these sample sizes. Needs an `optimizer`.
         shared_noise: Whether scenarios share their runs' keys. By default the solver chooses,
             and under a `schedule` they do not.
-        check: Whether to test a gradient that tracing cannot prove right, and switch to
-            `Differences` if it fails.
+        check: Whether to test the gradient, and switch to `Differences` if it fails.
         devices: Devices to spread the runs over.
         checkpoint: A file to save to every few seconds, and to resume from if it exists.
         progress: Whether to show a progress bar. By default, in terminals and notebooks.
@@ -85,18 +85,17 @@ def minimize(
     5.0 converged
     """
     key, x0 = trees.as_key(key), trees.as_decision(x0, "x0")
-    posterior, risk, constraint = Posterior(posterior), as_risk(risk), as_constraint(constraint)
+    posterior, risk, constraint = Posterior._of(posterior), as_risk(risk), as_constraint(constraint)
     constraint._check(x0)
-    _check_optimizer(optimizer, schedule, x0)
+    settings.check_optimizer(optimizer, schedule, x0)
     limit = _CEILING if schedule is None else 2**31 - 1
     limit = limit if budget is None else trees.as_count(budget, "budget")
 
     def pose(estimator: Pathwise) -> Method:
         if isinstance(estimator, Differences):
             estimator = estimator._replace(constraint=constraint)
-        kernel = Kernel(
-            estimator, key, x0, posterior._shape(), as_mesh(devices), (posterior, risk, constraint)
-        )
+        inputs = posterior._shape(), as_mesh(devices), (posterior, risk, constraint)
+        kernel = Kernel(estimator, key, x0, *inputs, fixed=constraint._fixed(x0))
         region = Region(kernel.xp, constraint, x0)
         task = Task(kernel, posterior, risk, region, limit, budget is None, shared_noise)
         if schedule is not None:
@@ -106,46 +105,51 @@ def minimize(
         return Walk(task, optimizer or autostep(constraint), along_set=optimizer is not None)
 
     estimator = as_estimator(simulate)
-    traits, runs, switched = estimator._traits(key, x0, posterior._shape()), 0, False
-    if (check and not traits.continuous) or not traits.differentiable:
-        runs = audit.affordable_runs(limit, trees.size(x0)) * traits.differentiable
-        # Unchecked, only differences are safe.
-        switched = not runs and not isinstance(estimator, LikelihoodRatio)
-
+    if checkpoint is not None:  # Trace it afresh, in case a global that it reads has changed.
+        function = functools.partial(estimator.simulate)
+        estimator = estimator._replace(simulate=trees.as_function(function, "simulate"))
+    traits = estimator._traits(key, x0, posterior._shape())
+    test = audit.choose(estimator, traits, limit, trees.size(x0), check, schedule is not None)
     with np.errstate(all="ignore"):
-        method = pose(Differences(estimator) if switched else estimator)
-        fallback = pose(Differences(estimator)) if runs else None
+        method = pose(Differences(estimator) if test.switched else estimator)
     with method.xp.context():
-        state = method.start(audit.cost(runs, trees.size(x0)))
-        state = state._replace(audited=np.bool_(not runs), switched=np.bool_(switched))
+        state = method.start(test.cost)
+        state = state._replace(audited=np.bool_(not test.cost), switched=np.bool_(test.switched))
+        poor = posterior._warn(3)
         driver = Driver(method, state, progress, schedule.simulations if schedule else budget)
         if checkpoint is not None:
             if method.xp.traced:
                 raise ValueError("A checkpoint cannot be written under jit or vmap. Leave one out.")
-            driver.resume(checkpoint, _settings(key, method.task, optimizer, schedule, runs))
+            digest = settings.digest(method, optimizer, schedule, test.cost)
+            driver.resume(checkpoint, digest, settings.witness(method))
         try:
-            _solve(driver, fallback, runs)
+            _solve(driver, test, lambda: pose(Differences(estimator)))
         except KeyboardInterrupt:
             if method.xp.traced:
                 raise
-        if method.xp.traced:
-            return driver.result()
-        return _conclude(driver, fallback if fallback and driver.state.switched else method)
+        driver.state = method.doubt(driver.state, poor, Doubt.CHAINS)
+        if isinstance(constraint, Projection):
+            sound = is_projection(method.region, driver.state.x)
+            driver.state = method.doubt(driver.state, ~sound, Doubt.PROJECTION)
+        return driver.result() if method.xp.traced else _conclude(driver)
 
 
-def _solve(driver: Driver, fallback: Method | None, runs: int) -> None:
-    """Run the method, audit its gradient on the way, and start again if that fails."""
+def _solve(driver: Driver, test: audit.Test, differences: Callable[[], Method]) -> None:
+    """Run the method, test its gradient on the way, and start again if that fails."""
     method, xp, task = driver.method, driver.xp, driver.method.task
 
     def running(state: State) -> Any:
         return state.status == RUNNING
 
-    if fallback is None:
+    if not test.cost:
         return driver.run(running, method.advance)
+    # A second solver would double the compiling, for a fault that such simulators seldom have.
+    restarts = not (xp.traced and task.kernel.traits.continuous)
 
     def checked(state: State) -> State:
-        failed = audit.fails(task.kernel, task.posterior, task.region, method.x0, state.x, runs)
-        return state._replace(audited=np.True_, status=xp.where(failed, DOUBTED, state.status))
+        failed = test.fails(task.kernel, task.posterior, task.region, method.x0, state.x)
+        state = method.doubt(state._replace(audited=np.True_), failed, Doubt.JUMP)
+        return state._replace(status=xp.where(failed & restarts, DOUBTED, state.status))
 
     def due(state: State) -> Any:
         return ~state.audited & (state.ripe | ~running(state)) & (state.status != Status.NOT_FINITE)
@@ -154,12 +158,16 @@ def _solve(driver: Driver, fallback: Method | None, runs: int) -> None:
         state = xp.when(due(state), checked, state)
         return xp.when(running(state), method.advance, state)
 
-    def restart(state: State) -> State:
-        return fallback.start(state.simulations)._replace(audited=np.True_, switched=np.True_)
-
     if not (xp.traced or driver.state.audited) and faults.can_mask_nan(task.kernel.traits):
         driver.state = _warn_of_masked_nan(method, driver.state)
     driver.run(lambda state: (running(state) & ~state.switched) | due(state), advance)
+    if not restarts or not (xp.traced or driver.state.switched or driver.state.status == DOUBTED):
+        return None
+    fallback = driver.method = differences()
+
+    def restart(state: State) -> State:
+        return fallback.start(state.simulations)._replace(audited=np.True_, switched=np.True_)
+
     driver.state = xp.when(driver.state.status == DOUBTED, restart, driver.state)
     return driver.run(running, fallback.advance)
 
@@ -179,9 +187,9 @@ def _warn_of_masked_nan(method: Method, state: State) -> State:
     return state._replace(simulations=state.simulations + 1)
 
 
-def _conclude(driver: Driver, method: Method) -> Result:
+def _conclude(driver: Driver) -> Result:
     driver.save()
-    result, state = driver.result(), driver.state
+    result, state, method = driver.result(), driver.state, driver.method
     if result.status is Status.NOT_FINITE:
         raise faults.explain(method.kernel.estimator, method.kernel.fault, result.x, result)
     if state.status <= RUNNING or not state.audited:
@@ -189,47 +197,3 @@ def _conclude(driver: Driver, method: Method) -> Result:
     for message in result.warnings:
         warnings.warn(message, stacklevel=3)
     return result
-
-
-def _check_optimizer(optimizer: Any, schedule: Any, x0: PyTree) -> None:
-    if schedule is not None and not (isinstance(schedule, Schedule) and optimizer is not None):
-        raise ValueError(
-            "schedule takes a Schedule(steps, scenarios, inner), with an optimizer for its step "
-            "sizes, such as optax.sgd(lambda count: 1 / (count + 1))."
-        )
-    if optimizer is None:
-        return
-    if not isinstance(optimizer, optax.GradientTransformation | optax.MultiSteps):
-        raise TypeError(f"optimizer must be such as optax.adam(0.1): got {optimizer!r}.")
-
-    def is_risk(node: Any) -> bool:
-        return isinstance(node, RiskGradientState)
-
-    if any(map(is_risk, jax.tree.leaves(jax.eval_shape(optimizer.init, x0), is_risk))):
-        raise ValueError("minimize applies risk_gradient itself. Pass the rest of the chain.")
-
-
-def _settings(
-    key: jax.Array, task: Task, optimizer: Any, schedule: Schedule | None, runs: int
-) -> str:
-    """A digest of everything that decides the answer."""
-    kernel, rule = task.kernel, optimizer or optax.identity()
-
-    def pieces(
-        key: jax.Array,
-        estimator: Pathwise,
-        x: PyTree,
-        posterior: Posterior,
-        risk: Any,
-        constraint: Any,
-        *_: Any,
-    ) -> Any:
-        cost = estimator(key, x, posterior._one(key))
-        return cost, risk(jnp.arange(8.0)), constraint(x), rule.update(x, rule.init(x), x)
-
-    inputs = key, kernel.estimator, kernel.like, task.posterior, task.risk, task.region.constraint
-    digest = program.fingerprint(pieces, *inputs, task.limit, runs, schedule and schedule._sizes)
-    shared = bool(task.shared_noise) if schedule else task.shared_noise
-    return (
-        f"{digest} {type(kernel.estimator).__name__} {optimizer is None} {task.open_ended} {shared}"
-    )

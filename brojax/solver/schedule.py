@@ -119,11 +119,12 @@ class Scheduled(Method):
             if self.independent
             else rows
         )
-        gradient = xp.real(
-            _gradient(self.task.risk, ranked[:, 0], rows, None if self.constant else count)
+        estimate = xp.real(
+            _estimate(self.task.risk, ranked[:, 0], rows, None if self.constant else count)
         )
         state = state._replace(simulations=state.simulations + self._cost(state))
-        state, moved = walker.follow(self, self.optimizer, state, gradient, along_set=False)
+        gradient = estimate[1:]
+        state, moved = walker.follow(self, self.optimizer, state, estimate, along_set=False)
         if isinstance(self.kernel.estimator, Differences):  # The iterates' jitter is their error.
             centre = centre + (moved.x - centre) / 4
             resolution = self.resolution(moved.x)
@@ -158,7 +159,9 @@ class Scheduled(Method):
 
 
 @compiled
-def _gradient(risk: Risk, values: jax.Array, rows: jax.Array, count: Any) -> jax.Array:
-    weights = jax.grad(risk)(values, None if count is None else jnp.arange(len(values)) < count)
-    gradient = jnp.matmul(weights, rows[:, 1:], precision="highest")
-    return jnp.where(jnp.isfinite(values).all() & jnp.isfinite(rows).all(), gradient, jnp.nan)
+def _estimate(risk: Risk, values: jax.Array, rows: jax.Array, count: Any) -> jax.Array:
+    value, weights = jax.value_and_grad(risk)(
+        values, None if count is None else jnp.arange(len(values)) < count
+    )
+    both = jnp.append(value, jnp.matmul(weights, rows[:, 1:], precision="highest"))
+    return jnp.where(jnp.isfinite(values).all() & jnp.isfinite(rows).all(), both, jnp.nan)

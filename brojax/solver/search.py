@@ -18,6 +18,7 @@ from brojax.solver.task import RUNNING, Method, State
 _LEAST_DOUBT = 0.025
 _LONG = 2  # A step of this many standard errors is confirmed before it is trusted.
 _FAULTS = 16  # Trial points with no finite cost, before the solve gives up.
+_ARMIJO = 0.4  # A quadratic gains half of what its slope promises.
 
 
 class Position(NamedTuple):
@@ -80,6 +81,9 @@ class Search:
         noise = xp.linalg.norm(old.deviations[:, 0] - smooth * new.deviations[:, 0])
         blur = 2 * noise + 16 * float(np.finfo(kernel.dtype).eps) * xp.abs(old.estimate[0])
         fell = finite & xp.where(xp.abs(rise) > blur, rise < 0, slope + change @ step / 2 < 0)
+        # A long step onto a plateau may have passed the minimum, so it must gain what it promised.
+        level = (new.estimate[1:] == 0) & (step != 0)
+        fell &= ~level.any() | (rise < _ARMIJO * slope + blur)
 
         doubt = model.misfit(xp, before.face, step, (change - model.times(step))[None])
         # A failed step must be halved, or cut to where a parabola through its rise is least.

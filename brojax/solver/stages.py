@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from brojax.arrays import Array
-from brojax.results import Status
+from brojax.results import Doubt, Status
 from brojax.risks import WorstCase, has_term
 from brojax.sampling.finding import Finding
 from brojax.sampling.plan import Plan, Planner
@@ -58,6 +58,11 @@ class Stages(Method):
             raise ValueError(
                 f"A budget of {task.limit:,} is too small here. Give at least {least:,}."
             )
+
+    def start(self, spent: Any = 0) -> State:
+        state = super().start(spent)
+        poor = self.left(state) < 4 * (state.memory.plan.size + state.memory.plan.overhead)
+        return self.end(state, poor, Status.OUT_OF_BUDGET)
 
     def first_runs(self) -> Any:
         """The first sample is simulated many times: for the search, and twice for each probe."""
@@ -162,6 +167,9 @@ class Stages(Method):
         unit = 0 if self.region.separable else xp.rms(x)  # Such a set gives all one unit.
         relative = stopping.relative_error(xp, x, error * matters, xp.maximum(scatter, unit))
         size = self.task.posterior.size
+        level = (found.estimate[1:] == 0) & (found.deviations[:, 1:] == 0).all(0)
+        state = self.doubt(state, (level & model.flat & unknown).any(), Doubt.FLAT)
+        state = self.doubt(state, self._blurred(found, x, scatter * ~held, metric), Doubt.ROUNDING)
         # One draw is a known θ, and the worst case is defined by the draws at hand.
         complete = size in (None, 1) or has_term(self.task.risk, WorstCase)
         tail_draws = found.share * (np.inf if complete else size)
@@ -172,6 +180,16 @@ class Stages(Method):
             memory=memory._replace(model=model, widths=widths),
         )
         return state, xp.where((unknown & matters).any() | ~fit, np.nan, relative), fit, metric
+
+    def _blurred(self, found: Finding, x: Array, scatter: Array, inverse: Array) -> Any:
+        """Whether rounding hides an order of scenarios, or a difference, that the decision needs."""
+        xp, size = self.xp, self.xp.maximum(self.xp.abs(x), self.xp.abs(x - self.x0))
+        rounding = float(np.finfo(self.kernel.dtype).eps) * xp.abs(found.estimate[0])
+        ranked = (scatter > 1e-3 * size).any() & (not self.planner.linear)
+        blurred = ranked & (4 * rounding > xp.sqrt(found.between + found.reordering[0]))
+        if isinstance(self.kernel.estimator, Differences):
+            blurred |= ((rounding * inverse > 1e-3 * size**2) & (size > 0)).any()
+        return blurred
 
     def plan(
         self,

@@ -31,6 +31,7 @@ class State(NamedTuple):
     ripe: Any  # Whether x is near enough to the answer to check the gradient there.
     audited: Any
     switched: Any
+    doubts: Any
     memory: Any  # The method's own.
 
 
@@ -82,6 +83,7 @@ class Method:
             no,
             no,
             no,
+            0,
             self.first_memory(),
         )
 
@@ -109,6 +111,10 @@ class Method:
         """The least change that each coordinate's type can show. Zero borrows the start's scale."""
         xp, eps = self.xp, float(np.finfo(self.kernel.dtype).eps)
         return 2 * eps * xp.maximum(xp.abs(x), 1e-3 * xp.abs(x - self.x0) + 1e-12 * (x == 0))
+
+    def doubt(self, state: State, condition: Any, bit: int) -> State:
+        """Set or clear one of the result's doubts."""
+        return state._replace(doubts=state.doubts & ~bit | self.xp.where(condition, bit, 0))
 
     def end(self, state: State, condition: Any, status: Status) -> State:
         """End a running solve if the condition holds."""

@@ -15,7 +15,7 @@ from brojax import trees
 from brojax.arrays import Array
 from brojax.compiled import compiled
 from brojax.constraints import Constraint
-from brojax.results import Status
+from brojax.results import Doubt, Status
 from brojax.sampling.finding import Finding
 from brojax.solver import stopping
 from brojax.solver.search import Position
@@ -39,21 +39,21 @@ class Walker(NamedTuple):
         return cls(method.x0, _init(start, optimizer=optimizer))
 
     def follow(
-        self, method: Method, optimizer: Any, state: State, gradient: Array, along_set: bool
+        self, method: Method, optimizer: Any, state: State, estimate: Array, along_set: bool
     ) -> tuple[State, "Walker"]:
-        """One projected step. At a fault, the state keeps the last good iterate."""
+        """One projected step, from the risk and its gradient. At a fault, the state keeps the last good iterate."""
         xp, region = method.xp, method.region
-        x, gradient = (v.astype(region.dtype) for v in (self.x, gradient))
+        x, estimate = (v.astype(region.dtype) for v in (self.x, estimate))
         x, moved = _update(
             region.constraint,
             region.like,
             x,
-            gradient,
+            estimate,
             self.state,
             optimizer=optimizer,
             along_set=along_set,
         )
-        x, sound = xp.real(x), xp.isfinite(gradient).all()
+        x, sound = xp.real(x), xp.isfinite(estimate).all()
         state = state._replace(x=xp.where(sound, self.x, state.x))
         state = method.end(state, ~(sound & xp.isfinite(x).all()), Status.NOT_FINITE)
         state = xp.when(
@@ -82,7 +82,7 @@ class Walk(Stages):
         plan, width = memory.plan, memory.widths.width
         each = plan.size + plan.overhead
         left = self.left(state) // each
-        count = xp.where(left < 2 * _STEPS, left - 1, _STEPS)
+        count = xp.where(left < 2 * _STEPS, left - 4, _STEPS)  # The rest judge the average.
         skipped = xp.where((memory.repeats > 0) | (memory.stage == 0), count // 2, 0)
 
         def step(walk: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -100,7 +100,7 @@ class Walk(Stages):
                 self,
                 self.optimizer,
                 state._replace(simulations=state.simulations + each * self.kernel.cost),
-                found.estimate[1:],
+                found.estimate,
                 self.along_set,
             )
             return taken + 1, state, walker, means
@@ -127,6 +127,8 @@ class Walk(Stages):
         state = state._replace(x=self.region.project(before + shift))
         found = found._replace(scatter=found.scatter * xp.sqrt(count))
         jitter, x = xp.maximum(square - shift**2, 0), state.x
+        state, worse = self._against_the_start(state)
+        stalled = np.False_
         if x.size <= DENSE:
             search, (state, model, _) = self.search(state, 0)
             point = search.locate(state, model, found, model.doubt).point._replace(lag=0.0)
@@ -136,6 +138,8 @@ class Walk(Stages):
             state = state._replace(memory=memory._replace(noise=xp.hypot(noise, remaining)))
             state, relative, fit, metric = self.assess(Position(state, model, point))
             settled = fit & (xp.rms(xp.ratio(point.step, xp.sqrt(jitter) + noise)) < 2)
+            blur = noise + self.resolution(x)
+            stalled = (square <= (blur / 64) ** 2).all() & (xp.abs(point.step) > 8 * blur).any()
         else:
             metric = xp.ratio(1, xp.sum(found.deviations[:, 1:] ** 2, 0))
             relative = stopping.relative_error(xp, x, xp.abs(shift) / 2, xp.sqrt(jitter))
@@ -151,7 +155,31 @@ class Walk(Stages):
         )
         spent = (left < _STEPS / 2 * memory.plan.size) | (state.steps >= self.max_steps)
         found = found._replace(deviations=found.deviations * xp.sqrt(count))
-        return self.plan(state, found, metric, size, settled, relative, spent)
+        state = self.end(state, stalled, Status.UNCONFIRMED)
+        state = self.plan(state, found, metric, size, settled, relative, spent)
+        worse &= state.status != RUNNING
+        state = xp.choose(worse, state._replace(x=self.x0, error=np.nan * x), state)
+        return self.doubt(state, stalled | worse, Doubt.STALLED)
+
+    def _against_the_start(self, state: State) -> tuple[State, Any]:
+        """Whether the risk is above the start's, beyond noise, on one sample."""
+        xp, plan, width = self.xp, state.memory.plan, state.memory.widths.width
+        sample = self.surveyor.draw(plan, 2**19 + state.memory.stage, state.x, width)
+        both = xp.each(
+            lambda x: self.surveyor.measure(sample, x, width), xp.stack([self.x0, state.x])
+        )
+        (before, after), noise = both.estimate[:, 0], xp.diff(both.deviations[..., 0], axis=0)
+        blur = 4 * xp.linalg.norm(noise) + 16 * float(np.finfo(self.kernel.dtype).eps) * xp.abs(
+            before
+        )
+        spent = (2 * plan.size + plan.overhead) * self.kernel.cost
+        return state._replace(simulations=state.simulations + spent), after - before > blur
+
+
+def update(optimizer: Any, gradient: PyTree, state: Any, x: PyTree, value: Any) -> tuple[Any, Any]:
+    """The optimizer's step. One that takes further arguments gets the risk's value too."""
+    wants = isinstance(optimizer, optax.GradientTransformationExtraArgs | optax.MultiSteps)
+    return optimizer.update(gradient, state, x, **({"value": value} if wants else {}))
 
 
 @compiled
@@ -164,18 +192,20 @@ def _update(
     constraint: Constraint,
     like: PyTree,
     x: jax.Array,
-    gradient: jax.Array,
+    estimate: jax.Array,
     state: Any,
     *,
     optimizer: optax.GradientTransformation,
     along_set: bool,
 ) -> tuple[jax.Array, Any]:
+    value, gradient = estimate[0], estimate[1:]
     if along_set and not constraint.separable:
         # Optimizers such as Adam rescale each coordinate, and with the whole gradient they would
         # stop at the wrong point of a simplex or a ball.
         length = jnp.linalg.norm(first_length(x)) / 10
         rate = length / jnp.maximum(jnp.linalg.norm(gradient), np.finfo(x.dtype).tiny ** 0.5)
         gradient = (x - constraint._project(x - rate * gradient, like)) / rate
-    update, state = optimizer.update(trees.unravel(like, gradient), state, trees.unravel(like, x))
-    target = x + trees.ravel(update).astype(x.dtype)
+    slopes, decision = trees.unravel(like, gradient), trees.unravel(like, x)
+    step, state = update(optimizer, slopes, state, decision, value)
+    target = x + trees.ravel(step).astype(x.dtype)
     return jnp.where(jnp.isfinite(target), constraint._project(target, like), jnp.nan), state

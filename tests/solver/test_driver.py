@@ -160,7 +160,7 @@ def test_settings_ignore_the_order_of_a_distributions_leaves(monkeypatch):
     class Normal(dist.Normal):
         pass
 
-    def resume(self, path, settings):
+    def resume(self, path, settings, witness):
         raise LookupError(settings)
 
     def settings(order, scale):

@@ -1,0 +1,82 @@
+"""How well Markov chains mixed, by the measures of Vehtari et al. (2021, arXiv 1903.08008)."""
+
+import dataclasses
+
+import numpy as np
+from scipy import special
+
+
+@dataclasses.dataclass(frozen=True)
+class Diagnostics:
+    """How well Markov chains mixed. Each figure is the worst over θ.
+
+    Attributes:
+        r_hat: Split, rank-normalized and folded.
+        effective_size: The lesser of `bulk_size` and `tail_size`.
+        tail_size: For the 5% and 95% quantiles, near which VaR and CVaR look.
+    """
+
+    r_hat: float
+    effective_size: float
+    divergences: int
+    bulk_size: float = np.nan
+    tail_size: float = np.nan
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        """What is poor, in plain words."""
+        findings = {
+            f"The chains disagree (R-hat is {self.r_hat:.3f}, above 1.01), so the draws may not "
+            "follow the posterior. Raise num_warmup, or check that the data determine every "
+            "parameter.": not self.r_hat <= 1.01,
+            f"The effective sample size is only {self.effective_size:.0f}, below 400. Raise "
+            "num_samples, or rescale the model's parameters.": not self.effective_size >= 400,
+            f"NUTS had {self.divergences} divergent transitions, so it may miss part of the "
+            "posterior. Raise target_accept_prob, or reparameterize the model.": self.divergences,
+        }
+        return tuple(message for message, found in findings.items() if found)
+
+
+def diagnose(table: np.ndarray, divergences: int) -> Diagnostics:
+    """From draws indexed by coordinate, chain and draw."""
+    table = table[np.ptp(table, axis=(1, 2)) > 0]  # Constants have nothing to mix.
+    if table.shape[2] < 4 or not table.size:
+        return Diagnostics(np.nan, np.nan, divergences)
+    with np.errstate(all="ignore"):
+        r_hats, bulks, tails = zip(*map(_measures, table), strict=True)
+    bulk, tail = float(min(bulks)), float(min(tails))
+    return Diagnostics(float(max(r_hats)), min(bulk, tail), divergences, bulk, tail)
+
+
+def _measures(chains: np.ndarray) -> tuple[float, float, float]:
+    length, chains = chains.shape[1] // 2, chains.astype(float)
+    halves = np.concatenate([chains[:, :length], chains[:, -length:]])
+    low, median, high = np.quantile(chains, [0.05, 0.5, 0.95])
+    scores = _normal_scores(halves)
+    r_hat = np.fmax(_r_hat(scores), _r_hat(_normal_scores(np.abs(halves - median))))
+    return r_hat, _effective_size(scores), min(_effective_size(halves <= q) for q in (low, high))
+
+
+def _normal_scores(values: np.ndarray) -> np.ndarray:
+    _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
+    ranks = counts.cumsum() - (counts - 1) / 2  # Ties share their mean rank.
+    return special.ndtri((ranks - 3 / 8) / (values.size + 1 / 4))[place].reshape(values.shape)
+
+
+def _r_hat(chains: np.ndarray) -> float:
+    between, within = chains.mean(1).var(ddof=1), chains.var(1, ddof=1).mean()
+    return np.sqrt(1 - 1 / chains.shape[1] + between / within)
+
+
+def _effective_size(chains: np.ndarray) -> float:
+    """Autocorrelations are summed in pairs, while those are positive and falling (Geyer, 1992)."""
+    length, means = chains.shape[1], chains.mean(1, keepdims=True)
+    power = np.abs(np.fft.rfft(chains - means, 2 * length)) ** 2
+    covariances = np.fft.irfft(power.mean(0))[:length] / length
+    total = covariances[0] + means.var(ddof=1)
+    if not total > 0:
+        return chains.size
+    correlations = 1 - (covariances[0] * length / (length - 1) - covariances) / total
+    pairs = np.append(1, correlations[1 : length // 2 * 2]).reshape(-1, 2).sum(1)
+    time = 2 * np.minimum.accumulate(np.maximum(pairs, 0)).sum() - 1
+    return chains.size / max(time, 1 / np.log10(chains.size))
