@@ -85,7 +85,7 @@ class Result(Node):
         path: The iterates from `x0` on, on a leading axis; thinned for a large `x`. Under `jit`
             it has a fixed length, and repeats the last iterate.
         switched: Whether the gradient could not be confirmed, so that differences were used.
-        doubts: Zero, unless `warnings` has a reason to distrust the answer. It also works under `jit`.
+        doubts: Zero, unless `warnings` has a reason to distrust the answer. It works under `jit`.
     """
 
     x: PyTree

@@ -1,5 +1,6 @@
 """NUTS, variational Bayes and the plug-in fit against conjugate posteriors."""
 
+import functools
 import warnings
 
 import jax
@@ -7,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 import scipy.stats
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import MCMC, NUTS, init_to_uniform
+from numpyro.infer.autoguide import AutoNormal
 
 import brojax as bx
 
@@ -81,8 +84,62 @@ def test_variational_bayes_is_exact_for_a_normal_posterior(key):
     precision = 1 / 100 + 3 / 4
     assert draws.mean() == pytest.approx(6 / 4 / precision, abs=0.05 / precision**0.5)
     assert draws.std() == pytest.approx(precision**-0.5, rel=0.05)
+
+
+def test_a_variational_fit_that_is_cut_short_warns(key):
+    guide = functools.partial(AutoNormal, init_loc_fn=init_to_uniform(radius=50))
     with pytest.warns(UserWarning, match="still improving"):
-        bx.variational(key, level, SALES + 1e4, noise=2.0)
+        bx.variational(key, level, SALES, guide=guide, num_steps=100)
+
+
+def in_units(readings, unit):
+    mean = numpyro.sample("mean", dist.Normal(0.0, 100 * unit))
+    spread = numpyro.sample("spread", dist.HalfNormal(10 * unit))
+    numpyro.sample("readings", dist.Normal(mean, spread), obs=readings)
+
+
+@pytest.mark.parametrize(
+    "fit", [functools.partial(bx.nuts, num_chains=4), bx.variational, bx.best_fit]
+)
+def test_no_fit_depends_on_the_unit_and_no_whole_number_wraps(key, fit):
+    whole = np.random.default_rng(0).integers(190, 210, 20)
+    for unit in (1e-10, 1.0, 10**8):
+        draws = fit(key, in_units, whole * unit, np.array([unit * 100.0])).draws
+        assert set(draws) == {"mean", "spread"}
+        assert np.mean(draws["mean"]) / unit == pytest.approx(whole.mean(), abs=0.2)
+        assert np.mean(draws["spread"]) / unit == pytest.approx(whole.std(), rel=0.15)
+
+
+def test_a_model_that_needs_its_data_as_given(key):
+    def model(frame, weights):
+        codes, groups = pd.factorize(frame["shop"])
+        with numpyro.plate("shops", len(groups)):
+            mean = numpyro.sample("mean", dist.Normal(0.0, 1e12))
+        numpyro.sample(
+            "cents", dist.Normal(mean[codes], 1e8 * weights.values), obs=frame.cents.values
+        )
+
+    frame = pd.DataFrame(
+        {"shop": list("aab"), "cents": np.array([5, 7, 9]) * 10**9}, index=[7, 8, 9]
+    )
+    weights = pd.Series({9: 1.0, 8: 1.0, 7: 100.0})
+    np.testing.assert_allclose(
+        bx.best_fit(key, model, frame, weights).draws["mean"], [[7e9, 9e9]], 1e-3
+    )
+
+
+def test_variational_bayes_keeps_a_simplex_and_a_hierarchy(key):
+    def model(counts, effects):
+        shares = numpyro.sample("shares", dist.Dirichlet(jnp.ones(3)))
+        numpyro.sample("counts", dist.Multinomial(100, shares), obs=counts)
+        spread = numpyro.sample("spread", dist.HalfNormal(5.0))
+        with numpyro.plate("groups", 8):
+            own = numpyro.sample("own", dist.Normal(0, spread))
+            numpyro.sample("effects", dist.Normal(own, 1), obs=effects)
+
+    draws = bx.variational(key, model, [10, 30, 60], np.linspace(-4, 4, 8), num_samples=4000).draws
+    np.testing.assert_allclose(draws["shares"].mean(0), np.array([11, 31, 61]) / 103, atol=0.01)
+    assert 2 < draws["spread"].mean() < 3.2
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1.0, 1e5])

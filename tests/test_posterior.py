@@ -1,6 +1,7 @@
 """Posteriors from draws, distributions and ArviZ data."""
 
 import types
+import warnings
 
 import chex
 import jax
@@ -99,3 +100,52 @@ def test_poor_chains_print_a_warning(chains, diverging, message):
 def test_bad_draws_are_named(draws, message):
     with pytest.raises((TypeError, ValueError), match=message):
         bx.Posterior(draws)
+
+
+@pytest.mark.parametrize(
+    "chains",
+    [
+        CHAINS,
+        CHAINS * [[1], [1], [1], [10]],
+        np.exp(3 * scipy.signal.lfilter([1], [1, -0.9], CHAINS))[:, :1001],
+        scipy.signal.lfilter([1], [1, 0.4], CHAINS),
+        CHAINS.round(),
+    ],
+    ids=["independent", "unequal spread", "long tails", "antithetic", "ties"],
+)
+def test_diagnostics_match_arviz(chains):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import arviz
+    data, ours = (
+        xarray.Dataset({"a": (("chain", "draw"), chains)}),
+        bx.Posterior(chains, chains=True).diagnostics,
+    )
+    assert ours.r_hat == pytest.approx(float(arviz.rhat(data)["a"]), abs=1e-4)
+    assert ours.bulk_size == pytest.approx(float(arviz.ess(data, method="bulk")["a"]), rel=0.03)
+    tail = arviz.ess(data, method="tail", prob=(0.05, 0.95))
+    assert ours.tail_size == pytest.approx(float(tail["a"]), rel=0.03)
+
+
+def test_chains_are_found_however_they_are_held():
+    data = arviz_data(CHAINS)["posterior"][["rate"]].assign_coords(chain=range(4), draw=range(2000))
+    expected, frame = bx.Posterior(data).diagnostics, data.to_dataframe()
+    sources = [data["rate"].T, {"rate": data["rate"]}, data.stack(sample=("chain", "draw"))]
+    for source in (*sources, frame, frame.reset_index().sample(frac=1, random_state=0)):
+        assert bx.Posterior(source).diagnostics == expected
+
+
+def test_an_array_of_chains_is_not_taken_for_a_few_long_draws():
+    with pytest.warns(UserWarning, match=r"4 chains of 2,000 draws.*chains=True"):
+        bx.Posterior({"rate": CHAINS})
+    assert bx.Posterior(CHAINS, chains=True).size == 8000
+    assert bx.Posterior(CHAINS, chains=False).size == 4
+
+
+def test_a_bad_fit_from_elsewhere_warns_with_the_result(key):
+    stuck = bx.Posterior(np.vstack([np.full(2000, 3.0), CHAINS[1:]]), chains=True)
+    arguments = key, lambda key, x, theta: (x - theta) ** 2, 1.0, stuck, bx.Mean()
+    with pytest.warns(UserWarning, match="chains|effective sample size"):
+        assert "mixed poorly" in bx.minimize(*arguments, budget=5000).warnings[0]
+    with pytest.warns(UserWarning, match="chains disagree|effective sample size"):
+        bx.evaluate(*arguments, budget=5000)

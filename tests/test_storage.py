@@ -39,13 +39,24 @@ def result():
 
 
 @pytest.mark.parametrize("make", [posterior, result])
-def test_what_is_saved_comes_back_and_so_does_version_1(make, tmp_path):
+def test_what_is_saved_comes_back_and_so_do_old_versions(make, tmp_path):
     storage.save(tmp_path / "item", make())
     assert os.listdir(tmp_path) == ["item"]
-    for path in (tmp_path / "item", STORED / f"{make.__name__}-version-1.npz"):
+    stored = [STORED / f"{make.__name__}-version-{version}.npz" for version in (1, 2)]
+    for path in (tmp_path / "item", *stored):
         loaded = bx.load(path)
         assert repr(loaded) == repr(make())
         np.testing.assert_equal(vars(loaded), vars(make()))
+
+
+def test_stored_labels_come_back():
+    assert bx.load(STORED / "labelled-version-2.npz").draws["scale"].tolist() == [3, 2]
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_checkpoint_gives_its_result(version):
+    found = bx.load(STORED / f"checkpoint-version-{version}.npz")
+    assert found.x == pytest.approx(5, abs=0.05) and found.path[0] == 1 and not found.warnings
 
 
 def test_loaded_objects_work_like_the_originals(key):

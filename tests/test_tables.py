@@ -9,7 +9,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from brojax.tables import DataError, cells, decoding, read_table, workbook
+from brojax.tables import DataError, cells, decoding, delimited, read_table, workbook
 
 CLEAN = "side,price,gap\nbuy,1200.5,0.25\nsell,8,-1.5\nbuy,30,2\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
@@ -320,3 +320,18 @@ def test_any_input_gives_numbers_or_a_message(read, content):
         assert np.isfinite(read(content).numbers()).all()
     except DataError as error:
         assert str(error).isprintable()
+
+
+@pytest.mark.parametrize("limit", ["MAX_ROWS", "MAX_CELLS"])
+@pytest.mark.parametrize("form", ["workbook", "text"])
+def test_a_large_table_is_refused_before_it_is_read(read, monkeypatch, limit, form):
+    rows = [["a", "b"], *([i, i] for i in range(9))]
+    data = xlsx(rows) if form == "workbook" else "".join(f'"{a},\n",{b}\n' for a, b in rows)
+    monkeypatch.setattr(cells, limit, 9 if limit == "MAX_ROWS" else 19)
+    monkeypatch.delattr(workbook, "collect")
+    monkeypatch.delattr(delimited, "collect")
+    with pytest.raises(DataError, match="over the limit"):
+        read(data)
+    monkeypatch.setattr(cells, limit, 10 if limit == "MAX_ROWS" else 20)
+    with pytest.raises((NameError, DataError), match=r"collect|damaged"):
+        read(data)

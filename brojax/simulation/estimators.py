@@ -229,7 +229,8 @@ def _scalar(cost: Any, x: PyTree) -> jax.Array:
         raise ValueError(
             "The simulator must return one real scalar, the cost of a run, but returned "
             f"{jax.tree.map(jax.typeof, cost)}. Combine the parts with jnp.sum or jnp.mean. For "
-            "(cost, log_prob), wrap the simulator in LikelihoodRatio."
+            "(cost, log_prob), wrap the simulator in LikelihoodRatio. If the draws of theta are "
+            "indexed by chain first, write bx.Posterior(draws, chains=True)."
         )
     return jnp.asarray(cost, trees.dtype_of(x))
 

@@ -182,7 +182,7 @@ class Stages(Method):
         return state, xp.where((unknown & matters).any() | ~fit, np.nan, relative), fit, metric
 
     def _blurred(self, found: Finding, x: Array, scatter: Array, inverse: Array) -> Any:
-        """Whether rounding hides an order of scenarios, or a difference, that the decision needs."""
+        """Whether rounding hides an order of scenarios, or a difference, that x depends on."""
         xp, size = self.xp, self.xp.maximum(self.xp.abs(x), self.xp.abs(x - self.x0))
         rounding = float(np.finfo(self.kernel.dtype).eps) * xp.abs(found.estimate[0])
         ranked = (scatter > 1e-3 * size).any() & (not self.planner.linear)

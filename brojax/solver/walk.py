@@ -41,7 +41,7 @@ class Walker(NamedTuple):
     def follow(
         self, method: Method, optimizer: Any, state: State, estimate: Array, along_set: bool
     ) -> tuple[State, "Walker"]:
-        """One projected step, from the risk and its gradient. At a fault, the state keeps the last good iterate."""
+        """One projected step. A fault keeps the last good iterate. `estimate` is as a finding's."""
         xp, region = method.xp, method.region
         x, estimate = (v.astype(region.dtype) for v in (self.x, estimate))
         x, moved = _update(

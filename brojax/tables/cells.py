@@ -44,9 +44,14 @@ def collect(rows: Iterable[Row], name: str) -> list[Row]:
         cells, width = cells + (len(row.cells) or 1), max(width, len(row.cells))
         if any(row.cells):
             kept.append(row)
-        if len(kept) > MAX_ROWS or max(cells, width * len(kept)) > MAX_CELLS:
-            raise DataError(
-                f"{name} is over the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells. "
-                "Keep only the rows and columns you need."
-            )
+        refuse_past_limits(len(kept), cells, width, name)
     return kept
+
+
+def refuse_past_limits(rows: int, cells: int, width: int, name: str) -> None:
+    """`rows` leaves out the blank ones, and `cells` does not."""
+    if rows > MAX_ROWS or max(cells, width * rows) > MAX_CELLS:
+        raise DataError(
+            f"{name} is over the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells. "
+            "Keep only the rows and columns you need."
+        )

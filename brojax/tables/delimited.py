@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 from brojax.tables.cells import SAMPLE_ROWS, Row, collect, trim
+from brojax.tables.census import check_text
 from brojax.tables.messages import DataError, log, quote
 from brojax.tables.numerals import parse
 
@@ -17,11 +18,14 @@ _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*(?=\n)', re.IGNORECASE)
 def split(text: str, decimal: str | None, name: str) -> tuple[list[Row], str]:
     """Return the rows that are not blank, and the delimiter."""
     text = text.replace("\r\n", "\n").replace("\r", "\n")
-    text = re.sub(r"(?m)^```\w*$", "", text)  # Markdown fences around a pasted table.
+    check_text(text, _ONE_COLUMN, name)
+    if "```" in text:  # Markdown fences around a pasted table.
+        text = re.sub(r"(?m)^```\w*$", "", text)
     if (declared := _DECLARATION.match(text)) and declared[1] != '"':
         text, delimiter = text[declared.end() :], declared[1]
     else:
         delimiter = _find_delimiter(text, decimal, name)
+    check_text(text, delimiter, name)
     return collect(_rows(text, delimiter, name), name), delimiter
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from brojax.tables.cells import Row, Stored, Uncalculated, collect, fold, trim
+from brojax.tables.census import check_workbook
 from brojax.tables.messages import DataError, listing, quote
 from brojax.tables.numerals import parse
 
@@ -22,6 +23,7 @@ def read_sheet(data: bytes, sheet: str | None, name: str) -> list[Row]:
                     f"{name} unpacks to over the limit of {MAX_UNPACKED_BYTES / 1e6:g} MB. "
                     "Save only the sheet you need, as CSV."
                 )
+            check_workbook(archive, sheet, name)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # About styles it drops.
             return collect(_rows(data, sheet, name), name)

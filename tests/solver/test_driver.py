@@ -8,6 +8,8 @@ from pathlib import Path
 
 import chex
 import jax
+import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 import optax
 import pytest
@@ -134,6 +136,41 @@ def test_other_settings_are_refused_and_the_file_is_kept(finished, change):
     with pytest.raises(ValueError, match="not a checkpoint of this run"):
         solve(checkpoint=finished[0], **change)
     assert finished[0].read_bytes() == before
+
+
+SETTING = {"value": 5.0}
+
+
+def called_back(key, x, theta):
+    aim = jax.pure_callback(lambda: np.float32(SETTING["value"]), jax.ShapeDtypeStruct((), "f"))
+    return (x - aim) ** 2
+
+
+@jax.custom_jvp
+def with_a_rule(x):
+    return x**2
+
+
+with_a_rule.defjvps(lambda tangent, _, x: tangent * x * SETTING["value"])
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"simulate": called_back},
+        {"simulate": lambda key, x, theta: (x - SETTING["value"]) ** 2},
+        {"simulate": lambda key, x, theta: with_a_rule(x)},
+        {"risk": lambda values: jnp.quantile(values, 1 - SETTING["value"] / 1000)},
+    ],
+    ids=["callback", "global", "rule", "level"],
+)
+def test_a_change_that_the_program_does_not_show_is_refused(tmp_path, monkeypatch, change):
+    settings = change | {"checkpoint": tmp_path / "run.npz", "check": False}
+    settings |= {"schedule": bx.Schedule(2, 4, 1), "optimizer": optax.sgd(0.01)}
+    assert_same(solve(**settings), solve(**settings))
+    monkeypatch.setitem(SETTING, "value", 50.0)
+    with pytest.raises(ValueError, match="not a checkpoint of this run"):
+        solve(**settings)
 
 
 def test_a_checkpoint_is_refused_under_jit(tmp_path):

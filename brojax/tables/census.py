@@ -1,0 +1,64 @@
+"""Counting a table's rows and cells without reading them, to refuse a large one at once."""
+
+import posixpath
+import re
+import zipfile
+from collections.abc import Iterator
+from xml.etree import ElementTree
+
+from brojax.tables.cells import fold, refuse_past_limits
+
+_CHUNK = 2**20
+_COLUMN = re.compile(rb' r="([A-Z]{1,3})\d')
+
+
+def check_text(text: str, delimiter: str, name: str) -> None:
+    """Raise if delimited text is past a limit. A quoted cell counts once, whatever it holds."""
+    rows = cells = width = start = 0
+    blank = f"{delimiter},;| \t"
+    while start < len(text):
+        end = text.find("\n", start + _CHUNK) + 1 or len(text)
+        if text.count('"', start, end) % 2:  # The line end is inside a cell.
+            end = text.find("\n", text.find('"', end) + 1 or len(text)) + 1 or len(text)
+        lines = "x".join(text[start:end].split('"')[::2]).removesuffix("\n").split("\n")
+        filled = [line for line in lines if line.strip(blank)]
+        widths = [1 + line.count(delimiter) for line in filled] if delimiter != " " else [1]
+        rows, cells = rows + len(filled), cells + len(lines) - len(filled) + sum(widths)
+        width, start = max([width, *widths]), end
+        refuse_past_limits(rows, cells, width, name)
+
+
+def check_workbook(archive: zipfile.ZipFile, wanted: str | None, name: str) -> None:
+    """Raise if the sheet named, or else a visible one with numbers, is past a limit."""
+    for title, visible, part in _sheets(archive):
+        if not (visible if wanted is None else fold(title) == fold(wanted)):
+            continue
+        rows = width = 0
+        rest, needed = b"", wanted is not None
+        with archive.open(part) as stream:
+            while chunk := stream.read(_CHUNK):
+                *parts, rest = (rest[-_CHUNK:] + chunk).split(b"row>")
+                filled = [row for row in parts if b"v>" in row or b"is>" in row]
+                ends = b"".join(row[row.rfind(b' r="') :][:8] for row in filled)
+                width = max([width, *map(_column_number, set(_COLUMN.findall(ends)))])
+                rows += len(filled)
+                needed = needed or chunk.count(b"v>") // 2 > chunk.count(b't="s"') + 1
+                if needed:
+                    refuse_past_limits(rows, 0, width, name)
+
+
+def _sheets(archive: zipfile.ZipFile) -> Iterator[tuple[str, bool, str]]:
+    """Each sheet's title, whether it is visible, and its part. An unusual layout gives none."""
+    index, links = "xl/workbook.xml", "xl/_rels/workbook.xml.rels"
+    if not {index, links} <= set(archive.namelist()):
+        return
+    book, relations = (ElementTree.fromstring(archive.read(part)) for part in (index, links))
+    targets = {link.get("Id"): posixpath.join("/xl", link.get("Target", "")) for link in relations}
+    for sheet in book.iterfind(".//{*}sheet"):
+        link = next((value for key, value in sheet.items() if key.endswith("}id")), None)
+        if (part := targets.get(link, "")[1:]) in archive.namelist():
+            yield sheet.get("name", ""), sheet.get("state", "visible") == "visible", part
+
+
+def _column_number(letters: bytes) -> int:
+    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))

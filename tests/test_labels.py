@@ -1,0 +1,107 @@
+"""pandas and xarray objects, large whole numbers and modules, wherever they come in."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+import xarray
+
+import brojax as bx
+
+KNOWN, BIG = [0.0], np.array([5, 6, 7]) * 10**9
+START, CAPS = pd.Series({"tv": 1.0, "radio": 1.0}), pd.Series({"radio": 2.0, "tv": 10.0})
+
+
+def spend(key, x, theta):
+    return -x.sum()
+
+
+def on_axis(series):
+    return xarray.DataArray(series.rename_axis("channel"))
+
+
+@pytest.mark.parametrize("start", [START, on_axis(START), START.to_dict()], ids=type)
+@pytest.mark.parametrize("caps", [CAPS, on_axis(CAPS), CAPS.to_dict()], ids=type)
+def test_bounds_match_by_name(start, caps):
+    found = bx.Box(-np.inf, caps)(jax.tree.map(lambda part: 50 * part, start))
+    assert (found["tv"], found["radio"]) == (10, 2)
+
+
+def test_a_decision_comes_back_labelled_and_still_has_positions(key, tmp_path):
+    found = bx.minimize(key, spend, START, KNOWN, bx.Mean(), bx.Box(0, CAPS), budget=5000)
+    bx.save(tmp_path / "found", found)
+    for result in (found, bx.load(tmp_path / "found")):
+        x = result.x
+        assert (x["tv"], x.loc["radio"], x[0], x[-1], x.sum(), *x) == (10, 2, 10, 2, 12, 10, 2)
+        assert result.path["tv"][0] == result.path[0, 0] == 1 and "radio  2" in repr(result)
+        assert x.to_pandas().to_dict() == CAPS.to_dict() and not (x - CAPS).any()
+        assert jnp.sum(x) == np.sum(x) == np.ones(2) @ x == 12
+    for baseline in (CAPS, np.array([10.0, 2.0]), CAPS.to_dict()):
+        scored = key, lambda key, x, theta: x[0], found.x, KNOWN, bx.Mean()
+        assert bx.evaluate(*scored, baseline=baseline, budget=1000).value == 0
+
+
+@pytest.mark.parametrize(
+    "caps", [pd.Series({"tv": 1.0, "print": 2.0}), pd.Series([1.0, 2.0], ["tv", "tv"]), {"tv": 1.0}]
+)
+@pytest.mark.parametrize("kind", [lambda v: bx.Box(0, v), lambda v: bx.Ball(1.0, v)])
+def test_a_mismatch_is_refused(key, caps, kind):
+    with pytest.raises(ValueError, match=r"labels 'tv'.* do not match 'tv', 'radio'"):
+        bx.minimize(key, spend, START, KNOWN, bx.Mean(), kind(caps))
+
+
+def test_rows_that_were_sorted_still_match():
+    caps = pd.Series([3.0, 1.0, 2.0]).sort_values()
+    assert bx.Box(0, caps)(pd.Series([9.0] * 3)).tolist() == [3, 1, 2]
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda key, x, theta: jnp.sum((x - theta) ** 2),
+        lambda key, x, theta: (x["tv"] - theta["tv"]) ** 2 + (x.radio - theta.radio) ** 2,
+    ],
+    ids=["position", "name"],
+)
+def test_draws_in_a_frame_match_the_decision(key, cost):
+    draws = pd.DataFrame({"radio": np.linspace(1, 3, 300), "tv": np.linspace(9, 11, 300)})
+    assert bx.Posterior(draws).draws["tv"][0] == bx.Posterior(draws).draws[0, 1] == 9
+    found = bx.minimize(key, cost, START, draws, bx.Mean(), budget=20_000)
+    assert dict(found.x) == pytest.approx({"tv": 10, "radio": 2}, abs=0.02)
+
+
+def test_a_column_of_text_is_named():
+    with pytest.raises(TypeError, match="only columns of numbers"):
+        bx.Posterior(pd.DataFrame({"day": ["Monday"], "rate": [1.0]}))
+
+
+def test_whole_numbers_past_32_bits_do_not_wrap(key):
+    def cost(extra, key, x, theta):
+        return x + theta + extra
+
+    for draws in (BIG, BIG.tolist(), pd.Series(BIG), BIG.astype("uint64")):
+        assert np.mean(bx.Posterior(draws).draws) == pytest.approx(6e9)
+    assert bx.Mean()(BIG) == pytest.approx(6e9)
+    assert bx.Box(0, BIG[1])(BIG).tolist() == pytest.approx([5e9, 6e9, 6e9])
+    simulate = jax.tree_util.Partial(cost, BIG[1])
+    values, _ = bx.nested_value_and_grad(simulate, 1)(key, BIG[1], BIG)
+    assert values.tolist() == pytest.approx([17e9, 18e9, 19e9])
+    found = bx.evaluate(key, simulate, 6 * 10**9, dist.Delta(BIG[1]), bx.Mean(), budget=1000)
+    assert found.value == pytest.approx(18e9)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Layer:
+    weight: object
+    other: object
+
+
+@pytest.mark.parametrize("other", [jax.nn.relu, "dense", jax.random.key(0), 1j])
+def test_a_module_with_more_than_arrays_is_told_how_to_split(key, other):
+    with pytest.raises(TypeError, match=r"eqx\.partition.*nnx\.split"):
+        bx.minimize(key, spend, Layer(np.ones(2), other), KNOWN, bx.Mean())
