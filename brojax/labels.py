@@ -83,7 +83,8 @@ class Labelled:
         return jnp.asarray(self.values)
 
     def __repr__(self) -> str:
-        if not isinstance(self.values, jax.core.Tracer) and np.ndim(self.values) == 1:
+        concrete = hasattr(self.values, "tolist") and not isinstance(self.values, jax.core.Tracer)
+        if concrete and np.ndim(self.values) == 1:
             return repr(dict(zip(self.keys(), np.asarray(self.values).tolist(), strict=True)))
         return f"Labelled({self.values!r}, {self.labels})"
 

@@ -77,6 +77,7 @@ def _effective_size(chains: np.ndarray) -> float:
     if not total > 0:
         return chains.size
     correlations = 1 - (covariances[0] * length / (length - 1) - covariances) / total
-    pairs = np.append(1, correlations[1 : length // 2 * 2]).reshape(-1, 2).sum(1)
-    time = 2 * np.minimum.accumulate(np.maximum(pairs, 0)).sum() - 1
+    pairs = np.append(1, correlations[1 : length // 2 * 2]).reshape(-1, 2)
+    kept = np.minimum.accumulate(np.maximum(pairs.sum(1), 0))
+    time = 2 * kept.sum() - 1 + pairs[kept == 0][:1, 0].clip(0).sum()  # And half the next pair.
     return chains.size / max(time, 1 / np.log10(chains.size))

@@ -34,7 +34,7 @@ REFUSED = {
 
 
 def is_optimizer(name, function):
-    if not inspect.isfunction(function) or name.startswith("scale_by"):
+    if not inspect.isfunction(function) or name.startswith(("scale_by", "_")):
         return False
     makes = "GradientTransformation" in str(inspect.signature(function).return_annotation)
     return makes and any(home in function.__module__ for home in ("alias", "contrib"))
@@ -71,22 +71,24 @@ def test_in_minimize(key, name):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Too few posterior draws|The optimizer stopped short")
         found = bx.minimize(*problem, optimizer=made(name), budget=500)
-    assert found.doubts or (np.abs(found.x - 2) <= np.minimum(4 * found.error + 1e-4, 1)).all()
+    miss = np.abs(found.x - 2)
+    assert found.doubts or (miss < 1).all()
+    assert not (miss > 4 * found.error + 1e-4).any()
+    assert found.status is not bx.Status.CONVERGED or (miss < 0.01).all()
 
 
 @pytest.mark.parametrize("name", sorted(set(MAKERS) - {"lookahead"}))
 def test_in_a_chain_it_acts_as_on_the_risks_own_gradient(name):
-    def risk(x):
+    def risk(x, values=None, obj_fn=None):  # A line search passes on what it does not know.
         return bx.CVaR(0.5)(jax.vmap(cost, (None, None, 0))(None, x, DRAWS))
 
     def both(x):
         values, slopes = jax.vmap(jax.value_and_grad(cost, 1), (None, None, 0))(None, x, DRAWS)
         value, slope = jax.value_and_grad(risk)(x)
         extras = {"value": value, "grad": slope, "value_fn": risk, "obj_fn": risk}
-        alone, chain = (
-            optax.chain(made(name)),
-            optax.chain(bx.risk_gradient(bx.CVaR(0.5)), made(name), bx.project(None)),
-        )
+        rule = optax.GradientTransformation(*made(name)) if name == "sam" else made(name)
+        alone = optax.chain(rule)
+        chain = optax.chain(bx.risk_gradient(bx.CVaR(0.5)), rule, bx.project(None))
         ours, _ = chain.update(slopes, chain.init(x), x, values=values, **extras)
         return ours, alone.update(slope, alone.init(x), x, **extras)[0]
 

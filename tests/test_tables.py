@@ -326,7 +326,7 @@ def test_any_input_gives_numbers_or_a_message(read, content):
 @pytest.mark.parametrize("form", ["workbook", "text"])
 def test_a_large_table_is_refused_before_it_is_read(read, monkeypatch, limit, form):
     rows = [["a", "b"], *([i, i] for i in range(9))]
-    data = xlsx(rows) if form == "workbook" else "".join(f'"{a},\n",{b}\n' for a, b in rows)
+    data = xlsx(Sheet=rows) if form == "workbook" else "".join(f'"{a},\n",{b}\n' for a, b in rows)
     monkeypatch.setattr(cells, limit, 9 if limit == "MAX_ROWS" else 19)
     monkeypatch.delattr(workbook, "collect")
     monkeypatch.delattr(delimited, "collect")

@@ -57,7 +57,7 @@ def score(
     decisions = [trees.as_decision(x) for x in decisions]
     if any(map(labels.is_labelled, jax.tree.leaves(decisions, labels.is_labelled))):
         decisions = [labels.alike(x, decisions[-1]) for x in decisions]
-    if len({str(jax.tree.map(np.shape, x)) for x in decisions}) > 1:
+    if len({str(jax.tree.map(np.shape, labels.bare(x))) for x in decisions}) > 1:
         raise ValueError("Decisions to be compared must have the same shape.")
     posterior._warn(4)
     like, others = decisions[0], (posterior, risk, decisions)
@@ -78,7 +78,9 @@ def score(
         value = tally.estimates
         error = xp.hypot(xp.linalg.norm(tally.deviations, axis=1), tally.biases)
         critical = xp.asarray(stdtrit(np.arange(replicates), 0.975))[tally.replicates - 1]
-        size = xp.abs(value).max(0)  # A difference has the rounding of what it is between.
+        # A difference between two decisions has the rounding of what it is between.
+        distinct = xp.append(xp.ones(len(points)), xp.diff(points, axis=0).any(1))
+        size = xp.abs(value).max(0) * distinct[:, None]
         reach = critical * error + 4 * float(np.finfo(kernel.dtype).eps) * size
         ends = xp.stack([value, value - reach, value + reach], 1).astype(kernel.dtype)
     used = (runs - tally.left) * per_run

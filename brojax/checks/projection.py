@@ -1,6 +1,6 @@
 """Testing that a user's function gives the nearest point of a convex set.
 
-It does exactly when the angle at P(y) between y and any other P(z) is never acute.
+It does exactly when P(P(y)) is P(y), and the angle at P(y) between y and any P(z) is never acute.
 """
 
 from typing import Any
@@ -12,6 +12,7 @@ from brojax.solver.step import Region
 
 _SCALES = np.repeat([0.03, 0.3, 3.0], 16)[:, None]
 _ACUTE = 0.02  # The least cosine that counts.
+_DRIFT = 1e-3  # Of the distance moved. An iterative solver is this inexact.
 
 
 def is_projection(region: Region, x: Array) -> Any:
@@ -30,4 +31,6 @@ def is_projection(region: Region, x: Array) -> Any:
         slack = _ACUTE * along * length + rounding * (along + length)
         return xp.any((others - point) @ away > slack)
 
-    return ~xp.each(acute, nearest, outward).any()
+    moved = xp.linalg.norm(outward, axis=1)
+    drift = xp.linalg.norm(others[len(points) : 2 * len(points)] - nearest, axis=1)
+    return ~xp.each(acute, nearest, outward).any() & (drift <= rounding + _DRIFT * moved).all()

@@ -107,7 +107,8 @@ class Planner:
         """A plan from no knowledge: about as many scenarios in the tail as runs in each."""
         plans, possible = self._options(runs, np.inf)
         balance = self.xp.abs(self.xp.log(plans.scenarios * self.share / (2 * plans.runs)))
-        return self._best(plans, possible, balance + 100 * (plans.shared != self.modes[-1]))
+        balance += 100 * (plans.shared != self.modes[-1]) + self._waste(plans, possible)
+        return self._best(plans, possible, balance)
 
     def next(self, runs: Any, last: Plan, found: Finding, metric: Array, pilot: Any) -> Plan:
         """The plan of at most `runs` runs with the least squared error, weighted by `metric`."""
@@ -135,7 +136,7 @@ class Planner:
         # The less the last sample can tell, the more is its balance kept.
         change = xp.log(fewer / fewer_runs) ** 2 + (plans.shared != last.shared)
         errors = xp.log(variance + bias) + _INERTIA * change / xp.sqrt(last.size)
-        errors = xp.where(total > 0, errors, change)
+        errors = xp.where(total > 0, errors, change + self._waste(plans, possible))
         # What sharing would do cannot be told from independent noise, so the change is one-way.
         return self._best(plans, possible & (plans.shared <= last.shared), errors)
 
@@ -169,6 +170,10 @@ class Planner:
             xp.whole(xp.where(possible, c, 1)) for c in counts
         )
         return Plan(replicates, scenarios, runs, shared, candidates, pilot), possible
+
+    def _waste(self, plans: Plan, possible: Array) -> Array:
+        """A penalty on plans of under half the runs, which a few draws would otherwise favour."""
+        return 1000 * (plans.size <= self.xp.where(possible, plans.size, 0).max() // 2)
 
     def _best(self, plans: Plan, possible: Array, errors: Array) -> Plan:
         errors = self.xp.where(possible, self.xp.nan_to_num(errors, nan=1e30, posinf=1e30), np.inf)

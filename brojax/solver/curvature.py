@@ -116,6 +116,9 @@ def after_probes(
     seen = factors > xp.maximum(2 * blur, 1e-6)
     kept = xp.where(seen, factors, xp.maximum(xp.abs(factors), xp.clip(blur, _UNSEEN, 1)))
     root = _update(xp, old, steps, learned, images, factors, kept)
+    # A coordinate that plays no part would lose curvature at every probe, until none was left.
+    idle = (centre.estimate[1:] == 0) & (changes == 0).all((0, 1))
+    root = xp.where(idle[:, None], old, root)
     before, inverse = (face.respond(xp, each, xp.eye(len(old))) for each in (old, root))
 
     # A direction with no curvature leaves its coordinates unknown, unless the set holds them.
@@ -123,6 +126,7 @@ def after_probes(
     drift = unseen @ inverse
     parts = xp.ratio(drift**2, face.rates) * (xp.sum(drift * unseen, 1, keepdims=True) > 0.5)
     flat = (parts > 1e-3 * parts.max(1, keepdims=True)).any(0) | blocked
+    flat |= idle & (spans != 0).any(0)
 
     # A quadratic's gradient changes alike to each side. At a kink the two differ by the whole.
     uneven, sizes = changes.sum(1) - moves.sum(1) @ root @ root.T, xp.sum((spans @ root) ** 2, 1)

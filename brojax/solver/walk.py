@@ -82,7 +82,8 @@ class Walk(Stages):
         plan, width = memory.plan, memory.widths.width
         each = plan.size + plan.overhead
         left = self.left(state) // each
-        count = xp.where(left < 2 * _STEPS, left - 4, _STEPS)  # The rest judge the average.
+        judging = 4 + xp.minimum(2 * before.size, left // 4)  # Measurements, and probes.
+        count = xp.where(left < 2 * _STEPS, left - judging, _STEPS)
         skipped = xp.where((memory.repeats > 0) | (memory.stage == 0), count // 2, 0)
 
         def step(walk: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -178,8 +179,10 @@ class Walk(Stages):
 
 def update(optimizer: Any, gradient: PyTree, state: Any, x: PyTree, value: Any) -> tuple[Any, Any]:
     """The optimizer's step. One that takes further arguments gets the risk's value too."""
-    wants = isinstance(optimizer, optax.GradientTransformationExtraArgs | optax.MultiSteps)
-    return optimizer.update(gradient, state, x, **({"value": value} if wants else {}))
+    try:
+        return optimizer.update(gradient, state, x, value=value)
+    except TypeError:  # Its type does not tell: optax.contrib.sam takes some, and not this one.
+        return optimizer.update(gradient, state, x)
 
 
 @compiled

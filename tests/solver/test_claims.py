@@ -47,7 +47,7 @@ def test_steps_that_die_out_leave_an_error_as_large_as_the_miss(key):
     with pytest.warns(UserWarning, match="stopped short"):
         found = bx.minimize(key, *problem, optimizer=optimizer, budget=50_000)
     assert found.status is bx.Status.UNCONFIRMED
-    assert found.error == pytest.approx(5 - found.x, rel=0.2)
+    assert found.error == pytest.approx(5 - float(found.x), rel=0.2)
 
 
 def order(fixed, key, x, mean):

@@ -37,7 +37,7 @@ def test_units_and_start_do_not_matter(case):
 def test_reported_error_matches_the_scatter():
     case = cases.bowl()
     found = case.solve(20, budget=500_000)
-    assert 0.6 < np.sqrt(np.mean(((found.x - case.best) / found.error) ** 2)) < 1.5
+    assert 0.6 < np.linalg.norm(found.x - case.best) / np.linalg.norm(found.error) < 1.5
 
 
 def test_a_budget_of_a_thousand_ends_on_the_bound():
@@ -124,7 +124,8 @@ def test_the_error_of_a_coordinate_that_does_not_matter_is_unknown(key):
     def cost(key, x, theta):
         return (x["used"] - theta - jax.random.normal(key)) ** 2
 
-    found = bx.minimize(key, cost, {"used": 1.0, "idle": 1.0}, [3.0], bx.Mean(), budget=20_000)
+    with pytest.warns(UserWarning, match="flat wherever"):
+        found = bx.minimize(key, cost, {"used": 1.0, "idle": 1.0}, [3.0], bx.Mean(), budget=20_000)
     assert np.isnan(found.error["idle"]) and "idle  1 ± unknown" in repr(found)
     assert abs(found.x["used"] - 3) < 4 * found.error["used"] < 0.1
 
