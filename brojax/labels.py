@@ -133,6 +133,11 @@ def adopt(tree: Any, leading: int = 0) -> Any:
         if not is_foreign(value):
             return unwrapped(value)
         array = value.to_numpy()
+        if array.dtype.kind in "mM":
+            raise TypeError(
+                "Times and durations have no unit here. Make them numbers, as with "
+                "durations / pd.Timedelta(minutes=1)."
+            )
         try:
             array = array.astype(float) if array.dtype == object else array
         except (TypeError, ValueError):

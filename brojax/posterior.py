@@ -232,12 +232,13 @@ def _checked(draws: PyTree) -> PyTree:
     except (TypeError, ValueError) as error:
         raise TypeError(f"The draws must be arrays of numbers. {error}") from None
     lengths = {}
-    for path, leaf in jax.tree.leaves_with_path(draws):
+    for path, leaf in jax.tree.leaves_with_path(draws, labels.is_labelled):
         name = "draws" + printable(jax.tree_util.keystr(path))
         if not leaf.ndim:
             raise ValueError(f"{name} has no leading axis of draws. For a known θ, write [value].")
         if not trees.is_traced(leaf) and not np.isfinite(leaf).all():
-            row = np.argwhere(~np.isfinite(leaf))[0, 0]
+            row, *place = np.argwhere(~np.isfinite(leaf))[0]
+            name += printable(f"[{leaf.keys()[place[-1]]!r}]") if labels.is_labelled(leaf) else ""
             raise ValueError(f"{name} has a NaN or infinity in draw {row}. Check the sampler.")
         lengths[name] = leaf.shape[0]
     if len(set(lengths.values())) > 1:

@@ -111,9 +111,10 @@ def as_decision(x: PyTree, name: str = "x") -> PyTree:
     leaves = jax.tree.leaves(x)
     for leaf in leaves:
         kind = getattr(leaf, "dtype", type(leaf) if isinstance(leaf, numbers.Number) else object)
-        if not any(jnp.issubdtype(kind, real) for real in (jnp.floating, jnp.integer, bool)):
+        reals = (jnp.floating, jnp.integer, bool) if isinstance(kind, type | np.dtype) else ()
+        if not any(jnp.issubdtype(kind, real) for real in reals):
             raise TypeError(
-                f"{name} must hold only real numbers, and has {printable(repr(leaf))[:60]}. Of a "
+                f"{name} must hold only real numbers, and has a {printable(type(leaf).__name__)}. Of a "
                 "module, pass only the arrays, and rebuild it in the simulator: "
                 "eqx.partition(module, eqx.is_inexact_array) and eqx.combine in Equinox, "
                 "nnx.split(module, nnx.Param, ...) and nnx.merge in Flax, or Linen's params."

@@ -105,3 +105,21 @@ class Layer:
 def test_a_module_with_more_than_arrays_is_told_how_to_split(key, other):
     with pytest.raises(TypeError, match=r"eqx\.partition.*nnx\.split"):
         bx.minimize(key, spend, Layer(np.ones(2), other), KNOWN, bx.Mean())
+
+
+def test_a_gap_in_a_table_of_draws_is_named():
+    with pytest.raises(ValueError, match=r"draws\['web'\] has a NaN or infinity in draw 1"):
+        bx.Posterior(pd.DataFrame({"tv": [1.0, 2.0], "web": [1.0, np.nan]}))
+
+
+def test_durations_are_refused_for_want_of_a_unit():
+    with pytest.raises(TypeError, match="Timedelta"):
+        bx.Posterior(pd.Series(pd.to_timedelta([1, 2], "min")))
+
+
+def test_a_module_with_a_dtype_setting_is_told_how_to_split(key):
+    class Dense:
+        dtype = None
+
+    with pytest.raises(TypeError, match=r"has a Dense.*Linen's params"):
+        bx.minimize(key, lambda key, x, theta: 0.0, Dense(), [0.0], bx.Mean())

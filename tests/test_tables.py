@@ -335,3 +335,11 @@ def test_a_large_table_is_refused_before_it_is_read(read, monkeypatch, limit, fo
     monkeypatch.setattr(cells, limit, 10 if limit == "MAX_ROWS" else 20)
     with pytest.raises((NameError, DataError), match=r"collect|damaged"):
         read(data)
+
+
+def test_cells_with_no_address_are_counted_before_they_are_read(read, monkeypatch):
+    data = edit_xml(xlsx(Sheet=[[1, 2, 3]] * 9), b' r="', b' q="')
+    monkeypatch.setattr(cells, "MAX_CELLS", 26)
+    monkeypatch.delattr(workbook, "collect")
+    with pytest.raises(DataError, match="over the limit"):
+        read(data)

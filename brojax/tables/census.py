@@ -33,7 +33,7 @@ def check_workbook(archive: zipfile.ZipFile, wanted: str | None, name: str) -> N
     for title, visible, part in _sheets(archive):
         if not (visible if wanted is None else fold(title) == fold(wanted)):
             continue
-        rows = width = 0
+        rows = cells = width = 0
         rest, needed = b"", wanted is not None
         with archive.open(part) as stream:
             while chunk := stream.read(_CHUNK):
@@ -41,10 +41,11 @@ def check_workbook(archive: zipfile.ZipFile, wanted: str | None, name: str) -> N
                 filled = [row for row in parts if b"v>" in row or b"is>" in row]
                 ends = b"".join(row[row.rfind(b' r="') :][:8] for row in filled)
                 width = max([width, *map(_column_number, set(_COLUMN.findall(ends)))])
-                rows += len(filled)
-                needed = needed or chunk.count(b"v>") // 2 > chunk.count(b't="s"') + 1
+                values = chunk.count(b"v>") // 2
+                rows, cells = rows + len(filled), cells + values + chunk.count(b"is>") // 2
+                needed = needed or values > chunk.count(b't="s"') + 1
                 if needed:
-                    refuse_past_limits(rows, 0, width, name)
+                    refuse_past_limits(rows, cells, width, name)
 
 
 def _sheets(archive: zipfile.ZipFile) -> Iterator[tuple[str, bool, str]]:
