@@ -114,8 +114,8 @@ def as_decision(x: PyTree, name: str = "x") -> PyTree:
         reals = (jnp.floating, jnp.integer, bool) if isinstance(kind, type | np.dtype) else ()
         if not any(jnp.issubdtype(kind, real) for real in reals):
             raise TypeError(
-                f"{name} must hold only real numbers, and has a {printable(type(leaf).__name__)}. Of a "
-                "module, pass only the arrays, and rebuild it in the simulator: "
+                f"{name} must hold only real numbers, and has a {printable(type(leaf).__name__)}. "
+                "Of a module, pass only the arrays, and rebuild it in the simulator: "
                 "eqx.partition(module, eqx.is_inexact_array) and eqx.combine in Equinox, "
                 "nnx.split(module, nnx.Param, ...) and nnx.merge in Flax, or Linen's params."
             )
