@@ -5,9 +5,11 @@ from brojax.assessment.evaluate import evaluate, evaluate_gradient, true_cost_in
 from brojax.checks.gradient import check_gradient
 from brojax.constraints import Ball, Box, Simplex
 from brojax.inference import best_fit, nuts, variational
+from brojax.intersections import Linear
+from brojax.limits import Limit
 from brojax.posterior import Posterior
 from brojax.results import Estimate, Result, SimulationError, Status
-from brojax.risks import CVaR, Mean, MeanVariance, Risk, VaR, WorstCase
+from brojax.risks import CVaR, Mean, MeanVariance, Outcomes, Risk, VaR, WorstCase
 from brojax.simulation.devices import batch
 from brojax.simulation.estimators import Differences, LikelihoodRatio
 from brojax.simulation.fixed_sample import fixed_sample
@@ -26,8 +28,11 @@ __all__ = [
     "Differences",
     "Estimate",
     "LikelihoodRatio",
+    "Limit",
+    "Linear",
     "Mean",
     "MeanVariance",
+    "Outcomes",
     "Posterior",
     "Result",
     "Risk",

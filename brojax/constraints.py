@@ -1,5 +1,6 @@
 """Feasible sets, each known through its Euclidean projection."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
@@ -8,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from brojax import labels, trees
-from brojax.trees import Node, PyTree
+from brojax.polyhedron import Polyhedron
+from brojax.trees import Node, PyTree, static
 
 
 class Constraint(Node):
-    """A closed convex set. Calling it returns the nearest point of the set."""
+    """A closed convex set. Calling it returns the nearest point of the set, and `&` joins two."""
 
     # A separable set bounds each coordinate on its own, so each may have its own step size.
     separable: ClassVar[bool] = False
@@ -22,22 +24,80 @@ class Constraint(Node):
             lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, float)), labels.adopt(x)
         )
         self._check(x)
-        return trees.unravel(x, self._project(trees.ravel(x), x))
+        point, whole = self._project(trees.ravel(x), x), self._whole(x)
+        if whole.any() and not self.separable:
+            refuse_whole(self, x, "Calling an intersection")
+        return trees.unravel(x, jnp.where(whole, point.round(), point) if whole.any() else point)
+
+    def __and__(self, other: "ConstraintLike") -> "Constraint":
+        from brojax.intersections import Intersection  # Which builds on this module.
+
+        return Intersection((*self._parts(), *as_constraint(other)._parts()))
+
+    def __rand__(self, other: "ConstraintLike") -> "Constraint":
+        return as_constraint(other) & self
+
+    def _parts(self) -> tuple["Constraint", ...]:
+        return (self,)
 
     def _project(self, point: jax.Array, like: PyTree) -> jax.Array:
-        """Project the raveled form of a decision shaped `like`."""
+        """Project the raveled form of a decision shaped `like`, whole numbers aside."""
         raise NotImplementedError
 
     def _check(self, x: PyTree) -> None:
         """Raise if the set cannot hold a decision of this shape."""
 
+    def _bounds(self, like: PyTree) -> tuple[Any, Any]:
+        """Of a box around the set."""
+        return Box()._bounds(like)
+
     def _fixed(self, like: PyTree) -> Any:
         """Which coordinates have only one value to take."""
+        low, high = self._bounds(like)
+        return low == high
+
+    def _whole(self, like: PyTree) -> np.ndarray:
+        """Which coordinates are whole numbers."""
         return np.zeros(trees.size(like), bool)
+
+    def _polyhedron(self, like: PyTree) -> Polyhedron | None:
+        """The set as linear limits, if it is no more than that."""
+        return None
+
+    def _probed(self) -> "Constraint":
+        """The set that probes of `Differences` stay in. A slanted limit would bend them."""
+        return self
+
+
+class _Flags:
+    """A pytree of flags that can be part of a tree's structure."""
+
+    def __init__(self, flags: PyTree) -> None:
+        self.tree = jax.tree.map(np.asarray, labels.adopt(flags))
+        leaves, structure = jax.tree.flatten(self.tree)
+        if not all(np.isin(leaf, (0, 1)).all() for leaf in leaves):
+            raise ValueError(f"integer takes True, False or a pytree of them: got {flags!r}.")
+        self.key = structure, *((leaf.shape, leaf.astype(bool).tobytes()) for leaf in leaves)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Flags) and self.key == other.key
+
+    def __bool__(self) -> bool:
+        return any(leaf.any() for leaf in jax.tree.leaves(self.tree))
+
+    def __repr__(self) -> str:
+        return repr(jax.tree.map(np.ndarray.tolist, self.tree))
 
 
 class Box(Constraint):
     """Bounds on each coordinate: numbers or pytrees like the decision. They may be infinite.
+
+    Args:
+        integer: Which coordinates are whole numbers: a flag, or a pytree of flags. In `minimize`
+            the simulator sees only whole values there, of the decision's floating-point type.
 
     >>> print(bx.Box(0.0, {"a": 1.0, "b": jnp.inf})({"a": 3.0, "b": 3.0})["a"])
     1.0
@@ -46,6 +106,7 @@ class Box(Constraint):
     separable: ClassVar[bool] = True
     low: PyTree = -np.inf
     high: PyTree = np.inf
+    integer: Any = static(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         low = -np.inf if self.low is None else self.low
@@ -53,77 +114,132 @@ class Box(Constraint):
         low, high = _floats(low), _floats(high)
         if labels.is_labelled(low) and labels.is_labelled(high):
             high = labels.alike(high, low)
-        self._set(low=low, high=high)
+        flags = self.integer if isinstance(self.integer, _Flags) else _Flags(self.integer)
+        self._set(low=low, high=high, integer=flags or False)
         for like in (self.low, self.high):
             try:
-                bounds = _spread(self.low, like), _spread(self.high, like)
+                bounds = spread(self.low, like), spread(self.high, like)
             except ValueError:
                 continue  # The decision's shape settles how the two line up.
             _check_order(*bounds)
 
+    def __repr__(self) -> str:
+        return super().__repr__().replace(", integer=False", "")
+
     def _check(self, x: PyTree) -> None:
-        _check_order(_spread(self.low, x), _spread(self.high, x))
+        _check_order(spread(self.low, x), spread(self.high, x))
+        low, high = self._bounds(x)
+        if not trees.is_traced((low, high)) and (low > high).any():
+            name = list(trees.coordinates(trees.unravel(x, low)))[np.argmax(low > high)]
+            raise ValueError(f"There is no whole number between the bounds of {name}. Widen them.")
 
     def _project(self, point: jax.Array, like: PyTree) -> jax.Array:
         low, high = self._bounds(like)
         return jnp.where(low <= high, jnp.clip(point, low, high), jnp.nan)
 
-    def _fixed(self, like: PyTree) -> Any:
-        low, high = self._bounds(like)
-        return low == high
-
     def _bounds(self, like: PyTree) -> tuple[Any, Any]:
-        low, high = (_spread(b, like).astype(trees.dtype_of(like)) for b in (self.low, self.high))
-        return low, high
+        low, high = (spread(b, like).astype(trees.dtype_of(like)) for b in (self.low, self.high))
+        if not self.integer:
+            return low, high
+        xp: Any = jnp if trees.is_traced((low, high)) else np
+        whole = self._whole(like)
+        return xp.where(whole, xp.ceil(low), low), xp.where(whole, xp.floor(high), high)
+
+    def _whole(self, like: PyTree) -> np.ndarray:
+        flags = self.integer.tree if self.integer else False
+        if isinstance(flags, Mapping) and (isinstance(like, Mapping) or labels.is_labelled(like)):
+            flags = dict.fromkeys(like.keys(), False) | dict(flags)
+        return spread(flags, like).astype(bool)
+
+    def _polyhedron(self, like: PyTree) -> Polyhedron:
+        return Polyhedron.box(*self._bounds(like))
 
 
 class Simplex(Constraint):
-    """Non-negative coordinates that sum to one, each at most `cap` (a number or a pytree).
+    """Coordinates from `floor` to `cap` that sum to `total`.
+
+    `floor` and `cap` are numbers or pytrees, in the decision's units.
 
     >>> print(bx.Simplex(cap=0.5)(jnp.array([1.0, 0.0, 0.0])))
     [0.5  0.25 0.25]
     """
 
     cap: PyTree = None
+    total: Any = dataclasses.field(default=1.0, kw_only=True)
+    floor: PyTree = dataclasses.field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
-        self._set(cap=_floats(1.0 if self.cap is None else self.cap))
-        if not trees.is_traced(self.cap):
-            caps = _spread(self.cap, self.cap)
-            if not np.all((caps >= 0) & (caps <= 1) | (caps == np.inf)):
-                raise ValueError(f"cap must be from 0 to 1 (write 0.2 for 20%): got {self.cap}.")
+        cap = _floats(np.inf if self.cap is None else self.cap)
+        self._set(cap=cap, total=_floats(self.total), floor=_floats(self.floor))
+        if trees.is_traced(self):
+            return
+        caps, floors = spread(cap, cap), spread(self.floor, self.floor)
+        if np.ndim(self.total) or not (np.isfinite(self.total) and np.isfinite(floors).all()):
+            raise ValueError(
+                "total must be one finite number, and floor must be finite. For a sum with no "
+                "floor, use Linear(jnp.sum, total, total)."
+            )
+        shares = self.total == 1 and not floors.any()
+        if shares and not np.all((caps >= 0) & (caps <= 1) | (caps == np.inf)):
+            raise ValueError(f"cap must be from 0 to 1 (write 0.2 for 20%): got {self.cap}.")
 
     def _check(self, x: PyTree) -> None:
-        caps = _spread(self.cap, x)
-        if not trees.is_traced(caps) and caps.sum() < 1 - _SLACK:
-            raise ValueError(
-                f"The caps on {caps.size} coordinates sum to {caps.sum():.4g}, so the coordinates "
-                f"cannot sum to 1. Raise cap to at least {1 / caps.size:.4g}."
-            )
+        floors, caps, total = spread(self.floor, x), spread(self.cap, x), self.total
+        if trees.is_traced((floors, caps, total)):
+            return
+        if not (floors <= caps).all():
+            raise ValueError(f"A floor is above its cap in {self}. Lower it, or raise the cap.")
+        for name, ends, sign, remedy in (
+            ("caps", caps, 1, "Raise cap to at least"),
+            ("floors", floors, -1, "Lower floor to at most"),
+        ):
+            if sign * (ends.sum() - total) < -_SLACK * abs(total):
+                raise ValueError(
+                    f"The {name} on {ends.size} coordinates sum to {ends.sum():.4g}, so the "
+                    f"coordinates cannot sum to {total:g}. {remedy} {total / ends.size:.4g}."
+                )
 
-    def _fixed(self, like: PyTree) -> Any:
-        return _spread(self.cap, like) == 0
+    def _bounds(self, like: PyTree) -> tuple[Any, Any]:
+        xp: Any = jnp if trees.is_traced(self) else np
+        floors = spread(self.floor, like)
+        rest = xp.maximum(self.total - floors.sum(), 0)
+        ends = floors, xp.minimum(spread(self.cap, like), floors + rest)
+        return ends[0].astype(trees.dtype_of(like)), ends[1].astype(trees.dtype_of(like))
+
+    def _polyhedron(self, like: PyTree) -> Polyhedron:
+        total = self.total * np.ones(1)
+        return Polyhedron(*self._bounds(like), np.ones((1, trees.size(like))), total, total)
 
     def _project(self, point: jax.Array, like: PyTree) -> jax.Array:
-        caps = jnp.minimum(_spread(self.cap, like), 1).astype(point.dtype)
-        # The projection lowers all coordinates by one shift, and clips. Fill the caps from the
-        # largest coordinate down: the shift is within one of the coordinate that completes the sum.
-        order = jnp.argsort(-point)
-        last = jnp.minimum(jnp.sum(jnp.cumsum(caps[order]) < 1), point.size - 1)
-        point = point - point[order[last]]
+        floors, caps = self._bounds(like)
+        rest = jnp.asarray(self.total - floors.sum(), point.dtype)
+        unit, slack = jnp.where(rest > 0, rest, 1), _SLACK * jnp.abs(self.total)
+        shares = _onto_shares((point - floors) / unit, (caps - floors) / unit)
+        possible = (rest >= -slack) & (caps.sum() >= self.total - slack) & (floors <= caps).all()
+        nearest = floors + unit * shares
+        past = jax.lax.stop_gradient(jnp.maximum(nearest - caps, 0))  # By rounding alone.
+        return jnp.where(possible, nearest - past, jnp.nan)
 
-        def halve(_: int, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            shift, step = state
-            over = jnp.clip(point - (shift + step), 0, caps).sum() > 1
-            return jnp.where(over, shift + step, shift), step / 2
 
-        start = jnp.array(-1, point.dtype), jnp.array(0.5, point.dtype)
-        point = point - jax.lax.fori_loop(0, jnp.finfo(point.dtype).bits, halve, start)[0]
-        # Sharing out what is left removes rounding, and gives the projection its derivative.
-        free = (point > 0) & (point < caps)
-        point = jnp.where(free, point, jax.lax.stop_gradient(jnp.clip(point, 0, caps)))
-        point = jnp.clip(point - free * (point.sum() - 1) / jnp.maximum(free.sum(), 1), 0, caps)
-        return jnp.where(caps.sum() >= 1 - _SLACK, point, jnp.nan)
+def _onto_shares(point: jax.Array, caps: jax.Array) -> jax.Array:
+    """The nearest coordinates from zero to their caps that sum to one."""
+    # The projection lowers all coordinates by one shift, and clips. Fill the caps from the
+    # largest coordinate down: the shift is within one of the coordinate that completes the sum.
+    order = jnp.argsort(-point)
+    last = jnp.minimum(jnp.sum(jnp.cumsum(caps[order]) < 1), point.size - 1)
+    point = point - point[order[last]]
+
+    def halve(_: int, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        shift, step = state
+        over = jnp.clip(point - (shift + step), 0, caps).sum() > 1
+        return jnp.where(over, shift + step, shift), step / 2
+
+    start = jnp.array(-1, point.dtype), jnp.array(0.5, point.dtype)
+    point = point - jax.lax.fori_loop(0, jnp.finfo(point.dtype).bits, halve, start)[0]
+    # Sharing out what is left removes rounding, and gives the projection its derivative.
+    free = (point > 0) & (point < caps)
+    point = jnp.where(free, point, jax.lax.stop_gradient(jnp.clip(point, 0, caps)))
+    return jnp.clip(point - free * (point.sum() - 1) / jnp.maximum(free.sum(), 1), 0, caps)
 
 
 class Ball(Constraint):
@@ -142,10 +258,14 @@ class Ball(Constraint):
             raise ValueError(f"radius must be one number, zero or more: got {self.radius}.")
 
     def _check(self, x: PyTree) -> None:
-        _spread(self.center, x)
+        spread(self.center, x)
+
+    def _bounds(self, like: PyTree) -> tuple[Any, Any]:
+        low, high = (spread(self.center, like) + side * self.radius for side in (-1, 1))
+        return low.astype(trees.dtype_of(like)), high.astype(trees.dtype_of(like))
 
     def _project(self, point: jax.Array, like: PyTree) -> jax.Array:
-        center = _spread(self.center, like).astype(point.dtype)
+        center = spread(self.center, like).astype(point.dtype)
         radius, offset = jnp.asarray(self.radius, point.dtype), point - center
         unit = jnp.maximum(jnp.abs(offset).max(), jnp.finfo(point.dtype).tiny)
         direction = offset / jax.lax.stop_gradient(unit)  # Its square cannot overflow or vanish.
@@ -186,6 +306,12 @@ def as_constraint(constraint: ConstraintLike) -> Constraint:
     return Projection(trees.as_function(constraint, "constraint"))
 
 
+def refuse_whole(constraint: Constraint, like: PyTree, what: str) -> None:
+    """For code that takes small steps, which rounding would undo."""
+    if constraint._whole(like).any():
+        raise ValueError(f"{what} cannot keep numbers whole. Use minimize, or leave out integer=.")
+
+
 def _floats(tree: PyTree) -> PyTree:
     def convert(leaf: Any) -> Any:
         if trees.is_traced(leaf):
@@ -195,7 +321,7 @@ def _floats(tree: PyTree) -> PyTree:
     return jax.tree.map(convert, labels.adopt(tree))
 
 
-def _spread(bound: PyTree, like: PyTree) -> Any:
+def spread(bound: PyTree, like: PyTree) -> Any:
     """One value for each coordinate of `like`; in NumPy where possible, so it can be checked."""
     xp: Any = jnp if trees.is_traced(bound) else np
     bound, like = labels.matched(bound, like), labels.bare(like)

@@ -1,12 +1,13 @@
 """What solving and evaluating return, and how it prints."""
 
+import dataclasses
 import enum
 from typing import Any
 
 import numpy as np
 
 from brojax import trees
-from brojax.text import rounded, table, with_error
+from brojax.text import printable, rounded, table, with_error
 from brojax.trees import Node, PyTree
 
 _FEW_DRAWS = 200  # Fewer in the tail leave over 7% of one scenario's spread in the decision.
@@ -22,6 +23,7 @@ class Status(enum.IntEnum):
     INTERRUPTED = 4
     SCHEDULE_FINISHED = 5
     UNCONFIRMED = 6
+    INFEASIBLE = 7
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")
@@ -42,6 +44,8 @@ class Status(enum.IntEnum):
             "The run was interrupted, and x is the best decision so far.",
             "x is the schedule's last iterate. Convergence was not judged.",
             "The search stopped, but x could not be shown to be a minimum.",
+            "No decision was found within the limits, and x is the one that comes nearest. "
+            "Loosen a limit or a bound, or try more starts or a larger budget.",
         )[self]
 
 
@@ -49,6 +53,8 @@ class Doubt:
     """The bits of `Result.doubts`."""
 
     CHAINS, FLAT, STALLED, PROJECTION, JUMP, ROUNDING = 1, 2, 4, 8, 16, 32
+    TIED, MINIMA = 64, 128
+    RIVALS = TIED | MINIMA
 
 
 _DOUBTS = {
@@ -66,7 +72,35 @@ _DOUBTS = {
     Doubt.ROUNDING: "The cost is too large for its differences to show in this floating-point "
     "type. Take the constant part out of it, or use float64 with "
     'jax.config.update("jax_enable_x64", True).',
+    Doubt.TIED: "x could not be told apart from its neighbour {rival}. Either will do, unless a "
+    "larger budget separates them.",
+    Doubt.MINIMA: "The starts ended in different minima. x is the best of them, and more starts "
+    "might find a better one.",
 }
+
+
+class LimitValue(Node):
+    """A simulated limit at the decision.
+
+    Attributes:
+        value: The output's risk, on fresh runs, with a 95% interval from `low` to `high`.
+        price: The risk saved by loosening the bound by one unit. It is zero if that does not bind.
+        bound: The bound, or the nearer of two.
+        excess: How far the value is past the bound, if that is more than noise. Otherwise zero.
+    """
+
+    value: Any
+    low: Any
+    high: Any
+    price: Any
+    bound: Any
+    excess: Any
+
+    def __repr__(self) -> str:
+        if trees.is_traced(self) or np.ndim(self.value):
+            return super().__repr__()
+        shown = Estimate(self.value, self.low, self.high, 0)
+        return f"{shown}, bound {self.bound:g}, price {self.price:.3g}"
 
 
 class Result(Node):
@@ -86,6 +120,9 @@ class Result(Node):
             it has a fixed length, and repeats the last iterate.
         switched: Whether the gradient could not be confirmed, so that differences were used.
         doubts: Zero, unless `warnings` has a reason to distrust the answer. It works under `jit`.
+        limits: For each simulated limit, its `.value` with a 95% interval from `.low` to `.high`,
+            and its `.price`: the risk saved by loosening the bound by one unit.
+        rival: A neighbour that could not be told apart from `x`, or else the best other minimum.
     """
 
     x: PyTree
@@ -98,6 +135,8 @@ class Result(Node):
     path: PyTree
     switched: Any
     doubts: Any = 0
+    limits: dict[str, LimitValue] = dataclasses.field(default_factory=dict)
+    rival: PyTree = None
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -105,7 +144,16 @@ class Result(Node):
         status, notes = Status(int(self.status)), []
         if status in (Status.DIVERGING, Status.NOT_FINITE, Status.INTERRUPTED):
             notes.append(status.message)
-        notes += [message for bit, message in _DOUBTS.items() if self.doubts & bit]
+        if status is Status.INFEASIBLE:
+            broken = (
+                f"{printable(name)} is {own.value:.4g}, which misses its bound of {own.bound:g} by "
+                f"{own.excess:.3g}."
+                for name, own in self.limits.items()
+                if own.excess > 0
+            )
+            notes.append(" ".join([status.message, *broken]))
+        rival = trees.describe(self.rival)
+        notes += [text.format(rival=rival) for bit, text in _DOUBTS.items() if self.doubts & bit]
         if self.switched:
             notes.append(
                 "The pathwise gradient could not be confirmed (as with steps, infinite slopes, or "
@@ -127,6 +175,8 @@ class Result(Node):
             (name, with_error(v, errors[name])) for name, v in trees.coordinates(self.x).items()
         ]
         lines = [f"Decision after {int(self.simulations):,} simulations: {status}", *_listed(rows)]
+        if self.limits:
+            lines += ["Limits", *_listed([(printable(n), str(v)) for n, v in self.limits.items()])]
         if status in (Status.OUT_OF_BUDGET, Status.SCHEDULE_FINISHED):
             lines.append(status.message)
         own, draws = list(errors.values()), list(trees.coordinates(self.draws_error).values())

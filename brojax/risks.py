@@ -5,7 +5,7 @@ with respect to the decision is the weighted sum of the scenario gradients. Noth
 the library needs to know which risk it has.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -153,6 +153,28 @@ class WorstCase(Risk):
         return jnp.max(losses, where=where, initial=-jnp.inf)
 
 
+class Outcomes(Risk):
+    """The risk of a single run's cost, over θ and luck together: one bad day, or one period's loss.
+
+    It can be blended with `Mean()` and with other `Outcomes`.
+
+    >>> def loss(key, x, theta):
+    ...     return x * (theta + jax.random.normal(key))
+    >>> print(f"{bx.evaluate(key, loss, 1.0, [0.0], bx.Outcomes(bx.CVaR(0.9))).value:.2f}")
+    1.75
+    """
+
+    risk: Risk
+
+    def __post_init__(self) -> None:
+        self._set(risk=as_risk(self.risk))
+        if has_term(self.risk, (WorstCase, Outcomes)):
+            raise ValueError(f"Outcomes cannot hold {self.risk}. Give it one such as CVaR(0.99).")
+
+    def _measure(self, losses: jax.Array, where: jax.Array | None) -> jax.Array:
+        return self.risk._measure(losses, where)
+
+
 class WeightedSum(Risk):
     """What adding and scaling risks gives."""
 
@@ -208,7 +230,26 @@ def is_linear(risk: Risk) -> bool:
     return all(type(term) is Mean for _, term in risk._terms())
 
 
-def has_term(risk: Risk, kind: type) -> bool:
+def of_outcomes(risks: Sequence[Risk]) -> tuple[tuple[Risk, ...], bool]:
+    """The risks without `Outcomes`, and whether they are to be taken over single runs."""
+    if not any(has_term(risk, Outcomes) for risk in risks):
+        return tuple(risks), False
+
+    def inside(term: Risk) -> tuple[tuple[Any, Risk], ...]:
+        if not isinstance(term, Outcomes | Mean):
+            raise ValueError(
+                f"Outcomes cannot be combined with {term}, which needs many runs for each θ. Use "
+                f"Mean() or Outcomes({term}) in its place."
+            )
+        return term.risk._terms() if isinstance(term, Outcomes) else term._terms()
+
+    return tuple(
+        WeightedSum(tuple((a * b, own) for a, term in risk._terms() for b, own in inside(term)))
+        for risk in risks
+    ), True
+
+
+def has_term(risk: Risk, kind: type | tuple[type, ...]) -> bool:
     """Whether the risk, or a term of it, is of this kind."""
     return any(isinstance(term, kind) for _, term in risk._terms())
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from brojax.labels import Labelled
 from brojax.posterior import Posterior
-from brojax.results import Result, Status
+from brojax.results import LimitValue, Result, Status
 from brojax.text import printable
 
 VERSION = 2
@@ -102,7 +102,7 @@ def _read(path: Path) -> tuple[Any, dict[str, Any]]:
 
 
 def _rebuild(kind: Any, saved: dict[str, Any]) -> Any:
-    saved = {"doubts": 0} | saved  # Version 1 had none.
+    saved = {"doubts": 0, "limits": {}, "rival": None} | saved  # Version 1 had none of these.
     fields = {field.name: saved[field.name] for field in dataclasses.fields(kind)}
     if isinstance(fields.get("status"), int):
         fields["status"] = Status(fields["status"])
@@ -120,6 +120,8 @@ def _pack(tree: Any, arrays: dict[str, Any]) -> Any:
         return {"value": tree}
     if isinstance(tree, Labelled):
         return {"labelled": [_pack(tree.values, arrays), _pack(tree.labels, arrays)]}
+    if isinstance(tree, LimitValue):
+        return {"limit": _pack(vars(tree), arrays)}
     if type(tree) is dict:
         return {"dict": [[_pack(name, arrays), _pack(item, arrays)] for name, item in tree.items()]}
     if type(tree) in (list, tuple):
@@ -142,6 +144,8 @@ def _unpack(node: dict[str, Any], archive: Any) -> Any:
         return {_unpack(name, archive): _unpack(item, archive) for name, item in content}
     if kind == "labelled":
         return Labelled(*(_unpack(part, archive) for part in content))
+    if kind == "limit":
+        return LimitValue(**_unpack(content, archive))
     if kind == "namedtuple":
         fields = _unpack(content[1], archive)
         return collections.namedtuple(content[0], fields)(**fields)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from brojax.constraints import ConstraintLike, as_constraint
+from brojax.constraints import ConstraintLike, as_constraint, refuse_whole
 from brojax.risks import RiskLike, as_risk
 from brojax.trees import PyTree
 
@@ -76,6 +76,7 @@ def project(constraint: ConstraintLike) -> optax.GradientTransformation:
     def update(updates: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, Any]:
         if params is None:
             raise ValueError("project needs the decision: call update(grads, state, x).")
+        refuse_whole(constraint, params, "project")
         wanted = jax.tree.map(jnp.add, params, updates)
         return jax.tree.map(step_to, params, wanted, constraint(wanted)), state
 

@@ -11,7 +11,7 @@ from brojax.arrays import Array
 from brojax.checks import faults
 from brojax.posterior import Posterior
 from brojax.results import Estimate
-from brojax.risks import RiskLike, WorstCase, as_risk, has_term
+from brojax.risks import Outcomes, RiskLike, WorstCase, as_risk, has_term
 from brojax.sampling.finding import Finding
 from brojax.sampling.plan import Plan, Planner
 from brojax.sampling.survey import Surveyor
@@ -49,11 +49,13 @@ def score(
     shared_noise: bool | None = None,
     devices: Devices = None,
     gradient: bool = False,
+    output: str = "cost",
 ) -> tuple[list[Estimate], list[Estimate]]:
     """Each decision's risk, or its gradient, and its difference from the decision before."""
     key, estimator = trees.as_key(key), as_estimator(simulate)
-    estimator = estimator if gradient else estimator._cost_only()
     posterior, risk = Posterior._of(posterior), as_risk(risk)
+    estimator = estimator._replace(outputs=(output,))
+    estimator = estimator._for(has_term(risk, Outcomes)) if gradient else estimator._cost_only()
     decisions = [trees.as_decision(x) for x in decisions]
     if any(map(labels.is_labelled, jax.tree.leaves(decisions, labels.is_labelled))):
         decisions = [labels.alike(x, decisions[-1]) for x in decisions]
@@ -72,9 +74,9 @@ def score(
 
     with xp.context():
         replicates = min(max(runs // 2048, 8), 32)
-        planner = Planner(kernel, posterior.size, risk, runs, shared_noise, replicates)
+        planner = Planner(kernel, posterior.size, [risk], runs, shared_noise, replicates)
         points = xp.real(xp.stack([trees.ravel(x, xp) for x in decisions]))
-        tally = _tally(Surveyor(kernel, posterior, risk, planner), points, runs)
+        tally = _tally(Surveyor(kernel, posterior, planner), points, runs)
         value = tally.estimates
         error = xp.hypot(xp.linalg.norm(tally.deviations, axis=1), tally.biases)
         critical = xp.asarray(stdtrit(np.arange(replicates), 0.975))[tally.replicates - 1]

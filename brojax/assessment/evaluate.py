@@ -12,7 +12,16 @@ from brojax.assessment.batches import score
 from brojax.checks.gradient import check_gradient
 from brojax.posterior import Posterior
 from brojax.results import Estimate
-from brojax.risks import FunctionRisk, Mean, MeanVariance, RiskLike, WorstCase, as_risk, has_term
+from brojax.risks import (
+    FunctionRisk,
+    Mean,
+    MeanVariance,
+    Outcomes,
+    RiskLike,
+    WorstCase,
+    as_risk,
+    has_term,
+)
 from brojax.simulation.devices import Devices
 from brojax.simulation.estimators import Differences, as_estimator
 from brojax.simulation.program import Simulator
@@ -30,6 +39,7 @@ def evaluate(
     baseline: PyTree = None,
     shared_noise: bool | None = None,
     devices: Devices = None,
+    output: str = "cost",
 ) -> Estimate:
     """The risk of decision `x` on fresh samples, with a 95% interval that allows for inner bias.
 
@@ -43,6 +53,7 @@ def evaluate(
             under common random numbers.
         shared_noise: As in `minimize`.
         devices: Devices to spread the runs over.
+        output: Which of the simulator's outputs to score, if it returns a dict.
 
     >>> def cost(key, x, theta):
     ...     return x * theta + jax.random.normal(key)
@@ -52,7 +63,7 @@ def evaluate(
     """
     decisions = [x] if baseline is None else [baseline, x]
     risks, differences = score(
-        key, simulate, decisions, posterior, risk, budget, shared_noise, devices
+        key, simulate, decisions, posterior, risk, budget, shared_noise, devices, output=output
     )
     return (differences or risks)[0]
 
@@ -106,7 +117,7 @@ def true_cost_interval(
     It covers too rarely when data are few and the cost is far from linear in θ.
     """
     risk = as_risk(risk)
-    if has_term(risk, WorstCase) or has_term(risk, FunctionRisk):
+    if has_term(risk, (WorstCase, FunctionRisk, Outcomes)):
         raise ValueError("The large-sample interval exists for Mean, MeanVariance, VaR and CVaR.")
     half = None if budget is None else trees.as_count(budget, "budget") // 2
     level = evaluate(key, simulate, x, posterior, risk, budget=half)

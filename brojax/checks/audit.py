@@ -31,6 +31,18 @@ def choose(
     estimator: Pathwise, traits: Traits, budget: int, dimension: int, wanted: bool, scheduled: bool
 ) -> Test:
     """A hunt for jumps where every operation is continuous, and otherwise a statistical test."""
+    count = len(estimator.outputs)
+    cost, one, switched = _for_one(estimator, traits, budget // count, dimension, wanted, scheduled)
+
+    def any_fails(kernel: Kernel, *args: Any) -> Any:
+        return kernel.xp.stack([one(kernel.only(output), *args) for output in range(count)]).any()
+
+    return Test(count * cost, any_fails, switched)
+
+
+def _for_one(
+    estimator: Pathwise, traits: Traits, budget: int, dimension: int, wanted: bool, scheduled: bool
+) -> Test:
     if isinstance(estimator, Differences) or (traits.differentiable and not wanted):
         return Test()
     if traits.continuous:  # A schedule makes exactly the runs that it names.

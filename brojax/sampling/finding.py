@@ -23,6 +23,7 @@ class Finding(NamedTuple):
     between: Array  # The variance of the scenarios' true values.
     support: Array  # How many of a replicate's scenarios the risk effectively rests on.
     share: Array  # What share of the posterior it rests on.
+    context: Any = None  # Under limits, what it was combined from.
 
     @classmethod
     def blank(cls, xp: Host, replicates: int, columns: int) -> "Finding":

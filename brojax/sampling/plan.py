@@ -5,13 +5,14 @@ values were normal, and the division with the least squared error wins.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from brojax import trees
 from brojax.arrays import Array
-from brojax.risks import Risk, WorstCase, has_term, is_linear
+from brojax.risks import Risk, WeightedSum, WorstCase, has_term, is_linear, of_outcomes
 from brojax.sampling import weights
 from brojax.sampling.finding import Finding
 from brojax.sampling.weights import RANKS
@@ -53,6 +54,8 @@ class Planner:
     """Plans the samples of one task.
 
     Attributes:
+        risks: One for each of the kernel's outputs.
+        single: Whether they are over single runs.
         replicates, scenarios, candidates, pool: The most of each that a sample can have.
         least: The runs of the smallest sample.
         focus: The share of a focused sample's scenarios that lie below each of `RANKS`.
@@ -62,21 +65,26 @@ class Planner:
         self,
         kernel: Kernel,
         size: int | None,
-        risk: Risk,
+        risks: Sequence[Risk],
         runs: int,
         shared: bool | None,
         replicates: int = 8,
     ) -> None:
         self.xp = xp = kernel.xp
+        self.risks, self.single = of_outcomes(risks)
+        risk = WeightedSum(tuple(term for risk in self.risks for term in risk._terms()))
+        if self.single:  # Each run has noise of its own, and a draw may serve many.
+            size, shared = None, False
         self.size, self.replicates, self.linear = size, replicates, is_linear(risk)
         self.modes = (
             [bool(shared)]
             if shared is not None
             else [False] + [True] * (not self.linear and size != 1)
         )
-        room = _NUMBERS // (replicates * 2 * (1 + kernel.dimension * kernel.gradient))
-        most = min(max(min(int(64 * math.sqrt(runs)) // replicates, room), 64), 2**14)
-        most = min(most, weights.LONGEST) if weights.is_custom(risk) else most
+        room = _NUMBERS // (replicates * 2 * len(risks) * (1 + kernel.dimension * kernel.gradient))
+        wanted = runs // 2 if self.single else int(64 * math.sqrt(runs))
+        most = min(max(min(wanted // replicates, room), 64), 2**14)
+        most = min(most, weights.LONGEST // (1 + self.single)) if weights.is_custom(risk) else most
         drawn = max(_NUMBERS // (replicates * trees.size(kernel.theta)), 64)
         self.pool = size or min(8 * most, drawn)
         self.census = has_term(risk, WorstCase)
@@ -92,6 +100,7 @@ class Planner:
         )
         self.least = 2 * self.fewest * 2
         self.can_focus = weights.is_spectral(risk) and not (self.linear or self.census or size == 1)
+        self.can_focus &= len(risks) == 1 and not self.single  # One tail need not be another.
 
         masses = np.diff(RANKS)
         self.share = 1 / xp.maximum(xp.sum(weights.profile(xp, risk) ** 2 / masses), 1)
@@ -153,7 +162,9 @@ class Planner:
 
     def _options(self, total: Any, pilot: Any) -> tuple[Plan, Array]:
         xp = self.xp
-        grid = np.meshgrid(_RUNS, self.modes, [False] + [True] * self.can_focus)
+        grid = np.meshgrid(
+            1 if self.single else _RUNS, self.modes, [False] + [True] * self.can_focus
+        )
         runs, shared, focused = (xp.asarray(axis.ravel()) for axis in grid)
         total = xp.real(xp.maximum(total, self.least))
         enough = xp.clip(1 / self.share, self.fewest, self.scenarios)

@@ -5,8 +5,10 @@ runs, or half the scenarios, the matching term doubles, so the differences remov
 jackknife). Each is a weighted sum over scenarios, which serves for gradients as for values.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from brojax import trees
@@ -34,10 +36,16 @@ class Sample(NamedTuple):
 
 
 class Surveyor:
-    """Draws samples, and measures a risk on them."""
+    """Draws samples, and measures the planner's risks on them.
 
-    def __init__(self, kernel: Kernel, posterior: Posterior, risk: Risk, planner: Planner) -> None:
-        self.kernel, self.xp, self.risk, self.planner = kernel, kernel.xp, risk, planner
+    Args:
+        signs: For each output, −1 if its low side is the bad one.
+    """
+
+    def __init__(
+        self, kernel: Kernel, posterior: Posterior, planner: Planner, signs: Sequence[int] = (1,)
+    ) -> None:
+        self.kernel, self.xp, self.planner, self.signs = kernel, kernel.xp, planner, signs
         self.source = Source(kernel, posterior, ordered=True)
 
     def draw(self, plan: Plan, seed: Any, x: Array, width: Array = None) -> Sample:
@@ -62,7 +70,7 @@ class Surveyor:
             pilot = Plan(plan.replicates, plan.candidates, plan.pilot, True)
             values = self._halves(Sample(pilot, ~seed, pool.thetas, candidates, None), x, width, 1)
             known = xp.arange(candidates.shape[1]) < plan.candidates
-            order = xp.argsort(xp.where(known, values[..., 0, 0], np.inf), 1)
+            order = xp.argsort(xp.where(known, values[0, ..., 0, 0], np.inf), 1)
             edges = xp.interp(
                 (number + xp.arange(2)[:, None]) / plan.scenarios, planner.focus, RANKS
             )
@@ -77,10 +85,29 @@ class Surveyor:
 
     def measure(self, sample: Sample, x: Array, width: Array = None, count: Any = None) -> Finding:
         """The risk at a raveled decision, and its gradient, from all or `count` replicates."""
-        xp, plan, size, masses = self.xp, sample.plan, self.source.size, sample.masses
-        count = plan.replicates if count is None else count
-        sample = sample._replace(plan=plan._replace(replicates=count))
-        first, second = xp.moveaxis(self._halves(sample, x, width, 2), 2, 0)
+        return self._findings(sample, x, width, count)[0]
+
+    def measure_all(
+        self, sample: Sample, x: Array, width: Array = None, count: Any = None
+    ) -> Finding:
+        """The same for every output, on a leading axis."""
+        findings = self._findings(sample, x, width, count)
+        return jax.tree.map(lambda *parts: self.xp.stack(parts), *findings)
+
+    def _findings(self, sample: Sample, x: Array, width: Array, count: Any) -> list[Finding]:
+        if count is not None:
+            sample = sample._replace(plan=sample.plan._replace(replicates=count))
+        tables = zip(self.planner.risks, self.signs, self._halves(sample, x, width, 2), strict=True)
+        return [
+            self._finding(sample, risk, table if sign > 0 else -table)
+            for risk, sign, table in tables
+        ]
+
+    def _finding(self, sample: Sample, risk: Risk, table: Array) -> Finding:
+        xp, plan, size, masses = self.xp, sample.plan, self.planner.size, sample.masses
+        if self.planner.single:
+            table, masses = self._single_runs(table, masses)
+        first, second = xp.moveaxis(table, 2, 0)
         whole, noise = (first + second) / 2, (first - second) / 2
         rows, number = xp.arange(len(masses))[:, None], xp.arange(masses.shape[1])
         census = plan.scenarios == (size or 0)
@@ -93,13 +120,13 @@ class Surveyor:
         band = xp.where(census & (not self.kernel.gradient or (size or 0) <= FEW), 0, band)
 
         def view(table: Array, ranking: Ranking, masses: Array, band: Any) -> tuple[Array, Array]:
-            value, own = weights.weigh(xp, self.risk, ranking, masses, band, size)
+            value, own = weights.weigh(xp, risk, ranking, masses, band, size)
             return xp.concatenate([value[:, None], summed(own, table[..., 1:])], 1), own
 
-        ranking = Ranking.of(xp, self.risk, whole[..., 0])
+        ranking = Ranking.of(xp, risk, whole[..., 0])
         plain, own = view(whole, ranking, masses, band)
         halved = [
-            view(t, Ranking.of(xp, self.risk, t[..., 0]), masses, band)[0] for t in (first, second)
+            view(t, Ranking.of(xp, risk, t[..., 0]), masses, band)[0] for t in (first, second)
         ]
         # Each side takes one scenario from each pair of strata, and gives it the mass of both.
         partner = xp.minimum(number ^ 1, len(number) - 1)
@@ -117,11 +144,24 @@ class Surveyor:
         inner, outer = plain - (halved[0] + halved[1]) / 2, ~census * (plain - (left + right) / 2)
         signs = xp.sign(self.source.uniform(sample.seed, rows, number, 2) - 0.5)
         cells = Cells(whole, noise, masses, own, ~census * (left_own - right_own) / 2, signs)
-        biased = not all(type(term) in (Mean, MeanVariance) for _, term in self.risk._terms())
-        return analyze(xp, cells, plain + inner + outer, outer, count, biased)
+        biased = not all(type(term) in (Mean, MeanVariance) for _, term in risk._terms())
+        return analyze(xp, cells, plain + inner + outer, outer, plan.replicates, biased)
+
+    def _single_runs(self, table: Array, masses: Array) -> tuple[Array, Array]:
+        """Make each half, which is one run, a scenario with no noise."""
+        xp, masses = self.xp, self.xp.repeat(masses / 2, 2, 1)
+        table = table.reshape(*masses.shape, -1)
+        if table.shape[-1] > 1 + self.kernel.dimension:
+            # A jump moves a run across the tail's edge, so each probe is ranked on its own.
+            ranked = xp.where(masses[..., None] > 0, table, np.inf)
+            above, below = xp.split(xp.sort(ranked[..., 1:], 1), 2, -1)
+            ranks = xp.argsort(xp.argsort(ranked[..., :1], 1), 1)
+            slopes = xp.take_along_axis(above - below, ranks, 1)
+            table = xp.concatenate([table[..., :1], xp.where(masses[..., None] > 0, slopes, 0)], -1)
+        return xp.stack([table, table], 2), masses
 
     def _halves(self, sample: Sample, x: Array, width: Array, halves: int) -> Array:
-        """Mean rows by replicate, scenario and half. The halves have independent noise."""
+        """Mean rows by output, replicate, scenario and half. Halves have independent noise."""
         xp, plan, (replicates, room) = self.xp, sample.plan, sample.index.shape
 
         def lanes(lane: Array) -> Lanes:
@@ -135,4 +175,5 @@ class Surveyor:
 
         count = plan.replicates * plan.scenarios * halves * plan.runs
         sums = self.kernel.sums(2 * replicates * room, count, sample.seed, lanes, width)
-        return self.kernel.halves(sums.reshape(replicates, room, 2, -1), 2 * plan.runs)
+        sums = xp.moveaxis(sums.reshape(replicates, room, 2, len(self.signs), -1), 3, 0)
+        return self.kernel.halves(sums, 2 * plan.runs)

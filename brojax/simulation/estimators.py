@@ -1,11 +1,11 @@
 """Estimators of the gradient of the expected cost for one θ.
 
 For the grid, each gives the costs of a tile in such a way that JAX's derivative of them is the
-estimator. For the kernel, each gives one run's cost and gradient as a row of numbers.
+estimator. For the kernel, each gives one run's value and gradient as a row for each output.
 """
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -16,36 +16,55 @@ from brojax import labels, trees
 from brojax.constraints import Constraint, ConstraintLike, as_constraint
 from brojax.simulation import program
 from brojax.simulation.program import Simulator, Traits
-from brojax.trees import Node, PyTree
+from brojax.text import printable
+from brojax.trees import Node, PyTree, static
 
-_PROBED = 4  # Coordinates that one run of Differences looks at.
+PROBED = 4  # Coordinates that one run of Differences looks at.
 
 
 class Pathwise(Node):
     """Differentiate the simulator as it is written."""
 
     simulate: Simulator
+    outputs: tuple[str, ...] = static(default=("cost",), init=False)
 
     def __post_init__(self) -> None:
         self._set(simulate=trees.as_function(self.simulate, "simulate"))
 
     def __call__(self, key: jax.Array, x: PyTree, theta: PyTree) -> jax.Array:
-        return _scalar(labels.call(self.simulate, key, x, theta), x)
+        return self._values(labels.call(self.simulate, key, x, theta), x)[0]
 
     def _costs(self, keys: jax.Array, x: PyTree, thetas: PyTree) -> jax.Array:
         """Costs indexed by run and scenario. Keys with no scenario axis are shared."""
         run = program.accelerated(self.simulate)
-        return _over_tile(lambda key, theta: _scalar(run(key, x, theta), x), keys, thetas)
+        return _over_tile(lambda key, theta: self._values(run(key, x, theta), x)[0], keys, thetas)
 
     def _row(
         self, key: jax.Array, point: jax.Array, like: PyTree, theta: PyTree, forward: bool
     ) -> jax.Array:
-        """One run's cost at a raveled decision, and then what its gradient is made from."""
+        """For each output, its value at a raveled decision and what its gradient is made from."""
         run = program.accelerated(self.simulate)
-        cost, slopes = _derivative(
-            lambda point: _scalar(run(key, trees.unravel(like, point), theta), like), point, forward
+        values, slopes = _derivative(
+            lambda point: self._values(run(key, trees.unravel(like, point), theta), like),
+            point,
+            forward,
         )
-        return jnp.concatenate([cost[None], slopes])
+        return jnp.column_stack([values, slopes])
+
+    def _plain(self, result: Any, x: PyTree) -> jax.Array:
+        """The same as a row's first column, with no derivative."""
+        return self._values(result, x)
+
+    def _values(self, result: Any, x: PyTree) -> jax.Array:
+        """The outputs wanted, from what the simulator returned."""
+        named = result if isinstance(result, Mapping) else {"cost": result}
+        for name in self.outputs:
+            if name not in named:
+                raise ValueError(
+                    f"The simulator has no output {name!r}, only {printable(str(list(named)))}. "
+                    'Return a dict of numbers, in which "cost" is the one to minimize.'
+                )
+        return jnp.stack([_scalar(named[name], x, name) for name in self.outputs])
 
     def _columns(self, dimension: int) -> int:
         """The length of a row."""
@@ -54,6 +73,10 @@ class Pathwise(Node):
     def _combine(self, xp: Any, rows: Any, baselines: Any) -> Any:
         """Costs and gradients from sums of rows, given mean costs that are independent of them."""
         return rows
+
+    def _for(self, single: bool) -> "Pathwise":
+        """The estimator for risks over single runs, or over their means."""
+        return self
 
     def _cost_only(self) -> "Pathwise":
         """The cheapest estimator of the same cost."""
@@ -83,12 +106,14 @@ class LikelihoodRatio(Pathwise):
     """
 
     def __call__(self, key: jax.Array, x: PyTree, theta: PyTree) -> jax.Array:
-        cost, log_prob = _pair(labels.call(self.simulate, key, x, theta), x)
+        cost, log_prob = self._pair(labels.call(self.simulate, key, x, theta), x, 0)
         return cost + jax.lax.stop_gradient(cost) * _slope_only(log_prob)
 
     def _costs(self, keys: jax.Array, x: PyTree, thetas: PyTree) -> jax.Array:
         run = program.accelerated(self.simulate)
-        costs, log_probs = _over_tile(lambda key, theta: _pair(run(key, x, theta), x), keys, thetas)
+        costs, log_probs = _over_tile(
+            lambda key, theta: self._pair(run(key, x, theta), x, 0), keys, thetas
+        )
         fixed, runs = jax.lax.stop_gradient(costs), len(keys)
         advantage = (fixed - fixed.mean(0)) * runs / (runs - 1) if runs > 1 else fixed
         return costs + advantage * _slope_only(log_probs)
@@ -97,13 +122,29 @@ class LikelihoodRatio(Pathwise):
         self, key: jax.Array, point: jax.Array, like: PyTree, theta: PyTree, forward: bool
     ) -> jax.Array:
         run = program.accelerated(self.simulate)
-        (cost, _), (slopes, scores) = _derivative(
-            lambda point: _pair(run(key, trees.unravel(like, point), theta), like), point, forward
+        (values, _), (slopes, scores) = _derivative(
+            lambda point: self._pair(run(key, trees.unravel(like, point), theta), like, ...),
+            point,
+            forward,
         )
-        return jnp.concatenate([cost[None], slopes + cost * scores, scores])
+        scores = jnp.broadcast_to(scores, slopes.shape)
+        return jnp.column_stack([values, slopes + values[:, None] * scores, scores])
+
+    def _pair(self, result: Any, x: PyTree, which: Any) -> tuple[jax.Array, jax.Array]:
+        if not (isinstance(result, tuple | list) and len(result) == 2):
+            raise ValueError("Under LikelihoodRatio the simulator must return (cost, log_prob).")
+        return self._values(result[0], x)[which], _scalar(jnp.sum(result[1]), x, "log_prob")
+
+    def _plain(self, result: Any, x: PyTree) -> jax.Array:
+        return self._pair(result, x, ...)[0]
 
     def _columns(self, dimension: int) -> int:
         return 1 + 2 * dimension
+
+    def _for(self, single: bool) -> Pathwise:
+        if single:
+            raise ValueError("LikelihoodRatio does not serve Outcomes. Use Differences instead.")
+        return self
 
     def _combine(self, xp: Any, rows: Any, baselines: Any) -> Any:
         slopes, scores = xp.split(rows[..., 1:], 2, -1)
@@ -130,6 +171,8 @@ class Differences(Pathwise):
 
     width: PyTree
     constraint: Constraint
+    whole: tuple[int, ...] = static(default=())  # Coordinates that are rounded, up or down by lot.
+    apart: bool = static(default=False)  # Whether a row holds each probe, and not their difference.
 
     def __init__(
         self, simulate: Simulator, width: PyTree = None, constraint: ConstraintLike = None
@@ -144,32 +187,40 @@ class Differences(Pathwise):
         def one_run(key: jax.Array) -> jax.Array:
             def costs(run: Simulator, x: PyTree) -> jax.Array:
                 return _over_tile(
-                    lambda key, theta: _scalar(run(key, x, theta), x), key[None], thetas
+                    lambda key, theta: self._values(run(key, x, theta), x)[0], key[None], thetas
                 )[0]
 
-            cost, index, slopes = self._probe(key.ravel()[0], centre, x, costs)
-            return cost + jnp.sum(slopes * _slope_only(point)[index], 1)
+            cost, index, levers, above, below = self._probe(key.ravel()[0], centre, x, costs)
+            return cost + jnp.sum(levers * (above - below) * _slope_only(point)[index], 1)
 
         return jax.vmap(one_run)(keys)
 
     def _row(
         self, key: jax.Array, point: jax.Array, like: PyTree, theta: PyTree, forward: bool
     ) -> jax.Array:
-        cost, index, slopes = self._probe(
-            key, point, like, lambda run, x: _scalar(run(key, x, theta), x)
+        values, index, levers, above, below = self._probe(
+            key, point, like, lambda run, x: self._values(run(key, x, theta), x)
         )
+        if self.apart:
+            return jnp.column_stack([values, levers * above, levers * below])
+        slopes = levers * (above - below)
         if index.size < point.size:
-            slopes = jnp.zeros_like(point).at[index].set(slopes)
-        return jnp.concatenate([cost[None], slopes])
+            slopes = jnp.zeros((len(values), point.size), point.dtype).at[:, index].set(slopes)
+        return jnp.column_stack([values, slopes])
 
     def _probe(
         self, key: jax.Array, centre: jax.Array, like: PyTree, cost: Callable[..., jax.Array]
-    ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The cost, the coordinates probed, and their slopes on a last axis."""
+    ) -> tuple[jax.Array, ...]:
+        """The cost, the coordinates probed, their factors, and on a last axis each side's costs."""
         if self.width is None:
             raise ValueError("Outside minimize, give Differences a width, such as 5% of x.")
         width = trees.ravel(jax.tree.map(jnp.full_like, like, jax.tree.broadcast(self.width, like)))
-        dimension, probed = centre.size, min(centre.size, _PROBED)
+        dimension, probed = centre.size, self._simulations(centre.size) // 2
+        if self.whole:  # So that the expected cost runs straight between whole numbers.
+            whole = np.isin(np.arange(dimension), self.whole)
+            lots = jax.random.uniform(jax.random.fold_in(key, 2**31 - 2), centre.shape)
+            centre = jnp.where(whole, jnp.floor(centre) + (lots < centre % 1), centre)
+            width = jnp.where(whole, jnp.maximum(width.round(), 1), width)
         index = jnp.arange(probed)
         if probed < dimension:
             choice = jax.random.fold_in(key, 2**31 - 1)
@@ -181,19 +232,28 @@ class Differences(Pathwise):
         costs = jax.vmap(lambda probe: cost(run, trees.unravel(like, probe)), out_axes=-1)(
             jnp.concatenate([centre[None], probes])
         )
-        span = (probes[:probed] - probes[probed:])[jnp.arange(probed), index]
-        # Where the set leaves no room to move, the slope does not matter.
-        lever = trees.ratio(dimension / probed, span)
-        return costs[..., 0], index, lever * (costs[..., 1:-probed] - costs[..., -probed:])
+        moves = probes[:probed] - probes[probed:]
+        # A probe that slid along the set's edge gives the slope along it, which vanishes at the
+        # least point. Where the set leaves no room to move, the slope does not matter.
+        others = jnp.abs(jnp.where(steps == 0, moves, 0)).sum(1) > 1e-3 * width[index]
+        span = jnp.where(others, 2 * width[index], moves[jnp.arange(probed), index])
+        levers = trees.ratio(dimension / probed, span)
+        return costs[..., 0], index, levers, costs[..., 1:-probed], costs[..., -probed:]
+
+    def _columns(self, dimension: int) -> int:
+        return 1 + dimension * (1 + self.apart)
+
+    def _for(self, single: bool) -> Pathwise:
+        return self._replace(apart=single)
 
     def _cost_only(self) -> Pathwise:
-        return Pathwise(self.simulate)
+        return Pathwise(self.simulate)._replace(outputs=self.outputs)
 
     def _simulations(self, dimension: int) -> int:
-        return 1 + 2 * min(dimension, _PROBED)
+        return 1 + 2 * (dimension if self.apart else min(dimension, PROBED))
 
     def _traits(self, key: jax.Array, x: PyTree, theta: PyTree) -> Traits:
-        traits = program.inspect(Pathwise(self.simulate), key, x, theta)
+        traits = program.inspect(self._cost_only(), key, x, theta)
         return traits._replace(continuous=True, differentiable=True, forward=trees.size(x) <= 64)
 
 
@@ -211,7 +271,7 @@ def _derivative(function: Callable[..., Any], point: jax.Array, forward: bool) -
     """A function's values and their gradients."""
     if forward and point.size == 1:
         values, slopes = jax.jvp(function, (point,), (jnp.ones_like(point),))
-        return values, jax.tree.map(jnp.atleast_1d, slopes)
+        return values, jax.tree.map(lambda slope: slope[..., None], slopes)
     derivative = jax.jacfwd if forward else jax.jacrev
     return derivative(lambda point: (function(point),) * 2, has_aux=True)(point)[::-1]
 
@@ -220,22 +280,16 @@ def _slope_only(value: jax.Array) -> jax.Array:
     return value - jax.lax.stop_gradient(value)
 
 
-def _scalar(cost: Any, x: PyTree) -> jax.Array:
+def _scalar(cost: Any, x: PyTree, name: str) -> jax.Array:
     if (
         not isinstance(cost, jax.Array | np.ndarray | numbers.Number)
         or getattr(cost, "ndim", 0) > 0
         or jnp.iscomplexobj(cost)
     ):
         raise ValueError(
-            "The simulator must return one real scalar, the cost of a run, but returned "
+            f"The simulator must return one real scalar as the {name} of a run, but returned "
             f"{jax.tree.map(jax.typeof, cost)}. Combine the parts with jnp.sum or jnp.mean. For "
             "(cost, log_prob), wrap the simulator in LikelihoodRatio. If the draws of theta are "
             "indexed by chain first, write bx.Posterior(draws, chains=True)."
         )
     return jnp.asarray(cost, trees.dtype_of(x))
-
-
-def _pair(result: Any, x: PyTree) -> tuple[jax.Array, jax.Array]:
-    if not (isinstance(result, tuple | list) and len(result) == 2):
-        raise ValueError("Under LikelihoodRatio the simulator must return (cost, log_prob).")
-    return _scalar(result[0], x), _scalar(jnp.sum(result[1]), x)

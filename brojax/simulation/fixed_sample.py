@@ -8,8 +8,8 @@ import jax
 from brojax import trees
 from brojax.compiled import compiled
 from brojax.posterior import Posterior
-from brojax.risks import Risk, RiskLike, as_risk
-from brojax.simulation.estimators import as_estimator
+from brojax.risks import Outcomes, Risk, RiskLike, as_risk, has_term
+from brojax.simulation.estimators import Pathwise, as_estimator
 from brojax.simulation.grid import Grid
 from brojax.simulation.program import Simulator
 from brojax.trees import PyTree
@@ -37,6 +37,10 @@ def fixed_sample(
     thetas = Posterior(posterior).sample(theta_key, trees.as_count(scenarios, "scenarios"))
     estimator, measure = as_estimator(simulate), as_risk(risk)
     inner = trees.as_count(inner, "inner")
+    if has_term(measure, Outcomes) and (
+        inner > 1 or shared_noise or type(estimator) is not Pathwise
+    ):
+        raise ValueError("Here Outcomes needs a plain simulator, inner=1 and shared_noise=False.")
 
     def objective(x: PyTree) -> tuple[jax.Array, PyTree]:
         x = trees.as_decision(x)

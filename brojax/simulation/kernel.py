@@ -5,6 +5,7 @@ to the budget, the risk or the task, and solving, checking and evaluating share 
 """
 
 import collections
+import copy
 import functools
 import os
 from collections.abc import Callable, Iterator
@@ -96,7 +97,14 @@ class Kernel:
         if jax.default_backend() == "cpu":
             tile = min(tile, max(_TILE_WORK // traits.work, 64), 1024 if self.xp.traced else 4096)
         self.tile = 2 ** (tile.bit_length() - 1) * (mesh.size if mesh else 1)
+        self.outputs = slice(len(estimator.outputs))
         self._executable: Any = None
+
+    def only(self, output: int) -> "Kernel":
+        """The same program, for one of its outputs."""
+        kernel = copy.copy(self)
+        kernel.outputs = slice(output, output + 1)
+        return kernel
 
     def sums(
         self,
@@ -106,7 +114,7 @@ class Kernel:
         lanes: Callable[[Array], Lanes],
         width: Array = None,
     ) -> Array:
-        """Make runs 0 to `count` − 1, and add up their rows in each cell.
+        """Make runs 0 to `count` − 1, and add up in each cell their outputs' rows, side by side.
 
         Args:
             seed: Different seeds give independent noise.
@@ -117,12 +125,13 @@ class Kernel:
             estimator = estimator._replace(width=trees.unravel(self.like, width))
         words = self.words ^ digest(xp, seed, xp.arange(self.words.size))
         columns = estimator._columns(self.dimension) if self.gradient else 1
-        total = xp.zeros((cells, columns))
+        total = xp.zeros((cells, len(estimator.outputs[self.outputs]) * columns))
 
-        def free(rows: Array) -> Array:
-            if self.fixed is None:
-                return rows
-            return xp.where(xp.append(False, xp.resize(self.fixed, columns - 1)), 0, rows)
+        def wanted(rows: Array) -> Array:
+            rows = rows[:, self.outputs, :columns]
+            if self.fixed is not None:
+                rows = xp.where(xp.append(False, xp.resize(self.fixed, columns - 1)), 0, rows)
+            return rows.reshape(len(rows), -1)
 
         def tile(first: Any) -> tuple[Lanes, tuple[Any, ...]]:
             length = xp.room(xp.minimum(count - first, self.tile), self.tile)
@@ -138,7 +147,7 @@ class Kernel:
             def add(state: tuple[Any, Array]) -> tuple[Any, Array]:
                 own, inputs = tile(state[0])
                 cell = jnp.where(state[0] + jnp.arange(self.tile) < count, own.cell, cells)
-                rows = free(self._program(inputs)(*inputs)[:, :columns]).astype(total.dtype)
+                rows = wanted(self._program(inputs)(*inputs)).astype(total.dtype)
                 return state[0] + self.tile, state[1].at[cell].add(rows, mode="drop")
 
             return xp.loop(lambda state: state[0] < count, add, (0, total))[1]
@@ -146,13 +155,13 @@ class Kernel:
         def run(first: int) -> tuple[Array, Array, Fault | None]:
             with xp.context():
                 own, inputs = tile(first)
-                rows = free(np.asarray(self._executable(*inputs))[: count - first, :columns])
+                rows = wanted(np.asarray(self._executable(*inputs))[: count - first])
                 starts = np.flatnonzero(np.diff(own.cell, prepend=-1))
                 sums = np.add.reduceat(rows, starts, dtype=float)
                 return (
                     own.cell[starts],
                     sums,
-                    None if np.isfinite(sums).all() else self._blame(own, rows),
+                    None if np.isfinite(sums).all() else self._blame(own, rows, columns),
                 )
 
         if self._executable is None:
@@ -187,8 +196,8 @@ class Kernel:
                 self.differentiated = False
         return build(self.differentiated)
 
-    def _blame(self, lanes: Lanes, rows: Array) -> Fault | None:
-        bad = ~np.isfinite(rows)
+    def _blame(self, lanes: Lanes, rows: Array, columns: int) -> Fault | None:
+        bad = ~np.isfinite(rows).reshape(len(rows), -1, columns).all(1)
         in_cost = bool(bad[:, 0].any())
         lane = np.argmax(bad[:, 0] if in_cost else bad.any(1))
         x = trees.unravel(self.like, lanes.points[lane])
@@ -206,7 +215,8 @@ def _kernel(
 ) -> jax.Array:
     def row(key: jax.Array, point: jax.Array, theta: PyTree) -> jax.Array:
         if forward is None:
-            return program.accelerated(estimator)(key, trees.unravel(like, point), theta)[None]
+            run = program.accelerated(estimator.simulate)
+            return estimator._plain(run(key, trees.unravel(like, point), theta), like)[:, None]
         return estimator._row(key, point, like, theta, forward)
 
     def tile(points: jax.Array, thetas: PyTree, places: jax.Array) -> jax.Array:

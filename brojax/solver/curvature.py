@@ -11,7 +11,7 @@ import numpy as np
 
 from brojax.arrays import Array, Host
 from brojax.sampling.finding import Finding
-from brojax.solver.step import Face
+from brojax.solver.step import Face, Region
 from brojax.step_rule import first_length
 
 _DAMPING = 0.1  # A step lowers the curvature to no less than this share (after Powell, 1978).
@@ -52,9 +52,10 @@ class Model(NamedTuple):
         return xp.sqrt(xp.ratio(missed, xp.sum((step @ self.root) ** 2)))
 
 
-def guess(xp: Host, model: Model, x: Array, gradient: Array, separable: bool) -> Model:
+def guess(region: Region, model: Model, x: Array, gradient: Array) -> Model:
     """The model whose step moves each coordinate by its first length."""
-    lengths = first_length(x if separable else xp.full_like(x, xp.rms(x)), xp)
+    xp, separable = region.xp, region.separable
+    lengths = first_length(region.sizes(x), xp)
     gains = xp.abs(xp.nan_to_num(gradient)) * lengths
     gains = xp.where((gains > 0) & separable, gains, xp.where(gains.max() > 0, xp.rms(gains), 1))
     return model._replace(root=xp.diag(xp.sqrt(gains) / lengths))

@@ -97,11 +97,14 @@ class Driver:
             path=trees.unravel(like, state.path[rows]),
             switched=state.switched,
             doubts=state.doubts,
+            **self.method.report(state),
         )
         if xp.traced:
             return result
         x, error, draws_error = jax.device_put((result.x, result.error, result.draws_error))
         return result._replace(
+            limits=jax.tree.map(float, result.limits),
+            rival=jax.device_put(result.rival) if result.doubts & Doubt.RIVALS else None,
             x=x,
             error=error,
             draws_error=draws_error,

@@ -3,7 +3,7 @@
 import functools
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -13,16 +13,24 @@ import optax
 from brojax import trees
 from brojax.checks import audit, faults
 from brojax.checks.projection import is_projection
-from brojax.constraints import ConstraintLike, Projection, as_constraint
+from brojax.constraints import Box, ConstraintLike, Projection, as_constraint
+from brojax.limits import Limit, as_sides
 from brojax.posterior import Posterior
 from brojax.results import Doubt, Result, Status
-from brojax.risks import RiskLike, as_risk
+from brojax.risks import RiskLike, as_risk, of_outcomes
 from brojax.sampling.scenarios import Source
 from brojax.simulation.devices import Devices, as_mesh
-from brojax.simulation.estimators import Differences, Pathwise, as_estimator
+from brojax.simulation.estimators import (
+    PROBED,
+    Differences,
+    LikelihoodRatio,
+    Pathwise,
+    as_estimator,
+)
 from brojax.simulation.kernel import Kernel
 from brojax.simulation.program import Simulator
 from brojax.solver import settings
+from brojax.solver.contest import Contest
 from brojax.solver.driver import Driver
 from brojax.solver.schedule import Schedule, Scheduled
 from brojax.solver.stages import DENSE, Stages
@@ -51,6 +59,8 @@ def minimize(
     devices: Devices = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    limits: Mapping[str, Limit] | None = None,
+    starts: int = 1,
 ) -> Result:
     """Find the decision that minimizes the risk, over θ's posterior, of the expected cost.
 
@@ -58,11 +68,13 @@ def minimize(
     Ctrl-C returns the best decision so far.
 
     Args:
-        simulate: `simulate(key, x, theta)`, giving the scalar cost of one run.
+        simulate: `simulate(key, x, theta)`, giving the scalar cost of one run, or a dict of scalar
+            outputs in which "cost" is the one to minimize.
         x0: The start, a pytree. It is projected onto the constraint.
         posterior: A `Posterior`, or anything that makes one.
         risk: A risk such as `CVaR(0.9)`, or a differentiable function of the scenarios' values.
-        constraint: `Box`, `Simplex`, `Ball`, or a function that projects onto a convex set.
+        constraint: `Box`, `Simplex`, `Linear`, `Ball`, a function that projects onto a convex set,
+            or several joined by `&`.
         budget: Simulator runs to spend, checks included, and never exceeded. Without it the run
             stops when it has converged, or at 100 million.
         optimizer: An Optax optimizer in place of Newton steps. It gets the risk's gradient, and its
@@ -74,6 +86,8 @@ def minimize(
         devices: Devices to spread the runs over.
         checkpoint: A file to save to every few seconds, and to resume from if it exists.
         progress: Whether to show a progress bar. By default, in terminals and notebooks.
+        limits: A `Limit` for each output that has one.
+        starts: How many points of the set to search from, `x0` among them, within one budget.
 
     Raises:
         SimulationError: On a NaN or an infinity. It holds x, θ and the last good iterate.
@@ -88,30 +102,45 @@ def minimize(
     posterior, risk, constraint = Posterior._of(posterior), as_risk(risk), as_constraint(constraint)
     constraint._check(x0)
     settings.check_optimizer(optimizer, schedule, x0)
+    sides, starts = as_sides(limits), trees.as_count(starts, "starts", most=1000)
+    whole = tuple(np.flatnonzero(constraint._whole(x0)).tolist())
+    _, single = of_outcomes([risk, *(side.risk for side in sides)])
+    contested = settings.check_contest(sides, starts, whole, single, optimizer, schedule, x0)
     limit = _CEILING if schedule is None else 2**31 - 1
     limit = limit if budget is None else trees.as_count(budget, "budget")
 
     def pose(estimator: Pathwise) -> Method:
+        estimator = estimator._replace(outputs=outputs)._for(single)
         if isinstance(estimator, Differences):
-            estimator = estimator._replace(constraint=constraint)
-        inputs = posterior._shape(), as_mesh(devices), (posterior, risk, constraint)
+            probed = constraint._probed()
+            if whole:  # Only a box keeps a probe whole.
+                probed = Box(*(trees.unravel(x0, end) for end in constraint._bounds(x0)))
+            estimator = estimator._replace(constraint=probed, whole=whole)
+        inputs = posterior._shape(), as_mesh(devices), (posterior, risk, constraint, sides)
         kernel = Kernel(estimator, key, x0, *inputs, fixed=constraint._fixed(x0))
-        region = Region(kernel.xp, constraint, x0)
-        task = Task(kernel, posterior, risk, region, limit, budget is None, shared_noise)
-        if schedule is not None:
-            return Scheduled(task, schedule, optimizer)
-        if optimizer is None and kernel.dimension <= DENSE:
-            return Stages(task)
-        return Walk(task, optimizer or autostep(constraint), along_set=optimizer is not None)
+        with kernel.xp.context():
+            region = Region(kernel.xp, constraint, x0)
+            task = Task(kernel, posterior, risk, region, limit, budget is None, shared_noise, sides)
+            if schedule is not None:
+                return Scheduled(task, schedule, optimizer)
+            if optimizer is None and kernel.dimension <= DENSE:
+                return Contest(task, starts) if contested else Stages(task)
+            return Walk(task, optimizer or autostep(constraint), along_set=optimizer is not None)
 
-    estimator = as_estimator(simulate)
+    outputs = "cost", *(side.name for side in sides)
+    estimator = as_estimator(simulate)._replace(outputs=outputs)
     if checkpoint is not None:  # Trace it afresh, in case a global that it reads has changed.
         function = functools.partial(estimator.simulate)
         estimator = estimator._replace(simulate=trees.as_function(function, "simulate"))
     traits = estimator._traits(key, x0, posterior._shape())
+    if isinstance(estimator, LikelihoodRatio) and whole:
+        raise ValueError("Whole numbers need no LikelihoodRatio. Return the cost alone.")
+    # A limit is often on a share of runs, and in a few coordinates differences cost little.
+    jumpy = sides and not traits.continuous and trees.size(x0) <= PROBED
+    if type(estimator) is Pathwise and (whole or jumpy):
+        estimator = Differences(estimator.simulate)
     test = audit.choose(estimator, traits, limit, trees.size(x0), check, schedule is not None)
-    with np.errstate(all="ignore"):
-        method = pose(Differences(estimator) if test.switched else estimator)
+    method = pose(Differences(estimator.simulate) if test.switched else estimator)
     with method.xp.context():
         state = method.start(test.cost)
         state = state._replace(audited=np.bool_(not test.cost), switched=np.bool_(test.switched))
@@ -120,16 +149,17 @@ def minimize(
         if checkpoint is not None:
             if method.xp.traced:
                 raise ValueError("A checkpoint cannot be written under jit or vmap. Leave one out.")
-            digest = settings.digest(method, optimizer, schedule, test.cost)
+            digest = settings.digest(method, optimizer, schedule, (test.cost, starts))
             driver.resume(checkpoint, digest, settings.witness(method))
         try:
-            _solve(driver, test, lambda: pose(Differences(estimator)))
+            _solve(driver, test, lambda: pose(Differences(estimator.simulate)))
         except KeyboardInterrupt:
             if method.xp.traced:
                 raise
         driver.state = method.doubt(driver.state, poor, Doubt.CHAINS)
-        if isinstance(constraint, Projection):
-            sound = is_projection(method.region, driver.state.x)
+        if functions := [part for part in constraint._parts() if isinstance(part, Projection)]:
+            regions = (Region(method.xp, part, x0) for part in functions)
+            sound = method.xp.stack([is_projection(own, driver.state.x) for own in regions]).all()
             driver.state = method.doubt(driver.state, ~sound, Doubt.PROJECTION)
         return driver.result() if method.xp.traced else _conclude(driver)
 

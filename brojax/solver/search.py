@@ -51,45 +51,65 @@ class Search:
         def turn(search: tuple[Any, Position]) -> tuple[Any, Position]:
             tries, (state, model, point) = search
             trial = xp.where(tries > 0, self.region.project(state.x + point.step), state.x)
-            found = self.surveyor.measure(self.sample, trial, self.width)
+            found = self.measure(trial, point.found)
             state = state._replace(simulations=state.simulations + self.cost)
             state = method.end(state, (tries == 0) & xp.isnan(found.estimate[0]), Status.NOT_FINITE)
             model = xp.when(
                 first & (tries == 0),
-                lambda m: curvature.guess(xp, m, trial, found.estimate[1:], self.region.separable),
+                lambda m: curvature.guess(self.region, m, trial, found.estimate[1:]),
                 model,
             )
             position = Position(state, model, point._replace(found=found, doubt=model.doubt))
             state, model, point = xp.when(
-                tries > 0, lambda p: self._judge(p, point, trial), position
+                tries > 0, lambda p: self.judge(p, point, trial), position
             )
             return tries + 1, self.locate(state, model, point.found, point.doubt)
 
-        blank = Finding.blank(xp, self.surveyor.planner.replicates, 1 + count)
-        face = Face(state.x, self.region.tangent(state.x))
-        point = Point(blank, state.x, face, blank.deviations[:, 1:], xp.real(0), xp.real(0))
-        return xp.loop(more, turn, (0, Position(state, model, point)))[1]
+        return xp.loop(more, turn, (0, Position(state, model, self.blank(state.x))))[1]
 
-    def _judge(self, position: Position, before: Point, trial: Array) -> Position:
-        """Take a step if the risk fell, and learn from it either way."""
-        xp, (state, model, point), kernel = self.xp, position, self.method.kernel
-        old, new, step = before.found, point.found, trial - state.x
-        difference, finite = xp.nan_to_num(new.estimate - old.estimate), ~xp.isnan(new.estimate[0])
-        rise, change, slope = difference[0], difference[1:], old.estimate[1:] @ step
-        # Costs with jumps say nothing of a short step. Where costs cannot tell, gradients do.
-        smooth = type(kernel.estimator) is Pathwise
-        noise = xp.linalg.norm(old.deviations[:, 0] - smooth * new.deviations[:, 0])
-        blur = 2 * noise + 16 * float(np.finfo(kernel.dtype).eps) * xp.abs(old.estimate[0])
-        fell = finite & xp.where(xp.abs(rise) > blur, rise < 0, slope + change @ step / 2 < 0)
+    def measure(self, x: Array, before: Finding, count: Any = None) -> Finding:
+        """A finding to be compared with `before`."""
+        return self.surveyor.measure(self.sample, x, self.width, count)
+
+    def blank(self, x: Array) -> Point:
+        """Before anything is measured."""
+        found = Finding.blank(self.xp, self.surveyor.planner.replicates, 1 + x.size)
+        face, zero = Face(x, self.region.tangent(x)), self.xp.real(0)
+        return Point(found, x, face, found.deviations[:, 1:], zero, zero)
+
+    def blur(self, old: Finding, new: Finding) -> Array:
+        """The change in a risk that noise or rounding could make."""
+        xp, kernel = self.xp, self.method.kernel
+        smooth = type(kernel.estimator) is Pathwise  # Costs with jumps say nothing of a short step.
+        noise = xp.linalg.norm(old.deviations[..., 0] - smooth * new.deviations[..., 0], axis=-1)
+        return 2 * noise + 16 * float(np.finfo(kernel.dtype).eps) * xp.abs(old.estimate[..., 0])
+
+    def slopes_down(self, old: Finding, new: Finding, x: Array, step: Array) -> Any:
+        """Whether the gradients say that it fell. Rounding alone moves x off a slanted edge."""
+        xp, gradient = self.xp, (old.estimate + new.estimate)[1:] / 2
+        rounding = xp.abs(gradient) @ self.method.resolution(x) * (not self.region.separable)
+        return gradient @ step < rounding
+
+    def verdict(self, old: Finding, new: Finding, x: Array, step: Array) -> tuple[Any, Any]:
+        """Whether the risk fell, and if not, how many times shorter the next step must be."""
+        xp, blur = self.xp, self.blur(old, new)
+        rise, slope = xp.nan_to_num(new.estimate - old.estimate)[0], old.estimate[1:] @ step
+        # Where costs cannot tell, gradients do.
+        fell = xp.where(xp.abs(rise) > blur, rise < 0, self.slopes_down(old, new, x, step))
         # A long step onto a plateau may have passed the minimum, so it must gain what it promised.
         level = (new.estimate[1:] == 0) & (step != 0)
         fell &= ~level.any() | (rise < _ARMIJO * slope + blur)
-
-        doubt = model.misfit(xp, before.face, step, (change - model.times(step))[None])
         # A failed step must be halved, or cut to where a parabola through its rise is least.
-        cut = xp.maximum(
-            xp.where(finite, 2, 8), xp.ratio(2 * (rise - slope), -slope) * (rise > blur)
-        )
+        return fell, xp.maximum(2, xp.ratio(2 * (rise - slope), -slope) * (rise > blur))
+
+    def judge(self, position: Position, before: Point, trial: Array) -> Position:
+        """Take a step if the risk fell, and learn from it either way."""
+        xp, (state, model, point) = self.xp, position
+        old, new, step = before.found, point.found, trial - state.x
+        change, slope = xp.nan_to_num(new.estimate - old.estimate)[1:], old.estimate[1:] @ step
+        (fell, cut), finite = self.verdict(old, new, state.x, step), ~xp.isnan(new.estimate[0])
+        fell, cut = fell & finite, xp.where(finite, cut, 8)
+        doubt = model.misfit(xp, before.face, step, (change - model.times(step))[None])
         model = curvature.after_step(xp, model, step, slope, change, xp.where(fell, 0, cut))
         model = model._replace(faults=model.faults + ~finite)
         state = self.method.end(state, model.faults > _FAULTS, Status.NOT_FINITE)
@@ -104,7 +124,7 @@ class Search:
         spent = state.simulations + self.cost // plan.replicates * count
 
         def check(_: Position) -> Position:
-            part = self.surveyor.measure(self.sample, state.x + point.step, self.width, count)
+            part = self.measure(state.x + point.step, point.found, count)
             used = xp.arange(len(part.deviations))[:, None] < count
             changes = (part.replicates(count) - point.found.replicates(plan.replicates))[:, 1:]
             expected = model.times(point.step)
@@ -130,17 +150,20 @@ class Search:
         return xp.when(due & (state.status == RUNNING), check, position)
 
     def locate(self, state: State, model: Model, found: Finding, doubt: Any) -> Position:
-        """The model's step from x. It is doubted more as it leaves the probed range."""
+        """The model's step from x."""
         xp, root = self.xp, model.root
         step, face = newton_step(self.region, root, state.x, xp.nan_to_num(found.estimate[1:]))
         noise = face.respond(xp, root, xp.nan_to_num(found.deviations[:, 1:]))
         lag = stopping.lag(xp, root, face, step, noise, self.method.resolution(state.x))
-        beyond = xp.ratio(xp.linalg.norm(step @ root), 4 * model.reach)
-        beyond = xp.maximum(
-            beyond, model.bend * xp.linalg.norm((state.x + step - model.centre) @ root)
-        )
-        doubt = xp.clip(xp.maximum(doubt, beyond), _LEAST_DOUBT, 1)
+        doubt = self.doubt(model, state.x, step, doubt)
         return Position(state, model, Point(found, step, face, noise, lag, doubt))
+
+    def doubt(self, model: Model, x: Array, step: Array, least: Any) -> Array:
+        """A step's relative error, which grows as it leaves the probed range."""
+        xp = self.xp
+        beyond = xp.ratio(xp.linalg.norm(step @ model.root), 4 * model.reach)
+        bent = model.bend * xp.linalg.norm((x + step - model.centre) @ model.root)
+        return xp.clip(xp.maximum(least, xp.maximum(beyond, bent)), _LEAST_DOUBT, 1)
 
     def probe(self, position: Position) -> Position:
         """Measure the curvature, if it is in doubt and that is cheap."""
@@ -163,7 +186,7 @@ class Search:
         def side(table: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
             number, changes, noises = table
             at = xp.divmod(number, 2)
-            found = self.surveyor.measure(self.sample, x + moves[at], self.width)
+            found = self.measure(x + moves[at], point.found)
             change, span = found.estimate - point.found.estimate, moves[at[0], 0] - moves[at[0], 1]
             return (
                 number + 1,

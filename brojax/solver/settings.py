@@ -16,6 +16,7 @@ from brojax.simulation import program
 from brojax.simulation.estimators import Pathwise
 from brojax.simulation.kernel import Lanes
 from brojax.solver.schedule import Schedule
+from brojax.solver.stages import DENSE
 from brojax.solver.task import Method
 from brojax.solver.walk import update
 from brojax.transforms import RiskGradientState
@@ -60,20 +61,45 @@ def check_optimizer(optimizer: Any, schedule: Any, x0: PyTree) -> None:
     )
 
 
-def digest(method: Method, optimizer: Any, schedule: Schedule | None, runs: int) -> str:
+def check_contest(
+    sides: Any, starts: int, whole: Any, single: bool, optimizer: Any, schedule: Any, x0: PyTree
+) -> bool:
+    """Whether the task needs a `Contest`. Refuse what one cannot be combined with."""
+    if single and schedule is not None:
+        raise ValueError("Outcomes cannot be combined with schedule=. Leave the schedule out.")
+    asked = {"limits=": sides, "starts=": starts > 1, "integer=": whole}
+    for name in (name for name, given in asked.items() if given):
+        if optimizer is not None:
+            raise ValueError(f"{name} cannot be combined with optimizer=. Leave the optimizer out.")
+        if trees.size(x0) > DENSE:
+            raise ValueError(f"{name} serves at most {DENSE:,} coordinates. Use fewer.")
+    return any(asked.values())
+
+
+def digest(method: Method, optimizer: Any, schedule: Schedule | None, counts: Any) -> str:
     """Of the programs and arguments that decide the answer."""
     task, kernel, rule = method.task, method.kernel, optimizer or optax.identity()
 
     def pieces(
         key: jax.Array, estimator: Pathwise, x: PyTree, posterior: Posterior, *rest: Any
     ) -> Any:
-        cost, (risk, constraint, *_) = estimator(key, x, posterior._one(key)), rest
-        return risk(jnp.arange(8.0)), constraint(x), update(rule, x, rule.init(x), x, cost)
+        cost, (risk, sides, constraint, *_) = estimator(key, x, posterior._one(key)), rest
+        risks = [own(jnp.arange(8.0)) for own in (risk, *(side.risk for side in sides))]
+        return risks, constraint._project(trees.ravel(x), x), update(rule, x, rule.init(x), x, cost)
 
-    inputs = kernel.key, kernel.estimator, kernel.like, task.posterior, task.risk
-    sizes = task.limit, runs, schedule and schedule._sizes
+    inputs = kernel.key, kernel.estimator, kernel.like, task.posterior, task.risk, task.sides
+    sizes = task.limit, counts, schedule and schedule._sizes
     shared = bool(task.shared_noise) if schedule else task.shared_noise
-    options = type(kernel.estimator).__name__, optimizer is None, task.open_ended, shared
+    options: tuple[Any, ...] = (
+        type(kernel.estimator).__name__,
+        optimizer is None,
+        task.open_ended,
+        shared,
+    )
+    options += (
+        [(side.name, side.sign) for side in task.sides],
+        task.region.whole.nonzero()[0].tolist(),
+    )
     return f"{program.fingerprint(pieces, *inputs, task.region.constraint, *sizes)} {options}"
 
 

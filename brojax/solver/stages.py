@@ -5,6 +5,7 @@ until what is left of the step is lost in the sample's own noise, and probes the
 is cheap. Once the model is good, a stage is one measurement and one step.
 """
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +17,11 @@ from brojax.sampling.finding import Finding
 from brojax.sampling.plan import Plan, Planner
 from brojax.sampling.survey import Surveyor
 from brojax.simulation.estimators import Differences
+from brojax.simulation.kernel import Kernel
 from brojax.solver import stopping
 from brojax.solver.curvature import Model
 from brojax.solver.search import Position, Search
+from brojax.solver.step import Region
 from brojax.solver.task import RUNNING, Method, State, Task
 from brojax.solver.widths import Widths
 
@@ -39,25 +42,38 @@ class Memory(NamedTuple):
     widths: Widths
     carried: Any  # The runs behind x, and its standard error from them.
     noise: Array
-    walker: Any = None
+    extra: Any = None  # A subclass's own.
+
+
+def surveyor_for(task: Task, kernel: Kernel, runs: int, replicates: int = 8) -> Surveyor:
+    """For the cost and each side of each limit."""
+    risks = [task.risk, *(side.risk for side in task.sides)]
+    planner = Planner(kernel, task.posterior.size, risks, runs, task.shared_noise, replicates)
+    return Surveyor(kernel, task.posterior, planner, [1, *(side.sign for side in task.sides)])
 
 
 class Stages(Method):
     """Needs no settings."""
 
     max_steps = 511
+    searcher = Search
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self.runs = task.limit // self.kernel.cost
-        self.planner = Planner(
-            self.kernel, task.posterior.size, task.risk, self.runs, task.shared_noise
-        )
-        self.surveyor = Surveyor(self.kernel, task.posterior, task.risk, self.planner)
+        self.surveyor = surveyor_for(task, self.kernel, self.runs)
+        self.planner = self.surveyor.planner
         if task.limit < (least := _MEASUREMENTS * self.planner.least * self.kernel.cost):
             raise ValueError(
                 f"A budget of {task.limit:,} is too small here. Give at least {least:,}."
             )
+
+    def aimed(self, x0: Array, region: Region, limit: Any) -> "Stages":
+        """The same method from another start, within another set and budget."""
+        method = copy.copy(self)
+        method.task = self.task._replace(region=region, limit=limit)
+        method.x0, method.region, method.runs = x0, region, limit // self.kernel.cost
+        return method
 
     def start(self, spent: Any = 0) -> State:
         state = super().start(spent)
@@ -70,23 +86,14 @@ class Stages(Method):
         return self.xp.minimum(self.runs / (128 + 16 * self.x0.size), ample)
 
     def first_memory(self) -> Memory:
-        xp, count, runs = (
-            self.xp,
-            self.x0.size,
-            self.xp.maximum(self.first_runs(), self.planner.least),
-        )
+        xp, count = self.xp, self.x0.size
+        runs = xp.real(xp.maximum(self.first_runs(), self.planner.least))
         model, widths = Model.blank(xp, count * (count <= DENSE)), Widths.first(xp, self.x0)
-        return Memory(
-            0,
-            0,
-            xp.real(runs),
-            self.planner.first(runs),
-            np.nan,
-            model,
-            widths,
-            0,
-            xp.zeros(count),
-        )
+        if self.region.whole.any():  # A coordinate that is pinned has nothing to sweep for.
+            pinned = self.region.shape.low == self.region.shape.high
+            width = xp.where(pinned, 0, xp.maximum(widths.width, self.region.whole))
+            widths = Widths(width, xp.where(pinned, 0, widths.gentlest))
+        return Memory(0, 0, runs, self.planner.first(runs), np.nan, model, widths, 0, 0 * self.x0)
 
     def advance(self, state: State) -> State:
         xp, memory = self.xp, state.memory
@@ -106,12 +113,8 @@ class Stages(Method):
     def search(self, state: State, steps: Any) -> tuple[Search, Position]:
         """Draw the stage's sample, descend on it, and probe."""
         memory, width = state.memory, state.memory.widths.width
-        search = Search(
-            self,
-            self.surveyor,
-            self.surveyor.draw(memory.plan, memory.stage, state.x, width),
-            width,
-        )
+        sample = self.surveyor.draw(memory.plan, memory.stage, state.x, width)
+        search = self.searcher(self, self.surveyor, sample, width)
         state = state._replace(
             simulations=state.simulations + memory.plan.overhead * self.kernel.cost
         )
@@ -156,9 +159,8 @@ class Stages(Method):
         if isinstance(self.kernel.estimator, Differences):
             still = held | (found.estimate[1:] == 0) & (found.deviations[:, 1:] == 0).all(0)
             error = xp.hypot(error, ~still * widths.bias(xp, x))
-            widths, fit = widths.after(
-                xp, x, memory.noise / 2, found.estimate[1:], still, resolution
-            )
+            finest = xp.maximum(resolution, self.region.whole / 32)  # No width is then below one.
+            widths, fit = widths.after(xp, x, memory.noise / 2, found.estimate[1:], still, finest)
 
         # Where nothing is known, a decision that nothing would move has still converged.
         matters = error > 4 * resolution
@@ -172,7 +174,8 @@ class Stages(Method):
         state = self.doubt(state, self._blurred(found, x, scatter * ~held, metric), Doubt.ROUNDING)
         # One draw is a known θ, and the worst case is defined by the draws at hand.
         complete = size in (None, 1) or has_term(self.task.risk, WorstCase)
-        tail_draws = found.share * (np.inf if complete else size)
+        share = 1.0 if self.planner.single else found.share  # Luck can put any draw in the tail.
+        tail_draws = xp.real(share * (np.inf if complete else size))
         state = state._replace(
             error=xp.where(unknown, np.nan, xp.hypot(error, ~held * resolution)),
             draws_error=xp.where(unknown, np.nan, ~held * scatter / xp.sqrt(tail_draws)),
@@ -203,8 +206,9 @@ class Stages(Method):
     ) -> State:
         """Stop, or choose the next sample."""
         xp, memory = self.xp, state.memory
+        found, metric = self.noisiest(found, metric)
         pilot = self.planner.pilot(memory.pilot, memory.plan, found)
-        plan = self.planner.next(runs, memory.plan, found, xp.append(0, metric), pilot)
+        plan = self.planner.next(runs, memory.plan, found, metric, pilot)
         # What is too little for a sample of its own goes to more replicates of the last one.
         last, left = memory.plan, self.left(state)
         fitting = xp.maximum(left // ((last.size + last.overhead) // last.replicates), 2)
@@ -224,6 +228,10 @@ class Stages(Method):
         return state._replace(
             memory=memory, ripe=settled | (state.simulations > self.task.limit // 2)
         )
+
+    def noisiest(self, found: Finding, metric: Array) -> tuple[Finding, Array]:
+        """The finding to plan for, and the weight of each of its columns in the error."""
+        return found, self.xp.append(0, metric)
 
     def left(self, state: State) -> Any:
         """The gradients that the budget still allows."""

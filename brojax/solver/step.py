@@ -6,6 +6,7 @@ carries the set's own curvature. Each round takes a projected gradient step, whi
 and then searches along the Newton step (Moré and Toraldo, 1991).
 """
 
+import copy
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,8 @@ import numpy as np
 from brojax import trees
 from brojax.arrays import Array, Host
 from brojax.compiled import compiled
-from brojax.constraints import Box, Constraint
+from brojax.constraints import Constraint, Simplex
+from brojax.polyhedron import Polyhedron
 from brojax.trees import PyTree
 
 _ROUNDS = 24
@@ -23,26 +25,54 @@ _SEARCH = np.append(0.0, 2.0 ** -np.arange(15))
 
 
 class Region:
-    """A feasible set, over raveled decisions."""
+    """A feasible set, over raveled decisions, with whole numbers relaxed.
+
+    Attributes:
+        shape: The set as linear limits, if it is handled as those.
+        whole: Which coordinates are whole numbers.
+    """
 
     def __init__(self, xp: Host, constraint: Constraint, like: PyTree) -> None:
         self.xp, self.constraint, self.like = xp, constraint, like
-        self.dtype, self.separable = trees.dtype_of(like), constraint.separable
-        self.bounds = constraint._bounds(like) if isinstance(constraint, Box) else None
+        self.dtype, self.whole = trees.dtype_of(like), constraint._whole(like)
+        self.shape = None if isinstance(constraint, Simplex) else constraint._polyhedron(like)
+        self.separable = self.shape is not None and not len(self.shape.rows)
+
+    def within(self, shape: Polyhedron) -> "Region":
+        """With other linear limits."""
+        region = copy.copy(self)
+        region.shape = shape
+        return region
+
+    def pinned(self, which: Array, values: Array) -> "Region":
+        """With some coordinates held at these values. Both may have a row for each point."""
+        if self.shape is None:
+            return self
+        xp, (low, high, *_) = self.xp, self.shape
+        low = xp.where(which, xp.maximum(low, values), low)
+        high = xp.where(which, xp.minimum(high, values), high)
+        return self.within(self.shape._replace(low=low, high=high))
+
+    def sizes(self, x: Array) -> Array:
+        """A scale for each coordinate. Those that the set ties together may have to share one."""
+        if self.separable:
+            return x
+        return self.xp.where((x != 0) & (self.shape is not None), x, self.xp.rms(x))
 
     def project(self, points: Array) -> Array:
         """The nearest points, on the last axis, that the decision's type can hold."""
-        xp, points = self.xp, points.astype(self.dtype)
-        if self.bounds is None:
-            return xp.real(_project(self.constraint, self.like, points))
-        low, high = self.bounds
-        return xp.real(xp.where(low <= high, xp.clip(points, low, high), np.nan))
+        xp = self.xp
+        if self.shape is None:
+            return xp.real(_project(self.constraint, self.like, points.astype(self.dtype)))
+        return xp.real(self.shape.project(xp, points, self.dtype).astype(self.dtype))
 
     def tangent(self, point: Array) -> Array:
         """The projection's derivative: a matrix, or its diagonal for a box."""
-        if self.bounds is None:
+        if self.shape is None:
             return self.xp.real(_tangent(self.constraint, self.like, point.astype(self.dtype)))
-        return self.xp.real((point > self.bounds[0]) & (point < self.bounds[1]))
+        if self.separable:
+            return self.xp.real((point > self.shape.low) & (point < self.shape.high))
+        return self.shape.tangent(self.xp, point, self.dtype)
 
 
 class Face(NamedTuple):
@@ -50,6 +80,7 @@ class Face(NamedTuple):
 
     rates: Array  # The t of each coordinate: one over its curvature, or over the largest.
     tangent: Array
+    cuts: Array = None  # The gradients of the simulated limits that bind, and zeros for the rest.
 
     def free(self, xp: Host) -> Array:
         """Which coordinates can move."""
@@ -57,6 +88,18 @@ class Face(NamedTuple):
 
     def respond(self, xp: Host, root: Array, gradients: Array) -> Array:
         """How far the least point moves back for each row of `gradients`."""
+        moves = self._within_set(xp, root, gradients)
+        return moves if self.cuts is None else moves - moves @ self.cuts.T @ self.levers(xp, root)
+
+    def levers(self, xp: Host, root: Array) -> Array:
+        """For each cut, the cheapest move that raises it by one and leaves the others alone."""
+        moves = self._within_set(xp, root, self.cuts)
+        gram = moves @ self.cuts.T
+        reach = xp.diag(gram) * (xp.diag(gram) > 1e-6 * self.cuts**2 @ self.rates)
+        units = xp.ratio(1, xp.sqrt(xp.abs(reach)))[:, None]
+        return units * xp.linalg.pinv(units * gram * units.T, rtol=1e-5) @ (units * moves)
+
+    def _within_set(self, xp: Host, root: Array, gradients: Array) -> Array:
         scale, tangent = xp.sqrt(self.rates), self.tangent
         scaled, identity = scale[:, None] * root, xp.eye(len(scale))
         right = (gradients * scale).T
@@ -71,9 +114,23 @@ class Face(NamedTuple):
 
 def newton_step(region: Region, root: Array, x: Array, gradient: Array) -> tuple[Array, Face]:
     """The step to the model's least point, and the face there. Its Hessian is root @ root.T."""
+    xp, curvatures = region.xp, region.xp.sum(root**2, 1)
+    if region.separable:
+        return _descend(region, root, x, gradient, 1 / curvatures)
+    if region.shape is None:
+        return _descend(region, root, x, gradient, xp.full_like(x, 1 / curvatures.max()))
+    # Linear limits can be projected onto in any units, so each coordinate gets its own.
+    units = 1 / xp.sqrt(curvatures)
+    steps = region.within(region.shape.steps_from(xp, x, units))
+    steps.dtype = x.dtype
+    step, face = _descend(steps, root * units[:, None], 0 * x, gradient * units, xp.ones_like(x))
+    return region.project(x + step * units) - x, face._replace(rates=units**2)
+
+
+def _descend(
+    region: Region, root: Array, x: Array, gradient: Array, rates: Array
+) -> tuple[Array, Face]:
     xp = region.xp
-    curvatures = xp.sum(root**2, 1)
-    rates = 1 / (curvatures if region.separable else xp.full_like(x, curvatures.max()))
 
     def slope(point: Array) -> Array:
         return gradient + root @ ((point - x) @ root)
@@ -98,13 +155,8 @@ def newton_step(region: Region, root: Array, x: Array, gradient: Array) -> tuple
         point, second = search(point, held - before.respond(xp, root, slope(point + held)[None])[0])
         gained, after = gained + first + second, face(point)
         moved = xp.abs(after.tangent - tangent).max() > 1e-3
-        return (
-            rounds + 1,
-            point,
-            gained,
-            after,
-            (moved | (not region.separable)) & (first + second < 1e-6 * gained),
-        )
+        going = (moved | (not region.separable)) & (first + second < 1e-6 * gained)
+        return rounds + 1, point, gained, after, going
 
     start = 0, x, xp.real(0), face(x), True
     _, point, _, found, _ = xp.loop(lambda s: (s[0] < _ROUNDS) & s[4], improve, start)

@@ -48,6 +48,9 @@ def sensitivity(region: Region, root: Array, x: Array, point: Point) -> tuple[Ar
     inverse = point.face.respond(xp, root, xp.eye(x.size))
     diagonal = xp.abs(xp.diag(inverse))
     held = diagonal <= 1e-6 * rates
+    if point.face.cuts is not None:  # A simulated limit holds nothing for sure.
+        loose = point.face._replace(cuts=None).respond(xp, root, xp.eye(x.size))
+        held = xp.abs(xp.diag(loose)) <= 1e-6 * rates
     # A bound holds a coordinate only as surely as the gradient's sign is known.
     wobble = 2 * xp.hypot(xp.linalg.norm(found.deviations[:, 1:], axis=0), found.bias[1:])
     pushed = region.project(x - rates * (found.estimate[1:] + xp.stack([wobble, -wobble])))

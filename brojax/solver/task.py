@@ -6,6 +6,7 @@ import numpy as np
 
 from brojax import trees
 from brojax.arrays import Array
+from brojax.limits import Side
 from brojax.posterior import Posterior
 from brojax.results import Status
 from brojax.risks import Risk
@@ -45,6 +46,7 @@ class Task(NamedTuple):
     limit: int
     open_ended: bool
     shared_noise: bool | None
+    sides: tuple[Side, ...] = ()  # Of the simulated limits. Each has an output after the cost.
 
 
 class Method:
@@ -53,12 +55,8 @@ class Method:
     max_steps: int
 
     def __init__(self, task: Task) -> None:
-        self.task, self.kernel, self.region, self.xp = (
-            task,
-            task.kernel,
-            task.region,
-            task.kernel.xp,
-        )
+        self.task, self.kernel, self.region = task, task.kernel, task.region
+        self.xp = task.kernel.xp
         self.x0 = self.region.project(trees.ravel(self.kernel.like, self.xp))
 
     @property
@@ -71,21 +69,8 @@ class Method:
         xp, unknown = self.xp, self.xp.full_like(self.x0, np.nan)
         status = xp.where(xp.isfinite(self.x0).all(), RUNNING, Status.NOT_FINITE)
         path, no = xp.tile(self.x0, (self.max_steps // self.stride + 1, 1)), np.False_
-        return State(
-            self.x0,
-            unknown,
-            unknown,
-            unknown[0],
-            status,
-            spent,
-            0,
-            path,
-            no,
-            no,
-            no,
-            0,
-            self.first_memory(),
-        )
+        errors, flags = (unknown, unknown, unknown[0]), (no, no, no, 0)
+        return State(self.x0, *errors, status, spent, 0, path, *flags, self.first_memory())
 
     def first_memory(self) -> Any:
         """What the method knows at the start."""
@@ -94,6 +79,10 @@ class Method:
     def advance(self, state: State) -> State:
         """Do one piece of the work."""
         raise NotImplementedError
+
+    def report(self, state: State) -> dict[str, Any]:
+        """Further fields of the result."""
+        return {}
 
     def step_to(self, state: State, x: Array) -> State:
         """Record a step. The decision stays where it was if the new one has run away."""

@@ -75,7 +75,7 @@ class Walk(Stages):
         return min(self.runs / (6 * _STEPS), 1024)
 
     def first_memory(self) -> Memory:
-        return super().first_memory()._replace(walker=Walker.first(self, self.optimizer))
+        return super().first_memory()._replace(extra=Walker.first(self, self.optimizer))
 
     def advance(self, state: State) -> State:
         xp, memory, before = self.xp, state.memory, state.x
@@ -107,12 +107,12 @@ class Walk(Stages):
             return taken + 1, state, walker, means
 
         blank = Finding.blank(xp, self.planner.replicates, 1 + before.size), 0 * before, 0 * before
-        start = 0, state, memory.walker, blank
+        start = 0, state, memory.extra, blank
         _, state, walker, means = xp.loop(
             lambda w: (w[0] < xp.maximum(count, 1)) & (w[1].status == RUNNING), step, start
         )
         state = state._replace(
-            memory=state.memory._replace(walker=walker, carried=(count - skipped) * plan.size)
+            memory=state.memory._replace(extra=walker, carried=(count - skipped) * plan.size)
         )
         return xp.when(
             state.status == RUNNING,

@@ -23,7 +23,7 @@ def cost(key, x, theta):
 def surveyor(risk, shared=None):
     posterior = bx.Posterior(dist.Normal(0.0, 1.0))
     kernel = Kernel(Pathwise(cost), jax.random.key(0), jnp.ones(()), posterior._shape())
-    return Surveyor(kernel, posterior, risk, Planner(kernel, None, risk, 10**6, shared))
+    return Surveyor(kernel, posterior, Planner(kernel, None, [risk], 10**6, shared))
 
 
 def test_a_pilot_moves_scenarios_into_the_tail_and_adds_no_bias():

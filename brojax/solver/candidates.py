@@ -1,0 +1,96 @@
+"""Decisions to try: points spread over the set, and the whole numbers next to a point."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from brojax import trees
+from brojax.arrays import Array
+from brojax.sampling.scenarios import Source
+from brojax.solver.step import Region
+
+_PAIRED = 24  # Only this many of the single moves are combined in pairs.
+_REPEATS = 2.0, 4.0, 16.0  # The last move is tried again at these lengths.
+
+
+def scattered(region: Region, source: Source, x: Array, count: int, scouting: bool) -> Array:
+    """A Latin hypercube over the set. Past a missing bound it thins out, on the scale of `x`.
+
+    Scouts reach much further, and every other one lies on the diagonal.
+    """
+    xp, rows, columns = region.xp, np.arange(count)[:, None], np.arange(x.size)
+    order = xp.argsort(source.uniform(rows, columns * (1 - scouting * (rows % 2)), 3), 0)
+    order = xp.where(scouting * (rows % 2), rows, order)
+    levels = (order + source.uniform(rows, columns, 4)) / count
+    low, high = map(xp.real, region.constraint._bounds(region.like))
+    odds, size = (levels / (1 - levels)) ** (1 + 2 * scouting), xp.abs(region.sizes(x))
+    size = xp.where(size > 0, size, 1)
+    points = x + size * (odds - 1 / odds) / 2
+    points = xp.where(xp.isfinite(low), low + xp.maximum(x - low, size) * odds, points)
+    points = xp.where(xp.isfinite(high), high - xp.maximum(high - x, size) * odds, points)
+    return region.project(xp.where(xp.isfinite(high - low), low + (high - low) * levels, points))
+
+
+def rounded(region: Region, x: Array) -> Array:
+    """A point of the set near `x` that is whole where it must be, or NaN if none is found.
+
+    Under linear limits, coordinates are rounded one at a time, the clearest first, and the rest
+    make up for each.
+    """
+    xp, whole = region.xp, region.whole
+    if region.separable or not whole.any():
+        return xp.where(whole, xp.round(x), x)
+
+    def settle(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, done = state
+        next_one = xp.argmin(xp.where(whole & ~done, xp.nan_to_num(abs(x - xp.round(x))), np.inf))
+        chosen = xp.arange(x.size) == next_one
+        shifts = np.array([[0], [1], [-1], [2]]) * xp.where(x > xp.round(x), 1, -1)
+        tries = xp.where(chosen, xp.round(x) + shifts, x)
+        points = region.pinned(done | chosen, tries).project(tries)
+        return points[xp.argmin(xp.isnan(points).any(1))], done | chosen
+
+    return xp.loop(lambda state: (whole & ~state[1]).any(), settle, (x, xp.zeros(x.size, bool)))[0]
+
+
+def neighbour_count(region: Region) -> int:
+    """The most that `neighbours` gives."""
+    singles = 2 * int(region.whole.sum())
+    pairs = min(singles * (singles - 2) // 2, 128 if region.whole.all() else 24)
+    return singles + pairs + len(_REPEATS)
+
+
+def neighbours(region: Region, x: Array, last: Array, relaxed: Array) -> tuple[Array, Any]:
+    """The points of the set one step from `x` in one or two whole numbers, and how many they are.
+
+    Single moves come first, and then pairs, each by their nearness to the `relaxed` solution.
+    """
+    xp, units = region.xp, np.eye(x.size)[region.whole]
+    singles = xp.asarray(np.concatenate([units, -units]))
+    blocked = xp.any((x + singles < region.shape.low) | (x + singles > region.shape.high), 1)
+    singles = singles[xp.argsort(xp.where(blocked, np.inf, singles @ (x - relaxed)))]
+    first, second = np.array([*itertools.combinations(range(min(len(singles), _PAIRED)), 2)]).T
+    pairs = singles[first] + singles[second]
+    pairs = pairs[xp.argsort(pairs @ (x - relaxed))]
+    moves = xp.concatenate([np.outer(_REPEATS, region.whole) * last, singles, pairs])
+    points = region.pinned(region.whole, x + moves).project(x + moves)
+    unusable = xp.isnan(points).any(1) | (moves == 0).all(1)
+    points, room = points[xp.argsort(unusable, stable=True)], neighbour_count(region)
+    return points[:room], xp.minimum(xp.sum(~unusable), room)
+
+
+def check_lattice(region: Region) -> None:
+    """Refuse sets whose whole points a search among neighbours could not get around."""
+    if region.shape is None:
+        raise ValueError(
+            "Whole numbers combine with Box, Simplex and Linear, but not with Ball or a projection "
+            "function. Write that limit with Linear, or return it from the simulator for limits=."
+        )
+    if not trees.is_traced(region.shape[2:]):
+        for row in region.shape.rows[region.shape.floor == region.shape.ceiling]:
+            if region.whole[row != 0].all() and len(set(np.abs(row[row != 0]))) > 1:
+                raise ValueError(
+                    "An equality over whole numbers needs coefficients of one size, as in a sum. "
+                    "Make it a Linear with only high=, or only low=."
+                )

@@ -1,0 +1,144 @@
+"""Choosing among decisions on common random numbers, and dropping the losers as samples grow."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from brojax.arrays import Array
+from brojax.sampling.survey import Surveyor
+from brojax.solver import stopping
+from brojax.solver.task import Task
+
+REPLICATES = 16
+_SURE = 4  # Standard errors. It is high because many pairs are compared, many times.
+_FIRST = 1024  # Runs for each decision in the first round.
+
+
+class Scores(NamedTuple):
+    """By decision and then output: the cost's risk, and each limit's less its bound."""
+
+    values: Array
+    deviations: Array  # With a last axis of replicates, and then the bias.
+    runs: Any  # Behind each decision that is still in the race.
+    replicates: Any
+
+
+class Standing(NamedTuple):
+    """A race, as far as it has gone."""
+
+    scores: Scores
+    alive: Array
+    best: Any
+    open: Any  # Whether more runs could change the outcome.
+    spent: Any
+    turn: Any
+
+
+class Judge:
+    """Scores decisions for one task."""
+
+    def __init__(self, task: Task, surveyor: Surveyor) -> None:
+        self.surveyor, self.xp, self.cost = surveyor, surveyor.xp, surveyor.kernel.cost
+        self.bounds = self.xp.real(self.xp.stack([0, *(side.bound for side in task.sides)]))
+        self.least = surveyor.planner.least * self.cost
+        self.eps = 4 * float(np.finfo(surveyor.kernel.dtype).eps)
+
+    def race(
+        self, points: Array, prices: Array, count: Any, allowance: Any, seed: Any, hasty: Any
+    ) -> Standing:
+        """Find the cheapest of the first `count` points within the limits, or else the nearest.
+
+        A single point gets all the runs at once.
+
+        Args:
+            prices: Of the limits that each point was placed on. Those count as met, and what a
+                point has over or to spare is priced into its cost.
+            allowance: The most simulations to spend.
+            hasty: Whether to stop once the first point is beaten.
+        """
+        xp, planner = self.xp, self.surveyor.planner
+
+        def affordable(standing: Standing) -> Any:
+            return (allowance - standing.spent) // (self.cost * xp.maximum(standing.alive.sum(), 1))
+
+        def turn(standing: Standing) -> Standing:
+            most, (old, alive) = xp.minimum(affordable(standing), stopping.LARGEST), standing[:2]
+            runs = xp.where(old.runs > 0, 3 * old.runs, xp.minimum(_FIRST, most // 4))
+            plan = planner.first(xp.where((count == 1) | (2 * runs > most), most, runs))
+            sample, order = (
+                self.surveyor.draw(plan, seed + standing.turn, points[0]),
+                xp.argsort(~alive),
+            )
+            weight = plan.size / (old.runs + plan.size)
+
+            def score(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+                number, values, deviations = state
+                at = order[number]
+                found = self.surveyor.measure_all(sample, points[at], 0 * points[at])
+                own = xp.zeros_like(deviations[at])
+                own = xp.put(own, np.s_[:, : found.deviations.shape[1]], found.deviations[..., 0])
+                own = xp.put(own, np.s_[:, -1], found.bias[:, 0])
+                value = found.estimate[:, 0] - self.bounds
+                return (
+                    number + 1,
+                    xp.put(values, at, values[at] + weight * (value - values[at])),
+                    xp.put(deviations, at, deviations[at] + weight * (own - deviations[at])),
+                )
+
+            _, values, deviations = xp.loop(lambda s: s[0] < alive.sum(), score, (0, *old[:2]))
+            scores = Scores(
+                values,
+                deviations,
+                old.runs + plan.size,
+                xp.maximum(old.replicates, plan.replicates),
+            )
+            spent = standing.spent + alive.sum() * plan.size * self.cost
+            return Standing(scores, *self._rank(scores, prices, alive), spent, standing.turn + 1)
+
+        def more(standing: Standing) -> Any:
+            going = (
+                standing.open & (standing.alive[0] | ~hasty) & ((count > 1) | (standing.turn == 0))
+            )
+            return going & (
+                affordable(standing) >= xp.maximum(planner.least, standing.scores.runs // 2)
+            )
+
+        values = xp.zeros((len(points), len(self.bounds)))
+        blank = Scores(values, xp.zeros((*values.shape, REPLICATES + 1)), 0, 2)
+        return xp.loop(
+            more, turn, Standing(blank, xp.arange(len(points)) < count, 0, np.True_, 0, 0)
+        )
+
+    def _rank(self, scores: Scores, prices: Array, alive: Array) -> tuple[Array, Any, Any]:
+        xp, (values, deviations, runs, replicates) = self.xp, scores
+        alive = alive & xp.isfinite(values).all(1)
+        sure = _SURE * xp.sqrt(1 + 16 / (replicates - 1) ** 2)  # About as Student's t widens.
+        weights = xp.concatenate([xp.ones((len(prices), 1)), prices], 1)
+        cost, cost_noise = xp.sum(weights * values, 1), xp.sum(weights[..., None] * deviations, 1)
+        bounds, noise = xp.abs(self.bounds[1:]), sure * xp.linalg.norm(deviations[:, 1:], axis=2)
+        excess = xp.where(prices > 0, -np.inf, values[:, 1:] - self.eps * bounds)
+        units = xp.where(bounds > 0, bounds, xp.where(alive[:, None], abs(values[:, 1:]), 0).max(0))
+        broken = xp.ratio(excess > 0, units)
+        breach = xp.sum(broken * xp.maximum(excess, 0), 1)
+        breach_noise = xp.sum(broken[..., None] * deviations[:, 1:], 1)
+
+        def least(values: Array, among: Array) -> Any:
+            """The first of those that only rounding separates from the least."""
+            lowest = xp.where(among, values, np.inf).min()
+            return xp.argmax(among & (values <= lowest + self.eps * xp.abs(lowest)))
+
+        def behind(values: Array, noise: Array, leader: Any) -> tuple[Array, Array]:
+            """Which are surely above the leader, and which are the same in every replicate."""
+            gap, blur = values - values[leader], xp.linalg.norm(noise - noise[leader], axis=1)
+            rounding = self.eps * xp.abs(values[leader])
+            return gap > sure * blur + rounding, xp.abs(gap) + blur <= rounding
+
+        within, safe = alive & (breach == 0), alive & (excess + noise <= 0).all(1)
+        best = xp.where(within.any(), least(cost, within), least(breach, alive))
+        dearer, same_cost = behind(cost, cost_noise, least(cost, safe))
+        further, same_breach = behind(breach, breach_noise, best)
+        outside = (excess > noise).any(1)
+        lost = safe.any() & dearer | outside & (further | within.any())
+        alive &= ~lost | (xp.arange(len(alive)) == best)
+        same = xp.where(within.any(), safe & same_cost, outside & same_breach)
+        return alive, best, (alive & ~same).any() | (alive.sum() > 1) & (runs < stopping.FEWEST)
