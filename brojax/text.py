@@ -27,6 +27,8 @@ def with_error(value: float, error: float) -> str:
         return f"{value:.6g} ± unknown"
     if not (math.isfinite(error) and error > 1e-6 * abs(value)):
         return f"{value:.6g}"
+    if value % 1 == error % 1 == 0 and abs(value) < 1e6:
+        return f"{value:.0f} ± {error:.0f}"
     return f"{rounded(value, error)} ± {rounded(error, error)}"
 
 

@@ -13,7 +13,7 @@ from brojax import plots, problems, tables
 SECTIONS = {
     "Posteriors": ("posterior", "inference"),
     "Risks": ("risks",),
-    "Constraints": ("constraints",),
+    "Constraints": ("constraints", "intersections", "limits"),
     "Solving": ("solver",),
     "Judging decisions": ("assessment",),
     "Results": ("results", "storage"),

@@ -70,8 +70,8 @@ def _parser() -> argparse.ArgumentParser:
         "--risk",
         type=_risk,
         default="cvar:0.9",
-        help="mean, mean-variance:A, var:A or cvar:A (default cvar:0.9, the mean cost over the "
-        "worst tenth of the posterior)",
+        help="mean, mean-variance:A, var:A, cvar:A or outcomes:A. The default, cvar:0.9, is the "
+        "mean cost over the worst tenth of the posterior. outcomes:0.9 is over that of all runs",
     )
     compare = _command(commands, "compare", "show what each step of caution costs and saves")
     compare.add_argument(
@@ -149,14 +149,15 @@ def _risk(text: str) -> tuple[str, tuple[float, ...]]:
     kind, colon, value = text.strip().lower().partition(":")
     if kind == "mean" and not colon:
         return kind, ()
-    if kind in ("var", "cvar") and value:
+    if kind in ("var", "cvar", "outcomes") and value:
         return kind, (_level(value),)
     if kind == "mean-variance" and value:
         if _number(value) < 0:
             raise argparse.ArgumentTypeError(f"the variance weight {value} must be zero or more.")
         return kind, (_number(value),)
     raise argparse.ArgumentTypeError(
-        f"{text!r} is not mean, mean-variance:A, var:A or cvar:A, with a number as in cvar:0.9."
+        f"{text!r} is not mean, mean-variance:A, var:A, cvar:A or outcomes:A, with a number as in "
+        "cvar:0.9."
     )
 
 

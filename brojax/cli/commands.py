@@ -2,8 +2,10 @@
 
 import argparse
 import contextlib
+import dataclasses
 import json
 import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +15,13 @@ from brojax.cli import loading, messages, pictures, report, solving
 from brojax.cli.catalog import PROBLEMS, flag
 from brojax.problems import Problem
 
-_RISKS = {"mean": bx.Mean, "mean-variance": bx.MeanVariance, "var": bx.VaR, "cvar": bx.CVaR}
+_RISKS: dict[str, Callable[..., bx.Risk]] = {
+    "mean": bx.Mean,
+    "mean-variance": bx.MeanVariance,
+    "var": bx.VaR,
+    "cvar": bx.CVaR,
+    "outcomes": lambda alpha: bx.Outcomes(bx.CVaR(alpha)),
+}
 
 
 class _Answer(NamedTuple):
@@ -27,6 +35,7 @@ def run(args: argparse.Namespace) -> None:
     output = sys.stdout
     # What a user's own file prints must not end up in the JSON.
     with messages.collect_warnings() as warned, contextlib.redirect_stdout(sys.stderr):
+        warnings.filterwarnings("ignore", "x could not be told apart")  # The report says it.
         if args.plot is not None:
             pictures.check(Path(args.plot))
         problem, options = loading.load(args)
@@ -50,6 +59,8 @@ def run(args: argparse.Namespace) -> None:
 def _solve(problem: Problem, args: argparse.Namespace) -> _Answer:
     kind, parameters = args.risk
     risk, built_in = _RISKS[kind](*parameters), args.problem in PROBLEMS
+    if kind == "outcomes" and problem.outcome is not None:
+        problem = dataclasses.replace(problem, simulate=problem.outcome)
     solution = solving.solve(problem, risk, args.seed, args.budget, overlap=built_in)
     return _Answer(
         report.solution_text(solution, problem.labels),

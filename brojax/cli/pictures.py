@@ -47,7 +47,7 @@ def save_solution(path: Path, problem: Problem, solution: Solution, seed: int) -
         left.set_xlabel(problem.labels[0] if problem.labels else "x", parse_math=False)
     else:
         plots.path(report.labelled(best.result, problem.labels), ax=left)
-    alpha = getattr(risk, "alpha", 0.9)
+    alpha = getattr(getattr(risk, "risk", risk), "alpha", 0.9)
     plots.spread(key, problem.simulate, decisions, posterior, alpha=alpha, ax=right)
     figure.savefig(path, dpi=150)
 

@@ -11,7 +11,7 @@ import numpy as np
 import brojax as bx
 from brojax.cli.solving import Decision, Solution
 from brojax.text import rounded, table, with_error
-from brojax.trees import coordinates
+from brojax.trees import coordinates, describe
 
 
 def labelled(result: bx.Result, labels: Sequence[str]) -> bx.Result:
@@ -23,6 +23,7 @@ def labelled(result: bx.Result, labels: Sequence[str]) -> bx.Result:
         return OrderedDict(zip(labels, np.reshape(values, (*leading, len(labels))).T, strict=True))
 
     vectors = {name: named(getattr(result, name)) for name in ("x", "error", "draws_error")}
+    vectors["rival"] = None if result.rival is None else named(result.rival)
     return dataclasses.replace(result, path=named(result.path, -1), **vectors)
 
 
@@ -42,6 +43,9 @@ def solution_text(solution: Solution, labels: Sequence[str]) -> str:
     lines += ["", f"{str(result.status).capitalize()} after {result.simulations:,} simulations."]
     if result.status == bx.Status.OUT_OF_BUDGET:
         lines.append(result.status.message)
+    if result.rival is not None:
+        rival = describe(labelled(result, labels).rival)
+        lines.append(f"{rival} does as well, as far as the simulation can tell.")
     return "\n".join([*lines, "Lower cost is better. ± is the simulation's standard error."])
 
 
@@ -96,6 +100,7 @@ def _result(result: bx.Result, labels: Sequence[str]) -> dict[str, Any]:
     return {
         "x": _plain(result.x),
         "error": _plain(result.error),
+        "rival": _plain(result.rival),
         "status": str(result.status),
         "simulations": result.simulations,
     }

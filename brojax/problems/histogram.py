@@ -67,6 +67,12 @@ class Histogram(NamedTuple):
         mean = probabilities @ centre
         return mean, np.maximum(probabilities @ (centre**2 + within) - mean**2, 0)
 
+    def draw(self, key: jax.Array, probabilities: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+        """Independent values, given each bin's probability."""
+        bin_key, value_key = jax.random.split(key)
+        cumulative, levels = jnp.cumsum(probabilities)[:-1], jax.random.uniform(bin_key, shape)
+        return self.within(value_key, jnp.searchsorted(cumulative, levels, method="scan_unrolled"))
+
     def within(self, key: jax.Array, bins: jax.Array) -> jax.Array:
         """A random value from each of the numbered bins."""
         low, high = jnp.asarray(self.low)[bins], jnp.asarray(self.high)[bins]

@@ -32,9 +32,7 @@ def simulate(
 ) -> jax.Array:
     """The mean daily cost of `policy`, which holds s and S."""
     reorder, full = policy
-    start_key, bin_key, value_key = jax.random.split(key, 3)
-    cumulative, levels = jnp.cumsum(theta)[:-1], jax.random.uniform(bin_key, (WARM_UP + DAYS,))
-    bins = jnp.searchsorted(cumulative, levels, method="scan_unrolled")
+    start_key, demand_key = jax.random.split(key)
 
     def day(stock: jax.Array, sold: jax.Array) -> tuple[jax.Array, jax.Array]:
         ordered = stock < reorder
@@ -45,12 +43,18 @@ def simulate(
     # A random point in the cycle, so that the end of the run favours no length of cycle.
     used = jax.random.uniform(start_key) * (full - reorder)
     stock = full - jnp.where(demand.whole, jnp.floor(used), used)
-    return jax.lax.scan(day, stock, demand.within(value_key, bins))[1][WARM_UP:].mean()
+    return jax.lax.scan(day, stock, demand.draw(demand_key, theta, (WARM_UP + DAYS,)))[1][
+        WARM_UP:
+    ].mean()
 
 
 def in_order(policy: jax.Array) -> jax.Array:
     """The nearest policy whose s is at most its S."""
     return jnp.where(policy[0] <= policy[1], policy, policy.mean())
+
+
+def _lot(policy: jax.Array) -> jax.Array:
+    return policy[1] - policy[0]
 
 
 def problem(
@@ -76,7 +80,7 @@ def problem(
     return Problem(
         bx.Differences(jax.tree_util.Partial(simulate, demand, costs)),
         start=days.mean() + np.array([0, lot]),
-        constraint=in_order,
+        constraint=bx.Box(integer=True) & bx.Linear(_lot, low=0) if demand.whole else in_order,
         posterior=demand.posterior(),
         plug_in=demand.best_fit(),
         labels=["s", "S"],

@@ -23,6 +23,13 @@ def simulate(
     return cost * order - price * jnp.sum(theta * sold)
 
 
+def one_day(
+    demand: Histogram, cost: float, price: float, key: jax.Array, order: jax.Array, theta: jax.Array
+) -> jax.Array:
+    """The same for the demand of a single day."""
+    return cost * order - price * jnp.minimum(order, demand.draw(key, theta, ()))
+
+
 def problem(
     table: Table | None = None, column: str | None = None, cost: float = 5.0, price: float = 9.0
 ) -> Problem:
@@ -37,8 +44,9 @@ def problem(
     return Problem(
         jax.tree_util.Partial(simulate, demand, cost, price),  # New data compile nothing.
         start=days.mean(),
-        constraint=bx.Box(0.0, jnp.inf),
+        constraint=bx.Box(0.0, jnp.inf, integer=demand.whole),
         posterior=demand.posterior(),
         plug_in=demand.best_fit(),
         labels=["order"],
+        outcome=jax.tree_util.Partial(one_day, demand, cost, price),
     )

@@ -22,6 +22,14 @@ def simulate(key: jax.Array, weights: jax.Array, theta: jax.Array) -> jax.Array:
     return -jnp.sum(weights * theta)
 
 
+def one_period(
+    swings: jax.Array, key: jax.Array, weights: jax.Array, theta: jax.Array
+) -> jax.Array:
+    """The loss in one period, with the swings about the mean of one of the data's periods."""
+    period = (jax.random.uniform(key) * len(swings)).astype(int)
+    return simulate(key, weights, theta + jnp.asarray(swings)[period])
+
+
 def mean_returns(returns: np.ndarray, draws: int = DRAWS) -> np.ndarray:
     """Posterior draws of the mean of normal returns, which has a multivariate t distribution.
 
@@ -42,7 +50,10 @@ def problem(table: Table | None = None, cap: float = 1.0) -> Problem:
     """From a column of returns for each asset, with a row for each period."""
     names, returns = _example() if table is None else _read(table)
     start, constraint = np.full(len(names), 1 / len(names)), bx.Simplex(cap)
-    return Problem(simulate, start, constraint, posterior=mean_returns(returns), labels=names)
+    outcome = jax.tree_util.Partial(one_period, returns - returns.mean(0))
+    return Problem(
+        simulate, start, constraint, posterior=mean_returns(returns), labels=names, outcome=outcome
+    )
 
 
 def _read(table: Table) -> tuple[tuple[str, ...], np.ndarray]:

@@ -24,6 +24,7 @@ class Problem:
         plug_in: The best-fit θ, as a posterior of one draw. By default it is the model's
             `best_fit`, or else the posterior mean.
         labels: A name for each coordinate of a decision that is a number or a vector.
+        outcome: A simulator for `Outcomes`, if `simulate` averages some of the luck away.
     """
 
     simulate: Callable[..., Any]
@@ -36,6 +37,7 @@ class Problem:
     posterior: Any = None
     plug_in: Any = None
     labels: Sequence[str] = ()
+    outcome: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         if (self.model is None) == (self.posterior is None):

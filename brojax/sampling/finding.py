@@ -23,13 +23,14 @@ class Finding(NamedTuple):
     between: Array  # The variance of the scenarios' true values.
     support: Array  # How many of a replicate's scenarios the risk effectively rests on.
     share: Array  # What share of the posterior it rests on.
+    lumpy: Array  # Whether most scenarios tie with another, as shares of few runs do.
     context: Any = None  # Under limits, what it was combined from.
 
     @classmethod
     def blank(cls, xp: Host, replicates: int, columns: int) -> "Finding":
         """Zeros of the right shapes, for a loop to start from."""
         row, table, number = xp.zeros(columns), xp.zeros((replicates, columns)), xp.zeros(())
-        return cls(row, table, row, table, row, row, row, row, row, row, number, number, number)
+        return cls(row, table, row, table, *[row] * 6, number, number, number, number > 0)
 
     def replicates(self, count: Any) -> Array:
         """The estimates of the `count` replicates that it was made from."""
@@ -107,6 +108,7 @@ def analyze(
         reordering=reordering,
         between=xp.maximum(spread - reordering[0], reordering[0] / 16),
         support=support,
+        lumpy=np.False_,
         share=1 / xp.maximum(mean(xp.ratio(sizes**2, masses).sum(1))[0], 1),
     )
     inner_bias = finding.inner_bias(xp, reordering)

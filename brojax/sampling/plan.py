@@ -147,7 +147,10 @@ class Planner:
         errors = xp.log(variance + bias) + _INERTIA * change / xp.sqrt(last.size)
         errors = xp.where(total > 0, errors, change + self._waste(plans, possible))
         # What sharing would do cannot be told from independent noise, so the change is one-way.
-        return self._best(plans, possible & (plans.shared <= last.shared), errors)
+        # Lumpy values are far from normal, and only shared noise keeps their order.
+        kept = last.shared & found.lumpy
+        possible &= (plans.shared <= last.shared) & (plans.shared >= kept)
+        return self._best(plans, possible, errors)
 
     def pilot(self, known: Any, last: Plan, found: Finding) -> Array:
         """The runs that a pilot needs in order to rank scenarios. `known` is NaN at first."""

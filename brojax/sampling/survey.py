@@ -145,7 +145,10 @@ class Surveyor:
         signs = xp.sign(self.source.uniform(sample.seed, rows, number, 2) - 0.5)
         cells = Cells(whole, noise, masses, own, ~census * (left_own - right_own) / 2, signs)
         biased = not all(type(term) in (Mean, MeanVariance) for _, term in risk._terms())
-        return analyze(xp, cells, plain + inner + outer, outer, plan.replicates, biased)
+        found = analyze(xp, cells, plain + inner + outer, outer, plan.replicates, biased)
+        values = xp.sort(xp.where(masses[0] > 0, whole[0, :, 0], np.nan))
+        ties = xp.sum(xp.diff(values) == 0)
+        return found._replace(lumpy=biased & (2 * ties >= xp.sum(masses[0] > 0)))
 
     def _single_runs(self, table: Array, masses: Array) -> tuple[Array, Array]:
         """Make each half, which is one run, a scenario with no noise."""

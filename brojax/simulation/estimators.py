@@ -223,8 +223,8 @@ class Differences(Pathwise):
             width = jnp.where(whole, jnp.maximum(width.round(), 1), width)
         index = jnp.arange(probed)
         if probed < dimension:
-            choice = jax.random.fold_in(key, 2**31 - 1)
-            index = jax.random.choice(choice, dimension, (probed,), replace=False)
+            lot = jax.random.uniform(jax.random.fold_in(key, 2**31 - 1))
+            index = (index + (lot * dimension).astype(int)) % dimension
         steps = jax.nn.one_hot(index, dimension, dtype=centre.dtype) * width
         moved = centre + jnp.concatenate([steps, -steps])
         probes = jax.vmap(lambda probe: self.constraint._project(probe, like))(moved)

@@ -205,8 +205,7 @@ class Contest(Method):
         x = candidates.rounded(self.region, search.x)
         x, prices, noise = xp.where(xp.isnan(x).any(), state.x, x), *memory.best[3:]
         if self.task.sides:
-            prices, excess, noise, _ = search.memory.extra
-            placed = (excess <= _BROKEN * noise).all() & (search.status != Status.INFEASIBLE)
+            prices, _, noise, placed, _ = search.memory.extra
             prices = prices * (placed & ((memory.phase != STARTS) | (not self.whole)))
         error = xp.where(self.region.whole, search.memory.noise, search.error)
         entry = x, search.x, error, prices, noise
@@ -286,7 +285,7 @@ class Contest(Method):
         # A budget is there to be spent. Without one, a race that ran its course is the last.
         eager = (standing.open | (standing.best > 0)) & (not self.task.open_ended)
         moving, tied = (beaten | eager) & raced, others.any()
-        error = xp.maximum(xp.abs(rival - x), xp.nan_to_num(memory.start.error)) * tied
+        error = xp.maximum(xp.abs(rival - x), xp.round(xp.nan_to_num(memory.start.error))) * tied
         judged = state._replace(error=xp.where(self.region.whole, error, state.error))
         judged = self.doubt(judged, tied, Doubt.TIED)._replace(
             memory=memory._replace(

@@ -44,6 +44,7 @@ class Balance(NamedTuple):
     prices: Array
     excess: Array
     noise: Array  # How closely the search could place each.
+    placed: Any  # Whether it met them all, as closely as that.
     strikes: Any  # Stages in a row that left one surely broken, and hardly less so.
 
 
@@ -157,10 +158,15 @@ class Limited(Stages):
     """Serves `limits=`."""
 
     searcher = LimitedSearch
+    narrowing = 8  # A limit is often on a tail, which bends over a shorter span than a cost does.
 
     def first_memory(self) -> Memory:
         zeros = self.xp.zeros(len(self.task.sides))
-        return super().first_memory()._replace(extra=Balance(zeros, zeros + np.inf, zeros, 0))
+        return (
+            super()
+            .first_memory()
+            ._replace(extra=Balance(zeros, zeros + np.inf, zeros, np.False_, 0))
+        )
 
     def assess(self, position: Position) -> tuple[State, Any, Any, Array]:
         xp, (_, model, point), before = self.xp, position, position.state.memory.extra
@@ -172,7 +178,13 @@ class Limited(Stages):
         broken = xp.minimum(excess, excess + rows @ point.step) > _SURE * noise
         broken |= (excess > _SURE * noise) & ~point.arrived & (state.memory.repeats > 2)
         stuck = broken.any() & ~(broken & (excess < 0.9 * before.excess)).any()
-        balance = Balance(prices, excess, noise, (before.strikes + 1) * stuck)
+        # A sample that only adds to those behind x counts by its share.
+        size, carried = state.memory.plan.size, state.memory.carried
+        weight = xp.where(size < 2 * carried, size / xp.real(size + carried), 1)
+        prices = before.prices + weight * (prices - before.prices)
+        placed = (excess + rows @ point.step <= _SURE * noise + xp.abs(excess) / 8).all()
+        noise = xp.hypot(noise, rows @ point.remaining(xp))
+        balance = Balance(prices, excess, noise, placed, (before.strikes + 1) * stuck)
         scatter = xp.linalg.norm(
             parts.scatter[1:, :, 0].T @ point.face.levers(xp, model.root), axis=0
         )
@@ -191,4 +203,4 @@ class Limited(Stages):
         slopes = xp.append(1, prices)[:, None] ** 2 * metric
         metrics = xp.concatenate([xp.append(0, stiffness)[:, None], slopes], 1)
         worst = xp.argmax(xp.nan_to_num(xp.sum(xp.sum(parts.deviations**2, 1) * metrics, 1)))
-        return trees.take(parts, worst), metrics[worst]
+        return trees.take(parts, worst)._replace(lumpy=parts.lumpy.any()), metrics[worst]

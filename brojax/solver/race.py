@@ -4,7 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from brojax import trees
 from brojax.arrays import Array
+from brojax.risks import is_linear
+from brojax.sampling.finding import Finding
+from brojax.sampling.plan import Plan
 from brojax.sampling.survey import Surveyor
 from brojax.solver import stopping
 from brojax.solver.task import Task
@@ -32,6 +36,8 @@ class Standing(NamedTuple):
     open: Any  # Whether more runs could change the outcome.
     spent: Any
     turn: Any
+    plan: Plan  # Of the last round, with a finding to plan the next one by.
+    found: Finding
 
 
 class Judge:
@@ -48,7 +54,7 @@ class Judge:
     ) -> Standing:
         """Find the cheapest of the first `count` points within the limits, or else the nearest.
 
-        A single point gets all the runs at once.
+        A lone point is only measured.
 
         Args:
             prices: Of the limits that each point was placed on. Those count as met, and what a
@@ -63,51 +69,60 @@ class Judge:
 
         def turn(standing: Standing) -> Standing:
             most, (old, alive) = xp.minimum(affordable(standing), stopping.LARGEST), standing[:2]
-            runs = xp.where(old.runs > 0, 3 * old.runs, xp.minimum(_FIRST, most // 4))
-            plan = planner.first(xp.where((count == 1) | (2 * runs > most), most, runs))
-            sample, order = (
-                self.surveyor.draw(plan, seed + standing.turn, points[0]),
-                xp.argsort(~alive),
-            )
-            weight = plan.size / (old.runs + plan.size)
+            runs = xp.where(count == 1, most * (standing.turn > 0), 3 * old.runs)
+            runs = xp.where(runs > 0, runs, xp.minimum(_FIRST, most // 4))
+            plan = self._plan(xp.where(2 * runs > most, most, runs), standing)
+            sample = self.surveyor.draw(plan, seed + standing.turn, points[0])
+            total = old.runs * (count > 1) + plan.size  # A lone point's first round only plans.
+            order = xp.argsort(~alive, stable=True)
 
-            def score(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-                number, values, deviations = state
-                at = order[number]
+            def score(state: tuple[Any, ...]) -> tuple[Any, ...]:
+                number, values, deviations, _ = state
+                at, weight = order[alive.sum() - 1 - number], plan.size / total
                 found = self.surveyor.measure_all(sample, points[at], 0 * points[at])
                 own = xp.zeros_like(deviations[at])
                 own = xp.put(own, np.s_[:, : found.deviations.shape[1]], found.deviations[..., 0])
                 own = xp.put(own, np.s_[:, -1], found.bias[:, 0])
                 value = found.estimate[:, 0] - self.bounds
-                return (
-                    number + 1,
-                    xp.put(values, at, values[at] + weight * (value - values[at])),
-                    xp.put(deviations, at, deviations[at] + weight * (own - deviations[at])),
+                values = xp.put(values, at, values[at] + weight * (value - values[at]))
+                deviations = xp.put(
+                    deviations, at, deviations[at] + weight * (own - deviations[at])
                 )
+                return number + 1, values, deviations, self._noisiest(found)
 
-            _, values, deviations = xp.loop(lambda s: s[0] < alive.sum(), score, (0, *old[:2]))
-            scores = Scores(
-                values,
-                deviations,
-                old.runs + plan.size,
-                xp.maximum(old.replicates, plan.replicates),
-            )
+            start = 0, *old[:2], standing.found
+            _, values, deviations, found = xp.loop(lambda s: s[0] < alive.sum(), score, start)
+            scores = Scores(values, deviations, total, xp.maximum(old.replicates, plan.replicates))
             spent = standing.spent + alive.sum() * plan.size * self.cost
-            return Standing(scores, *self._rank(scores, prices, alive), spent, standing.turn + 1)
+            ranked = self._rank(scores, prices, alive)
+            return Standing(scores, *ranked, spent, standing.turn + 1, plan, found)
 
         def more(standing: Standing) -> Any:
-            going = (
-                standing.open & (standing.alive[0] | ~hasty) & ((count > 1) | (standing.turn == 0))
-            )
-            return going & (
-                affordable(standing) >= xp.maximum(planner.least, standing.scores.runs // 2)
-            )
+            going = standing.open & (standing.alive[0] | ~hasty)
+            going = xp.where(count > 1, going, standing.turn < 2)
+            enough = xp.maximum(planner.least, standing.scores.runs // 2)
+            return going & (affordable(standing) >= enough)
 
-        values = xp.zeros((len(points), len(self.bounds)))
-        blank = Scores(values, xp.zeros((*values.shape, REPLICATES + 1)), 0, 2)
-        return xp.loop(
-            more, turn, Standing(blank, xp.arange(len(points)) < count, 0, np.True_, 0, 0)
-        )
+        values, kernel = xp.zeros((len(points), len(self.bounds))), self.surveyor.kernel
+        scores = Scores(values, xp.zeros((*values.shape, REPLICATES + 1)), 0, 2)
+        found = Finding.blank(xp, REPLICATES, 1 + kernel.dimension * kernel.gradient)
+        entered, plan = xp.arange(len(points)) < count, planner.first(planner.least)
+        return xp.loop(more, turn, Standing(scores, entered, 0, np.True_, 0, 0, plan, found))
+
+    def _plan(self, runs: Any, standing: Standing) -> Plan:
+        xp, planner, found = self.xp, self.surveyor.planner, standing.found
+        metric = xp.real(xp.arange(len(found.estimate)) == 0)
+        informed = planner.next(runs, standing.plan, found, metric, np.inf)
+        return xp.choose(standing.turn > 0, informed, planner.first(runs))
+
+    def _noisiest(self, found: Finding) -> Finding:
+        """The output with the largest relative error, preferring one that noise can bias."""
+        xp, risks = self.xp, self.surveyor.planner.risks
+        error = xp.hypot(xp.linalg.norm(found.deviations[..., 0], axis=1), found.bias[:, 0])
+        relative = xp.ratio(error, error + xp.abs(found.estimate[:, 0]))
+        biased = np.array([not is_linear(risk) for risk in risks]) & (error > 0)
+        worst = xp.argmax(xp.nan_to_num(relative) + biased)
+        return trees.take(found, worst)._replace(lumpy=found.lumpy.any())
 
     def _rank(self, scores: Scores, prices: Array, alive: Array) -> tuple[Array, Any, Any]:
         xp, (values, deviations, runs, replicates) = self.xp, scores
@@ -135,10 +150,13 @@ class Judge:
 
         within, safe = alive & (breach == 0), alive & (excess + noise <= 0).all(1)
         best = xp.where(within.any(), least(cost, within), least(breach, alive))
+        # The first point has the benefit of the doubt: it gives way to two standard errors.
+        lead = 2 * xp.linalg.norm(cost_noise[0] - cost_noise[best])
+        best = xp.where(within[0] & (cost[0] - cost[best] <= lead), 0, best)
         dearer, same_cost = behind(cost, cost_noise, least(cost, safe))
         further, same_breach = behind(breach, breach_noise, best)
         outside = (excess > noise).any(1)
         lost = safe.any() & dearer | outside & (further | within.any())
-        alive &= ~lost | (xp.arange(len(alive)) == best)
+        alive = alive & ~lost | (xp.arange(len(alive)) == best)
         same = xp.where(within.any(), safe & same_cost, outside & same_breach)
         return alive, best, (alive & ~same).any() | (alive.sum() > 1) & (runs < stopping.FEWEST)

@@ -57,6 +57,7 @@ class Stages(Method):
 
     max_steps = 511
     searcher = Search
+    narrowing = 2  # Widths are set for an error this many times smaller than the last.
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
@@ -160,7 +161,9 @@ class Stages(Method):
             still = held | (found.estimate[1:] == 0) & (found.deviations[:, 1:] == 0).all(0)
             error = xp.hypot(error, ~still * widths.bias(xp, x))
             finest = xp.maximum(resolution, self.region.whole / 32)  # No width is then below one.
-            widths, fit = widths.after(xp, x, memory.noise / 2, found.estimate[1:], still, finest)
+            widths, fit = widths.after(
+                xp, x, memory.noise / self.narrowing, found.estimate[1:], still, finest
+            )
 
         # Where nothing is known, a decision that nothing would move has still converged.
         matters = error > 4 * resolution

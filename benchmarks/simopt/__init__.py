@@ -1,0 +1,1 @@
+"""brojax beside the solvers of the SimOpt testbed."""
