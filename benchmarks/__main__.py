@@ -11,6 +11,7 @@ from benchmarks.report import tables
 GROUPS = {
     "speed": {
         "first": "speed.waiting:first_answers",
+        "limited": "speed.waiting:with_limits",
         "command": "speed.waiting:command",
         "cores": "speed.waiting:cores",
         "grid": "speed.grids:run",
@@ -31,6 +32,9 @@ GROUPS = {
         "portfolio": "accuracy:portfolio",
         "intervals": "intervals:coverage",
         "alarms": "intervals:false_alarms",
+        "service": "limits:service_levels",
+        "answers": "limits:known_answers",
+        "channels": "limits:channels",
     },
 }
 PARTS = GROUPS["speed"] | GROUPS["accuracy"]

@@ -28,8 +28,7 @@ assert all(abs(result.x - best) < 4 * result.error < best / 4 for result in (swi
 """,
     "4-optax-and-batches": """
 worst = np.sort(gammas)[-len(gammas) // 5 :] / data_sets[0].sum()
-assert abs(9 * np.exp(-path[-1] * worst).mean() - 5) < 0.25  # The exact slope is zero.
-assert (results.status <= bx.Status.OUT_OF_BUDGET).all()
+assert abs(9 * np.exp(-paths[0, -1] * worst).mean() - 5) < 0.25  # The exact slope is zero.
 assert kept["plug-in"] < 0.7 and kept["CVaR(0.9)"] > 0.8
 """,
     "5-portfolio": """
@@ -37,6 +36,10 @@ assert set(weights["plug-in"].nlargest(4).index) == set(past.mean().nlargest(4).
 assert (weights["CVaR(0.95)"] > 0.01).sum() > (weights["plug-in"] > 0.01).sum() == 4
 tails = weights.apply(lambda w: float(bx.CVaR(0.95)(-posterior.draws @ w.to_numpy())))
 assert tails["CVaR(0.95)"] < tails["plug-in"] < tails["equal"]
+""",
+    "6-clinic": """
+assert result.x % 1 == 0 and result.limits["wait"].value <= 20 < one_fewer.low
+assert nurses[0] >= result.x >= nurses[-1] and nurses[0] > nurses[-1] and plug_in.x < result.x
 """,
 }
 

@@ -49,6 +49,17 @@ def first_answers(processes: int = 3) -> Rows:
     ]
 
 
+def with_limits(processes: int = 3) -> Rows:
+    """The first solve in a process with a limit, and that of the same simulator with none."""
+    rows = []
+    for output in ("sojourn", "late"):
+        pairs = [(_in_child(output), _in_child("free")) for _ in range(processes)]
+        ratio = statistics.median(limited / free for limited, free in pairs)
+        seconds = statistics.median(limited for limited, _ in pairs)
+        rows.append({"limit on": output, "seconds": seconds, "over no limit": ratio})
+    return rows
+
+
 def command(repeats: int = 5) -> Rows:
     """`brojax solve market` as a whole process, beside a script that does part of its work."""
 
@@ -130,9 +141,26 @@ def _first() -> dict[str, float]:
     return waits | {"bare compile": statistics.median(bare)}
 
 
+def _limited(output: str | None) -> float:
+    """The queue on 50,000 runs. `late` is an indicator, and `sojourn` is smooth."""
+
+    def simulate(key: jax.Array, rate: jax.Array, theta: jax.Array) -> dict[str, jax.Array]:
+        cost = mm1(key, rate, theta)
+        sojourn = cost - 0.1 * rate**2
+        return {"cost": cost, "sojourn": sojourn} | (
+            {"late": sojourn > 0.7} if output == "late" else {}
+        )
+
+    bounds = {"sojourn": 0.6, "late": 0.2}
+    limits = {output: bx.Limit(bx.CVaR(0.9), at_most=bounds[output])} if output else None
+    settings = simulate, 5.0, dist.Gamma(50.0, 33.0), bx.CVaR(0.9), bx.Box(0.1)
+    return _seconds(lambda: bx.minimize(jax.random.key(0), *settings, budget=50_000, limits=limits))
+
+
 def _solve() -> float:
     return clock.measure(lambda seed: _answer(mm1, 4_000_000, seed, score=False), 2).seconds
 
 
 if __name__ == "__main__":
-    print(json.dumps({"first": _first, "solve": _solve}[sys.argv[1]]()))
+    parts: dict[str, Any] = {"first": _first, "solve": _solve, "free": lambda: _limited(None)}
+    print(json.dumps(parts.get(sys.argv[1], lambda: _limited(sys.argv[1]))()))

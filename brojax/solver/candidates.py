@@ -11,6 +11,7 @@ from brojax.sampling.scenarios import Source
 from brojax.solver.step import Region
 
 _PAIRED = 24  # Only this many of the single moves are combined in pairs.
+_CUBE = 256  # The most points in the cube of leaps.
 _REPEATS = 2.0, 4.0, 16.0  # The last move is tried again at these lengths.
 
 
@@ -54,29 +55,44 @@ def rounded(region: Region, x: Array) -> Array:
     return xp.loop(lambda state: (whole & ~state[1]).any(), settle, (x, xp.zeros(x.size, bool)))[0]
 
 
-def neighbour_count(region: Region) -> int:
+def neighbour_count(region: Region, tied: bool) -> int:
     """The most that `neighbours` gives."""
     singles = 2 * int(region.whole.sum())
-    pairs = min(singles * (singles - 2) // 2, 128 if region.whole.all() else 24)
-    return singles + pairs + len(_REPEATS)
+    further = singles * (singles - 2) // 2 + len(_leaps(region, tied))
+    return singles + min(further, 128 if region.whole.all() else 24) + len(_REPEATS)
 
 
-def neighbours(region: Region, x: Array, last: Array, relaxed: Array) -> tuple[Array, Any]:
+def _leaps(region: Region, tied: bool) -> np.ndarray:
+    """Where limits tie a few whole numbers together, the best can be several steps along them."""
+    count = region.whole.size
+    if not (region.whole.all() and 1 < count <= 5 and (tied or not region.separable)):
+        return np.zeros((0, count))
+    reach = min(int(_CUBE ** (1 / count) - 1) // 2, 4)
+    moves = np.array([*itertools.product(range(-reach, reach + 1), repeat=count)], float)
+    return moves[np.sum(moves**2, 1) > 2]
+
+
+def neighbours(
+    region: Region, tied: bool, x: Array, last: Array, relaxed: Array
+) -> tuple[Array, Any]:
     """The points of the set one step from `x` in one or two whole numbers, and how many they are.
 
-    Single moves come first, and then pairs, each by their nearness to the `relaxed` solution.
+    Single moves come first, and then the rest, each by their nearness to the `relaxed` solution.
+
+    Args:
+        tied: Whether there are simulated limits.
     """
     xp, units = region.xp, np.eye(x.size)[region.whole]
     singles = xp.asarray(np.concatenate([units, -units]))
     blocked = xp.any((x + singles < region.shape.low) | (x + singles > region.shape.high), 1)
     singles = singles[xp.argsort(xp.where(blocked, np.inf, singles @ (x - relaxed)))]
     first, second = np.array([*itertools.combinations(range(min(len(singles), _PAIRED)), 2)]).T
-    pairs = singles[first] + singles[second]
-    pairs = pairs[xp.argsort(pairs @ (x - relaxed))]
+    pairs = xp.concatenate([singles[first] + singles[second], _leaps(region, tied)])
+    pairs = pairs[xp.argsort(xp.sum(pairs * (pairs + 2 * (x - relaxed)), 1))]
     moves = xp.concatenate([np.outer(_REPEATS, region.whole) * last, singles, pairs])
     points = region.pinned(region.whole, x + moves).project(x + moves)
     unusable = xp.isnan(points).any(1) | (moves == 0).all(1)
-    points, room = points[xp.argsort(unusable, stable=True)], neighbour_count(region)
+    points, room = points[xp.argsort(unusable, stable=True)], neighbour_count(region, tied)
     return points[:room], xp.minimum(xp.sum(~unusable), room)
 
 

@@ -75,7 +75,9 @@ class Contest(Method):
         self.origin, self.room = self.x0, max(starts, 1 + _SCOUTS * bool(task.sides))
         if self.whole:
             candidates.check_lattice(self.region)
-            self.room = max(self.room, 1 + candidates.neighbour_count(self.region))
+            self.room = max(
+                self.room, 1 + candidates.neighbour_count(self.region, bool(task.sides))
+            )
             self.x0 = candidates.rounded(self.region, self.x0)
             if not xp.traced and np.isnan(self.x0).any():
                 raise ValueError(
@@ -260,7 +262,9 @@ class Contest(Method):
         xp, memory, x = self.xp, state.memory, state.memory.best.x
         if not self.whole:
             return self._begin(state, FINAL, x[None], 1)
-        points, count = candidates.neighbours(self.region, x, memory.move, memory.start.relaxed)
+        points, count = candidates.neighbours(
+            self.region, bool(self.task.sides), x, memory.move, memory.start.relaxed
+        )
         phase, points = xp.where(moving, NEIGHBOURS, FINAL), xp.concatenate([x[None], points])
         return self._begin(state, phase, points, 1 + count * moving)
 
