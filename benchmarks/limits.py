@@ -117,7 +117,7 @@ def _sales(key: jax.Array, spend: jax.Array, effects: jax.Array) -> jax.Array:
     return -(effects * (1 + jax.random.normal(key, spend.shape) / 2)) @ jnp.sqrt(spend)
 
 
-def split(seed: int, count: int) -> tuple[float, float]:
+def split(seed: int, count: int, budget: int | None = None) -> tuple[float, float]:
     """A budget with floors, caps and group limits: the risk over SLSQP's, and the worst breach."""
     rng, total = np.random.default_rng(count), 1e6
     means, spreads, even = rng.uniform(1, 4, count), rng.uniform(0.1, 1, count), total / count
@@ -141,10 +141,10 @@ def split(seed: int, count: int) -> tuple[float, float]:
         ],
         options={"ftol": 1e-13, "maxiter": 1000},
     )
-    allowed = bx.Simplex(1.5 * even, total=total, floor=0.3 * even)
+    allowed: Any = bx.Simplex(1.5 * even, total=total, floor=0.3 * even)
     allowed &= bx.Linear(jax.tree_util.Partial(jnp.matmul, groups), floors, ceilings)
     settings = _sales, np.full(count, even), dist.Normal(means, spreads), bx.CVaR(0.9), allowed
-    x = np.asarray(bx.minimize(jax.random.key(seed), *settings).x, float)
+    x = np.asarray(bx.minimize(jax.random.key(seed), *settings, budget=budget).x, float)
     breach = np.concatenate([low - rows @ x, rows @ x - high, 0.3 * even - x, x - 1.5 * even])
     return 1 - risk(x) / risk(even * best.x), max(breach.max(), 0) / total
 

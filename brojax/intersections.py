@@ -30,7 +30,7 @@ class Linear(Constraint):
     [4. 1.]
     """
 
-    function: jax.tree_util.Partial
+    function: Any
     low: PyTree = -np.inf
     high: PyTree = np.inf
 
@@ -169,7 +169,7 @@ def _measured(function: Callable[..., Any], like: PyTree) -> tuple[Any, jax.Arra
     points = (_SCALES * signs).astype(dtype)
     with jax.default_matmul_precision("highest"):
         offset, rows = vector(zero), jax.jacfwd(vector)(zero)
-        missed = jnp.abs(jax.vmap(vector)(points) - offset - points @ rows.T)
+        missed = jnp.abs(jax.vmap(vector)(jnp.asarray(points)) - offset - points @ rows.T)
         sizes = jnp.abs(offset) + np.abs(points) @ jnp.abs(rows).T
     shape = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), value(zero))
     return shape, rows, (missed <= 256 * jnp.finfo(dtype).eps * sizes).all()

@@ -103,7 +103,7 @@ def test_an_empty_set_names_the_limits_that_conflict(key):
 
 
 def test_a_budget_is_split_as_slsqp_splits_it():
-    gap, breach = limits.split(0, 6)
+    gap, breach = limits.split(0, 6, 300_000)
     assert abs(gap) < 5e-4 and breach < 1e-6
 
 

@@ -104,7 +104,7 @@ def substitution(key: jax.Array, x: jax.Array, _: Any) -> jax.Array:
         choice = jnp.argmax(jnp.where(stock > 0, utilities, -jnp.inf))
         return stock - ((jnp.arange(10) == choice) & (stock > 0)), None
 
-    left, _ = jax.lax.scan(customer, x, np.arange(10) + random.gumbel(key, (30, 10)))
+    left, _ = jax.lax.scan(customer, x, jnp.arange(10) + random.gumbel(key, (30, 10)))
     return jnp.sum(5 * x - 9 * (x - left))
 
 

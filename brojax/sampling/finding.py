@@ -30,7 +30,8 @@ class Finding(NamedTuple):
     def blank(cls, xp: Host, replicates: int, columns: int) -> "Finding":
         """Zeros of the right shapes, for a loop to start from."""
         row, table, number = xp.zeros(columns), xp.zeros((replicates, columns)), xp.zeros(())
-        return cls(row, table, row, table, *[row] * 6, number, number, number, number > 0)
+        rest: Any = *[row] * 6, number, number, number, number > 0
+        return cls(row, table, row, table, *rest)
 
     def replicates(self, count: Any) -> Array:
         """The estimates of the `count` replicates that it was made from."""

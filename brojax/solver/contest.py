@@ -11,6 +11,7 @@ race. The winner makes the next phase's field.
 | SCOUTS     | If it breaks one, far points | None; a better one begins again       |
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -133,7 +134,8 @@ class Contest(Method):
         return xp.when(due, self._race, state)
 
     def report(self, state: State) -> dict[str, Any]:
-        xp, memory, limits = self.xp, state.memory, {}
+        xp, memory = self.xp, state.memory
+        limits: dict[str, LimitValue] = {}
         for number, side in enumerate(self.task.sides):
             over, reach, excess = memory.verdict[:, number]
             value, price = side.sign * (over + side.bound), memory.best.prices[number]
@@ -205,7 +207,11 @@ class Contest(Method):
     def _record(self, state: State) -> State:
         xp, memory, search = self.xp, state.memory, state.memory.search
         x = candidates.rounded(self.region, search.x)
-        x, prices, noise = xp.where(xp.isnan(x).any(), state.x, x), *memory.best[3:]
+        x, prices, noise = (
+            xp.where(xp.isnan(x).any(), state.x, x),
+            memory.best.prices,
+            memory.best.noise,
+        )
         if self.task.sides:
             prices, _, noise, placed, _ = search.memory.extra
             prices = prices * (placed & ((memory.phase != STARTS) | (not self.whole)))
@@ -222,12 +228,12 @@ class Contest(Method):
     def _race(self, state: State) -> State:
         xp, memory, phase = self.xp, state.memory, state.memory.phase
         left, cheap = self._left(state), self.kernel.cheap
-        allowance = xp.where(phase == NEIGHBOURS, left // (3 if self.pure else 8), left // 8)
+        allowance = xp.where(phase == NEIGHBOURS, left // (2 if self.pure else 8), left // 8)
         allowance = xp.where(phase == FINAL, self.task.limit - state.simulations, allowance)
         if self.task.open_ended:
             last = xp.maximum(memory.search.memory.carried, cheap // 4) * self.judge.cost
             allowance = xp.minimum(allowance, xp.where(phase == FINAL, last, 4 * cheap))
-        count = xp.clip(allowance // (2 * self.judge.least), 1, memory.count)
+        count = xp.clip(allowance // (4 * self.judge.least), 1, memory.count)
         needless = (count == 1) & ((phase != FINAL) | (not self.task.sides))
         standing = self.judge.race(
             memory.field.x,
@@ -248,7 +254,7 @@ class Contest(Method):
         state = self.end(state, xp.isnan(standing.scores.values[0, 0]), Status.NOT_FINITE)
         after = self._after_starts, self._after_neighbours, self._after_final, self._after_scouts
         for number, following in enumerate(after):
-            state = xp.when(phase == number, lambda s, f=following: f(s, standing), state)
+            state = xp.when(phase == number, functools.partial(following, standing=standing), state)
         return state
 
     def _begin(self, state: State, phase: Any, points: Array, count: Any) -> State:
@@ -265,6 +271,16 @@ class Contest(Method):
         points, count = candidates.neighbours(
             self.region, bool(self.task.sides), x, memory.move, memory.start.relaxed
         )
+        # Each needs a fair sample, and in a mixed decision a search of its own.
+        each = (
+            16 * self.judge.least
+            if self.pure
+            else 128 * self.stages.planner.least * self.kernel.cost
+        )
+        affordable = xp.minimum(count, self._left(state) // each - 1)
+        short = moving & (affordable < xp.minimum(count, 2))
+        state = state._replace(memory=memory._replace(unsure=memory.unsure | short))
+        moving, count = moving & ~short, affordable
         phase, points = xp.where(moving, NEIGHBOURS, FINAL), xp.concatenate([x[None], points])
         return self._begin(state, phase, points, 1 + count * moving)
 

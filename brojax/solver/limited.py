@@ -25,6 +25,7 @@ from brojax.step_rule import first_length
 _RADIUS = 0.5  # At first, a broken limit is mended by what this relative move would do.
 _PENALTY = 1.5  # Above one, so that breaking a limit never pays.
 _STRAIGHT = 1 / 3  # The relative error of a move back to the limits.
+_SHORT = 1 / 16  # The longest step taken on trust, as a share of the decision or the start.
 _SURE = 4  # Standard errors.
 _DEAREST = 1e6  # A price is at most this many times the risk's scale over the limit's.
 
@@ -36,6 +37,7 @@ class Context(NamedTuple):
     prices: Array
     radius: Array
     stiffness: Array  # How much each limit's variance weighs in the decision's.
+    doubt: Array  # The relative error of the step along the limits.
 
 
 class Balance(NamedTuple):
@@ -99,13 +101,13 @@ class LimitedSearch(Search):
         xp, point, zeros = self.xp, super().blank(x), self.xp.zeros(len(self.method.task.sides))
         parts = jax.tree.map(lambda leaf: xp.stack([leaf] * (1 + len(zeros))), point.found)
         return point._replace(
-            found=lagrangian(xp, Context(parts, zeros, xp.real(_RADIUS), zeros)),
+            found=lagrangian(xp, Context(parts, zeros, xp.real(_RADIUS), zeros, point.doubt)),
             face=point.face._replace(cuts=parts.estimate[1:, 1:]),
             noise=xp.concatenate([point.noise, point.noise[:1]]),
         )
 
     def verdict(self, old: Finding, new: Finding, x: Array, step: Array) -> tuple[Any, Any]:
-        xp, (before, prices, _, _), after = self.xp, old.context, new.context.parts
+        xp, (before, prices, *_), after = self.xp, old.context, new.context.parts
         was, now = before.estimate[:, 0], xp.nan_to_num(after.estimate[:, 0])
         rows, blur = before.estimate[:, 1:], self.blur(before, after)
         # A limit with no price yet may be broken by half of its slack, for all that was gained.
@@ -118,7 +120,10 @@ class LimitedSearch(Search):
         noise = weights @ (blur[1:] * (xp.maximum(was, now)[1:] > 0))
         rise, sloping = now[0] - was[0] + broken, self.slopes_down(old, new, x, step)
         mended = (promised < 0) & (broken < promised / 10)
-        return mended | xp.where(xp.abs(rise) > blur[0] + noise, rise < 0, sloping), xp.real(3)
+        fell = mended | xp.where(xp.abs(rise) > blur[0] + noise, rise < 0, sloping)
+        # Far outside a limit its slope, and so its price, says little of the harm done.
+        worse = (now - was)[1:] > blur[1:] + xp.abs(rows[1:]) @ xp.abs(step) / 4
+        return fell & ~(worse & (was[1:] > 0)).any(), xp.real(3)
 
     def judge(self, position: Position, before: Point, trial: Array) -> Position:
         state, model, point = super().judge(position, before, trial)
@@ -128,7 +133,7 @@ class LimitedSearch(Search):
         return Position(state, model, point._replace(found=point.found._replace(context=context)))
 
     def locate(self, state: State, model: Model, found: Finding, doubt: Any) -> Position:
-        xp, x, root, (parts, _, radius, _) = self.xp, state.x, model.root, found.context
+        xp, x, root, (parts, _, radius, *_) = self.xp, state.x, model.root, found.context
         table, errors = xp.nan_to_num(parts.estimate), xp.nan_to_num(parts.deviations[1:, :, 0]).T
         gradient, excess, rows = table[0, 1:], table[1:, 0], table[1:, 1:]
         size = 10 * first_length(self.region.sizes(x), xp)
@@ -139,18 +144,22 @@ class LimitedSearch(Search):
         # With no way to mend a limit, there is no reason to move.
         step *= ~((excess > _SURE * xp.linalg.norm(errors, axis=0)) & (span == 0)).any()
 
-        levers = face.levers(xp, root)
-        stiffness = xp.sum((levers @ root) ** 2, 1)
-        found = lagrangian(xp, Context(parts, xp.minimum(prices, dearest), radius, stiffness))
+        levers, resolution = face.levers(xp, root), self.method.resolution(x)
+        back, stiffness = face.cuts @ step @ levers, xp.sum((levers @ root) ** 2, 1)
+        doubt = self.doubt(model, x + back, step - back, doubt)
+        found = lagrangian(
+            xp, Context(parts, xp.minimum(prices, dearest), radius, stiffness, doubt)
+        )
         noise = face.respond(xp, root, xp.nan_to_num(found.deviations[:, 1:])) + errors @ levers
         noise = xp.concatenate([noise, xp.nan_to_num(parts.bias[None, 1:, 0]) @ levers])
-        back, resolution = face.cuts @ step @ levers, self.method.resolution(x)
         lag, along, across = (
             stopping.lag(xp, root, face, move, noise[:-1], 4 * resolution)
             for move in (step, step - back, back)
         )
-        doubt = self.doubt(model, x + back, step - back, doubt)
         doubt = xp.minimum(xp.ratio(xp.hypot(doubt * along, _STRAIGHT * across), lag), 1)
+        # Beside a rare event's slope, any step seems lost in noise. A long one is tried anyway.
+        length = xp.ratio(xp.abs(step), _SHORT * xp.maximum(size, xp.abs(self.method.x0))).max()
+        doubt, lag = xp.where(length > 1, 1, doubt), xp.maximum(lag, 3 * (length > 1))
         return Position(state, model, Point(found, step, face, noise, lag, doubt))
 
 
@@ -168,10 +177,17 @@ class Limited(Stages):
             ._replace(extra=Balance(zeros, zeros + np.inf, zeros, np.False_, 0))
         )
 
+    def trusted(self, position: Position) -> Array:
+        """The move back to the limits is surer than the move along them."""
+        state, model, point = position
+        back = point.face.cuts @ point.step @ point.face.levers(self.xp, model.root)
+        along = point._replace(step=point.step - back, doubt=point.found.context.doubt)
+        return point.arrived * (back + super().trusted(Position(state, model, along)))
+
     def assess(self, position: Position) -> tuple[State, Any, Any, Array]:
         xp, (_, model, point), before = self.xp, position, position.state.memory.extra
         state, relative, fit, metric = super().assess(position)
-        parts, prices, _, _ = point.found.context
+        parts, prices, *_ = point.found.context
         excess, rows = parts.estimate[1:, 0], parts.estimate[1:, 1:]
         noise = xp.hypot(xp.linalg.norm(parts.deviations[1:, :, 0], axis=1), parts.bias[1:, 0])
         noise += 4 * xp.abs(rows) @ self.resolution(state.x)
@@ -199,7 +215,7 @@ class Limited(Stages):
         return super()._blurred(trees.take(found.context.parts, 0), x, 0 * scatter, inverse)
 
     def noisiest(self, found: Finding, metric: Array) -> tuple[Finding, Array]:
-        xp, (parts, prices, _, stiffness) = self.xp, found.context
+        xp, (parts, prices, _, stiffness, _) = self.xp, found.context
         slopes = xp.append(1, prices)[:, None] ** 2 * metric
         metrics = xp.concatenate([xp.append(0, stiffness)[:, None], slopes], 1)
         worst = xp.argmax(xp.nan_to_num(xp.sum(xp.sum(parts.deviations**2, 1) * metrics, 1)))

@@ -27,6 +27,7 @@ from brojax.solver.widths import Widths
 
 DENSE = 2048  # The most coordinates for which a Hessian is kept.
 _MEASUREMENTS = 8  # The fewest that a budget must allow.
+_STAIRCASE = 64  # Runs.
 _REPEATS = 24  # The most stages of one size.
 
 
@@ -63,7 +64,7 @@ class Stages(Method):
         super().__init__(task)
         self.runs = task.limit // self.kernel.cost
         self.surveyor = surveyor_for(task, self.kernel, self.runs)
-        self.planner = self.surveyor.planner
+        self.planner, self.jumpy = self.surveyor.planner, type(self.kernel.estimator) is Differences
         if task.limit < (least := _MEASUREMENTS * self.planner.least * self.kernel.cost):
             raise ValueError(
                 f"A budget of {task.limit:,} is too small here. Give at least {least:,}."
@@ -84,7 +85,9 @@ class Stages(Method):
     def first_runs(self) -> Any:
         """The first sample is simulated many times: for the search, and twice for each probe."""
         ample = self.xp.maximum(min(1024, 2**18 / self.x0.size), 16 / self.planner.share)
-        return self.xp.minimum(self.runs / (128 + 16 * self.x0.size), ample)
+        runs = self.xp.minimum(self.runs / (128 + 16 * self.x0.size), ample)
+        # A few runs of a cost with jumps are a staircase, with minima of its own.
+        return self.xp.maximum(runs, self.jumpy * self.xp.minimum(_STAIRCASE, self.runs / 16))
 
     def first_memory(self) -> Memory:
         xp, count = self.xp, self.x0.size
@@ -128,8 +131,8 @@ class Stages(Method):
         size = memory.plan.size
         weight = size / xp.real(size + carried)
         lag = xp.where(carried > 0, weight * xp.rms(xp.ratio(point.step, memory.noise)), point.lag)
+        x = self.region.project(state.x + weight * self.trusted(position))
         point = point._replace(step=weight * point.step, lag=lag)
-        x = self.region.project(state.x + (1 - point.doubt**2) * point.step)
         state = xp.when(xp.any(x != state.x), lambda state: self.step_to(state, x), state)
         noise = xp.hypot((1 - weight) * memory.noise, weight * xp.linalg.norm(point.noise, axis=0))
         noise = xp.hypot(noise, point.remaining(xp))
@@ -139,6 +142,8 @@ class Stages(Method):
         settled = point.arrived & fit & (model.agreed | (memory.repeats >= 3))
         settled |= memory.repeats >= _REPEATS
         left = self.left(state)
+        # Sweeping widths must not use up a small budget on small samples.
+        settled |= self.jumpy & point.arrived & (16 * (memory.repeats + 1) * size > left)
         uses = xp.where(point.doubt > 0.5, 4, 1.25)  # For checked steps, or for one confirmation.
         uses = xp.where(left / uses > carried + size, uses, 1)
         spent, cost = xp.real(state.simulations), memory.runs * self.kernel.cost
@@ -150,6 +155,12 @@ class Stages(Method):
         spent = ~settled & (left < size)
         return self.plan(state, point.found, metric, runs, settled, relative, spent)
 
+    def trusted(self, position: Position) -> Array:
+        """The part of the step to take unchecked. Differences have seen as far as they probe."""
+        xp, (state, _, point) = self.xp, position
+        widths = xp.ratio(xp.abs(point.step), state.memory.widths.width).max()
+        return point.step * xp.maximum(1 - point.doubt**2, self.jumpy / (2 * xp.maximum(widths, 1)))
+
     def assess(self, position: Position) -> tuple[State, Any, Any, Array]:
         """Record the errors. Give the relative one, whether the widths were fit, and the metric."""
         xp, (state, model, point), memory = self.xp, position, position.state.memory
@@ -157,13 +168,13 @@ class Stages(Method):
         bias, scatter, held, metric = stopping.sensitivity(self.region, model.root, x, point)
         error = xp.hypot(memory.noise, bias)
         widths, fit = memory.widths, np.True_
-        if isinstance(self.kernel.estimator, Differences):
+        if self.jumpy:
             still = held | (found.estimate[1:] == 0) & (found.deviations[:, 1:] == 0).all(0)
             error = xp.hypot(error, ~still * widths.bias(xp, x))
+            low, high = self.region.constraint._bounds(self.region.like)
             finest = xp.maximum(resolution, self.region.whole / 32)  # No width is then below one.
-            widths, fit = widths.after(
-                xp, x, memory.noise / self.narrowing, found.estimate[1:], still, finest
-            )
+            seen = memory.noise / self.narrowing, found.estimate[1:], still, finest
+            widths, fit = widths.after(xp, x, *seen, self.x0, xp.real(high - low))
 
         # Where nothing is known, a decision that nothing would move has still converged.
         matters = error > 4 * resolution
@@ -178,7 +189,7 @@ class Stages(Method):
         # One draw is a known θ, and the worst case is defined by the draws at hand.
         complete = size in (None, 1) or has_term(self.task.risk, WorstCase)
         share = 1.0 if self.planner.single else found.share  # Luck can put any draw in the tail.
-        tail_draws = xp.real(share * (np.inf if complete else size))
+        tail_draws = xp.real(share * (np.inf if complete else size or 0))
         state = state._replace(
             error=xp.where(unknown, np.nan, xp.hypot(error, ~held * resolution)),
             draws_error=xp.where(unknown, np.nan, ~held * scatter / xp.sqrt(tail_draws)),
@@ -193,7 +204,7 @@ class Stages(Method):
         rounding = float(np.finfo(self.kernel.dtype).eps) * xp.abs(found.estimate[0])
         ranked = (scatter > 1e-3 * size).any() & (not self.planner.linear)
         blurred = ranked & (4 * rounding > xp.sqrt(found.between + found.reordering[0]))
-        if isinstance(self.kernel.estimator, Differences):
+        if self.jumpy:
             blurred |= ((rounding * inverse > 1e-3 * size**2) & (size > 0)).any()
         return blurred
 

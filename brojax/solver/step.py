@@ -35,7 +35,7 @@ class Region:
     def __init__(self, xp: Host, constraint: Constraint, like: PyTree) -> None:
         self.xp, self.constraint, self.like = xp, constraint, like
         self.dtype, self.whole = trees.dtype_of(like), constraint._whole(like)
-        self.shape = None if isinstance(constraint, Simplex) else constraint._polyhedron(like)
+        self.shape: Any = None if isinstance(constraint, Simplex) else constraint._polyhedron(like)
         self.separable = self.shape is not None and not len(self.shape.rows)
 
     def within(self, shape: Polyhedron) -> "Region":
@@ -43,6 +43,19 @@ class Region:
         region = copy.copy(self)
         region.shape = shape
         return region
+
+    def steps_from(self, x: Array, units: Array) -> "Region":
+        """The steps that linear limits allow, in these units and at the working precision."""
+        steps = self.within(self.shape.steps_from(self.xp, x, units))
+        steps.dtype = x.dtype
+        return steps
+
+    def slide(self, x: Array, rates: Array, gradients: Array) -> Array:
+        """The projected gradient step for each row, with each coordinate at its own rate."""
+        if self.separable or self.shape is None:
+            return self.project(x - rates * gradients) - x
+        units = self.xp.sqrt(rates)
+        return units * self.steps_from(x, units).project(-units * gradients)
 
     def pinned(self, which: Array, values: Array) -> "Region":
         """With some coordinates held at these values. Both may have a row for each point."""
@@ -121,9 +134,8 @@ def newton_step(region: Region, root: Array, x: Array, gradient: Array) -> tuple
         return _descend(region, root, x, gradient, xp.full_like(x, 1 / curvatures.max()))
     # Linear limits can be projected onto in any units, so each coordinate gets its own.
     units = 1 / xp.sqrt(curvatures)
-    steps = region.within(region.shape.steps_from(xp, x, units))
-    steps.dtype = x.dtype
-    step, face = _descend(steps, root * units[:, None], 0 * x, gradient * units, xp.ones_like(x))
+    steps, rates = region.steps_from(x, units), xp.ones_like(x)
+    step, face = _descend(steps, root * units[:, None], 0 * x, gradient * units, rates)
     return region.project(x + step * units) - x, face._replace(rates=units**2)
 
 

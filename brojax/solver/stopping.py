@@ -53,8 +53,8 @@ def sensitivity(region: Region, root: Array, x: Array, point: Point) -> tuple[Ar
         held = xp.abs(xp.diag(loose)) <= 1e-6 * rates
     # A bound holds a coordinate only as surely as the gradient's sign is known.
     wobble = 2 * xp.hypot(xp.linalg.norm(found.deviations[:, 1:], axis=0), found.bias[1:])
-    pushed = region.project(x - rates * (found.estimate[1:] + xp.stack([wobble, -wobble])))
-    bias = xp.where(held, xp.abs(pushed - x).max(0) / 2, found.bias[1:] @ inverse)
+    pushed = region.slide(x, rates, found.estimate[1:] + xp.stack([wobble, -wobble]))
+    bias = xp.where(held, xp.abs(pushed).max(0) / 2, found.bias[1:] @ inverse)
     scatter = found.scatter[:, 1:] @ xp.where(held, xp.diag(rates), inverse)  # As if it were free.
     return bias, xp.linalg.norm(scatter, axis=0), held, diagonal
 

@@ -29,19 +29,32 @@ class Widths(NamedTuple):
         return cls(2.5 * first_length(x, xp), xp.full_like(x, np.inf))
 
     def after(
-        self, xp: Host, x: Array, error: Array, gradient: Array, still: Array, resolution: Array
+        self,
+        xp: Host,
+        x: Array,
+        error: Array,
+        gradient: Array,
+        still: Array,
+        resolution: Array,
+        start: Array = 0.0,
+        room: Array = np.inf,
     ) -> tuple["Widths", Array]:
-        """The widths for the next sample, and whether the present ones were fit to use."""
-        width, size, slope = self.width, xp.abs(x), xp.abs(gradient)
-        widest = xp.maximum(size / 4, 2 * error)
+        """The widths for the next sample, and whether the present ones were fit to use.
+
+        Args:
+            start: Lends its scale to a coordinate at zero.
+            room: Between each coordinate's bounds.
+        """
+        width, slope = self.width, xp.abs(gradient)
+        furthest = xp.minimum(xp.where(xp.abs(x) < width, _WIDEST_FROM_ZERO, 0.9 * xp.abs(x)), room)
+        x = xp.where(x == 0, start, x)
+        size, begins = xp.abs(x), xp.isinf(self.gentlest)
+        scale = xp.where(start != 0, xp.maximum(size, xp.abs(start)), np.inf)
+        widest = xp.maximum(size / 4, xp.minimum(2 * error, scale / 2))
         wanted = xp.clip(xp.sqrt(1.5 * error * size), 2 * error, widest)
         following = xp.minimum(xp.clip(wanted, width / 4, 4 * width), widest)
 
         # A steepening slope shows that the probes have reached the problem's scale.
-        begins, furthest = (
-            xp.isinf(self.gentlest),
-            xp.where(size < width, _WIDEST_FROM_ZERO, 0.9 * size),
-        )
         goes_on = (self.gentlest > 0) & (width < furthest) & (slope <= 4 * self.gentlest)
         swept = xp.where(goes_on & ~begins, xp.minimum(8 * width, furthest), first_length(x, xp))
         gentlest = xp.where(
