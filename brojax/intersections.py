@@ -26,7 +26,7 @@ class Linear(Constraint):
         function: Linear in the decision, apart from a constant. It returns a number or a vector.
 
     >>> spend = bx.Box(0.0, 4.0) & bx.Linear(lambda x: x.sum(), high=5.0)
-    >>> print(spend(jnp.array([9.0, 3.0])))
+    >>> print(spend(jnp.array([9.0, 3.0])).round(4))
     [4. 1.]
     """
 

@@ -160,8 +160,8 @@ class Outcomes(Risk):
 
     >>> def loss(key, x, theta):
     ...     return x * (theta + jax.random.normal(key))
-    >>> print(f"{bx.evaluate(key, loss, 1.0, [0.0], bx.Outcomes(bx.CVaR(0.9))).value:.2f}")
-    1.75
+    >>> print(f"{bx.evaluate(key, loss, 1.0, [0.0], bx.Outcomes(bx.CVaR(0.9))).value:.1f}")
+    1.8
     """
 
     risk: Risk

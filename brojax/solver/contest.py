@@ -228,7 +228,7 @@ class Contest(Method):
     def _race(self, state: State) -> State:
         xp, memory, phase = self.xp, state.memory, state.memory.phase
         left, cheap = self._left(state), self.kernel.cheap
-        allowance = xp.where(phase == NEIGHBOURS, left // (2 if self.pure else 8), left // 8)
+        allowance = xp.where(phase == NEIGHBOURS, left // (1 if self.pure else 4), left // 8)
         allowance = xp.where(phase == FINAL, self.task.limit - state.simulations, allowance)
         if self.task.open_ended:
             last = xp.maximum(memory.search.memory.carried, cheap // 4) * self.judge.cost
@@ -302,14 +302,14 @@ class Contest(Method):
         others = standing.alive & (xp.arange(self.room) != standing.best)
         rival = memory.field.x[xp.argmin(xp.where(others, standing.scores.values[:, 0], np.inf))]
         beaten, raced = ~standing.alive[0], (standing.turn > 0) | (memory.count == 1)
-        # A budget is there to be spent. Without one, a race that ran its course is the last.
-        eager = (standing.open | (standing.best > 0)) & (not self.task.open_ended)
-        moving, tied = (beaten | eager) & raced, others.any()
+        # A move on less than sure evidence could be undone, so only a budget can allow it.
+        moved = beaten | (standing.best > 0) & (not self.task.open_ended)
+        moving, tied = moved & raced, others.any()
         error = xp.maximum(xp.abs(rival - x), xp.round(xp.nan_to_num(memory.start.error))) * tied
         judged = state._replace(error=xp.where(self.region.whole, error, state.error))
         judged = self.doubt(judged, tied, Doubt.TIED)._replace(
             memory=memory._replace(
-                move=x - memory.field.x[0], rival=xp.where(tied, rival, memory.rival), unsure=beaten
+                move=x - memory.field.x[0], rival=xp.where(tied, rival, memory.rival), unsure=moved
             )
         )
         unjudged = state._replace(

@@ -46,6 +46,7 @@ class Judge:
     def __init__(self, task: Task, surveyor: Surveyor) -> None:
         self.surveyor, self.xp, self.cost = surveyor, surveyor.xp, surveyor.kernel.cost
         self.bounds = self.xp.real(self.xp.stack([0, *(side.bound for side in task.sides)]))
+        self.budgeted = not task.open_ended
         self.least = surveyor.planner.least * self.cost
         self.eps = 4 * float(np.finfo(surveyor.kernel.dtype).eps)
 
@@ -60,7 +61,7 @@ class Judge:
             prices: Of the limits that each point was placed on. Those count as met, and what a
                 point has over or to spare is priced into its cost.
             allowance: The most simulations to spend.
-            hasty: Whether to stop once the first point is beaten.
+            hasty: Whether to stop once the first point is beaten, or under a budget, behind.
         """
         xp, planner = self.xp, self.surveyor.planner
 
@@ -98,7 +99,8 @@ class Judge:
             return Standing(scores, *ranked, spent, standing.turn + 1, plan, found)
 
         def more(standing: Standing) -> Any:
-            going = standing.open & (standing.alive[0] | ~hasty)
+            beaten = ~standing.alive[0] | (standing.best > 0) & self.budgeted
+            going = standing.open & ~(beaten & hasty)
             going = xp.where(count > 1, going, standing.turn < 2)
             enough = xp.maximum(planner.least, standing.scores.runs // 2)
             return going & (affordable(standing) >= enough)

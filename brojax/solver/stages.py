@@ -143,7 +143,8 @@ class Stages(Method):
         settled |= memory.repeats >= _REPEATS
         left = self.left(state)
         # Sweeping widths must not use up a small budget on small samples.
-        settled |= self.jumpy & point.arrived & (16 * (memory.repeats + 1) * size > left)
+        dear = self.jumpy & (16 * (memory.repeats + 1) * size > left)
+        settled |= dear & point.arrived & (point.step != 0).any()
         uses = xp.where(point.doubt > 0.5, 4, 1.25)  # For checked steps, or for one confirmation.
         uses = xp.where(left / uses > carried + size, uses, 1)
         spent, cost = xp.real(state.simulations), memory.runs * self.kernel.cost
@@ -184,7 +185,7 @@ class Stages(Method):
         relative = stopping.relative_error(xp, x, error * matters, xp.maximum(scatter, unit))
         size = self.task.posterior.size
         level = (found.estimate[1:] == 0) & (found.deviations[:, 1:] == 0).all(0)
-        state = self.doubt(state, (level & model.flat & unknown).any(), Doubt.FLAT)
+        state = self.doubt(state, (level & (model.flat | ~fit) & unknown).any(), Doubt.FLAT)
         state = self.doubt(state, self._blurred(found, x, scatter * ~held, metric), Doubt.ROUNDING)
         # One draw is a known θ, and the worst case is defined by the draws at hand.
         complete = size in (None, 1) or has_term(self.task.risk, WorstCase)

@@ -90,7 +90,11 @@ class Walk(Stages):
             taken, state, walker, means = walk
             sample = self.surveyor.draw(plan, 2**20 + state.steps, walker.x, width)
             found = self.surveyor.measure(sample, walker.x, width)
-            latest = found, walker.x - before, (walker.x - before) ** 2
+            latest = (
+                found._replace(lumpy=xp.real(found.lumpy)),
+                walker.x - before,
+                (walker.x - before) ** 2,
+            )
             weight = 1 / xp.maximum(taken + 1 - skipped, 1)
             means = (
                 jax.tree.map(lambda m, new: new + (1 - weight) * (m - new), means, latest)
@@ -106,7 +110,8 @@ class Walk(Stages):
             )
             return taken + 1, state, walker, means
 
-        blank = Finding.blank(xp, self.planner.replicates, 1 + before.size), 0 * before, 0 * before
+        nothing = Finding.blank(xp, self.planner.replicates, 1 + before.size)
+        blank = nothing._replace(lumpy=xp.real(0)), 0 * before, 0 * before
         start = 0, state, memory.extra, blank
         _, state, walker, means = xp.loop(
             lambda w: (w[0] < xp.maximum(count, 1)) & (w[1].status == RUNNING), step, start
@@ -126,7 +131,7 @@ class Walk(Stages):
         """Judge the average of `count` iterates, and plan the next stage."""
         xp, memory = self.xp, state.memory
         state = state._replace(x=self.region.project(before + shift))
-        found = found._replace(scatter=found.scatter * xp.sqrt(count))
+        found = found._replace(scatter=found.scatter * xp.sqrt(count), lumpy=found.lumpy > 0.5)
         jitter, x = xp.maximum(square - shift**2, 0), state.x
         state, worse = self._against_the_start(state)
         stalled = np.False_

@@ -47,8 +47,7 @@ class Widths(NamedTuple):
         """
         width, slope = self.width, xp.abs(gradient)
         furthest = xp.minimum(xp.where(xp.abs(x) < width, _WIDEST_FROM_ZERO, 0.9 * xp.abs(x)), room)
-        x = xp.where(x == 0, start, x)
-        size, begins = xp.abs(x), xp.isinf(self.gentlest)
+        size, begins = xp.abs(xp.where(x == 0, start, x)), xp.isinf(self.gentlest)
         scale = xp.where(start != 0, xp.maximum(size, xp.abs(start)), np.inf)
         widest = xp.maximum(size / 4, xp.minimum(2 * error, scale / 2))
         wanted = xp.clip(xp.sqrt(1.5 * error * size), 2 * error, widest)
