@@ -309,7 +309,9 @@ class Contest(Method):
         judged = state._replace(error=xp.where(self.region.whole, error, state.error))
         judged = self.doubt(judged, tied, Doubt.TIED)._replace(
             memory=memory._replace(
-                move=x - memory.field.x[0], rival=xp.where(tied, rival, memory.rival), unsure=moved
+                move=x - memory.field.x[0],
+                rival=xp.where(tied, rival, memory.rival),
+                unsure=moved | tied & standing.open & (not self.task.open_ended),
             )
         )
         unjudged = state._replace(
