@@ -28,6 +28,7 @@ from brojax.simulation.grid import tile_limit
 from brojax.trees import PyTree
 
 _TILE_WORK = 2**22  # Elements computed by one call: a millisecond or so, which hides its overhead.
+_BLOCK = 2**16  # The most inputs that a thread prepares at once, if a tile has fewer.
 _CHEAP_WORK = 2**27  # And by the runs that nobody waits for.
 
 
@@ -133,19 +134,25 @@ class Kernel:
                 rows = xp.where(xp.append(False, xp.resize(self.fixed, columns - 1)), 0, rows)
             return rows.reshape(len(rows), -1)
 
-        def tile(first: Any) -> tuple[Lanes, tuple[Any, ...]]:
-            length = xp.room(xp.minimum(count - first, self.tile), self.tile)
+        def tiles(first: Any, most: int) -> tuple[Lanes, list[tuple[Any, ...]]]:
+            """Up to `most` runs, and the program's inputs for each tile of them."""
+            length = xp.room(xp.minimum(count - first, most), most)
             own = lanes(xp.minimum(first + xp.arange(length), count - 1))
             points = xp.broadcast_to(own.points.astype(self.dtype), (length, self.dimension))
             arrays = points, own.thetas, own.place.stacked(xp, length)
-            if length < self.tile:
-                arrays = trees.take(arrays, np.minimum(np.arange(self.tile), length - 1))
-            return own._replace(points=points), (estimator, words, self.like, *arrays)
+            if short := -length % self.tile:
+                arrays = trees.take(arrays, np.minimum(np.arange(length + short), length - 1))
+            parts = (
+                trees.take(arrays, np.s_[at : at + self.tile]) for at in range(0, length, self.tile)
+            )
+            return own._replace(points=points), [
+                (estimator, words, self.like, *part) for part in parts
+            ]
 
         if xp.traced:
 
             def add(state: tuple[Any, Array]) -> tuple[Any, Array]:
-                own, inputs = tile(state[0])
+                own, [inputs] = tiles(state[0], self.tile)
                 cell = jnp.where(state[0] + jnp.arange(self.tile) < count, own.cell, cells)
                 rows = wanted(self._program(inputs)(*inputs)).astype(total.dtype)
                 return state[0] + self.tile, state[1].at[cell].add(rows, mode="drop")
@@ -154,8 +161,9 @@ class Kernel:
 
         def run(first: int) -> tuple[Array, Array, Fault | None]:
             with xp.context():
-                own, inputs = tile(first)
-                rows = wanted(np.asarray(self._executable(*inputs))[: count - first])
+                own, inputs = tiles(first, block)
+                rows = np.concatenate([np.asarray(self._executable(*each)) for each in inputs])
+                rows = wanted(rows[: count - first])
                 starts = np.flatnonzero(np.diff(own.cell, prepend=-1))
                 sums = np.add.reduceat(rows, starts, dtype=float)
                 return (
@@ -165,9 +173,12 @@ class Kernel:
                 )
 
         if self._executable is None:
-            inputs = tile(0)[1]
+            [inputs] = tiles(0, self.tile)[1]
             self._executable = self._program(inputs).lower(*inputs).compile()
-        self.fault, firsts = None, range(0, int(count), self.tile)
+        # Preparing lanes holds Python's lock, and costs less for several small tiles at once.
+        most = _BLOCK // (self.dimension + trees.size(self.theta) + len(Place._fields))
+        block = self.tile * max(min(int(count) // 8, most) // self.tile, 1)
+        self.fault, firsts = None, range(0, int(count), block)
         alone = len(firsts) == 1 or self.traits.effects or self.mesh is not None
         for cell, sums, fault in map(run, firsts) if alone else _on_all_cores(run, firsts):
             total[cell] += sums
