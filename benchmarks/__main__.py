@@ -13,6 +13,8 @@ GROUPS = {
         "first": "speed.waiting:first_answers",
         "limited": "speed.waiting:with_limits",
         "command": "speed.waiting:command",
+        "worth": "speed.waiting:worth",
+        "brute": "worth:beside_brute_force",
         "cores": "speed.waiting:cores",
         "grid": "speed.grids:run",
         "spellings": "speed.grids:spellings",
@@ -35,6 +37,7 @@ GROUPS = {
         "service": "limits:service_levels",
         "answers": "limits:known_answers",
         "channels": "limits:channels",
+        "savings": "worth:savings",
     },
 }
 PARTS = GROUPS["speed"] | GROUPS["accuracy"]

@@ -6,10 +6,11 @@ from brojax.checks.gradient import check_gradient
 from brojax.constraints import Ball, Box, Simplex
 from brojax.inference import best_fit, nuts, variational
 from brojax.intersections import Linear
+from brojax.learning.worth import value_of_data, value_of_information
 from brojax.limits import Limit
 from brojax.posterior import Posterior
 from brojax.results import Estimate, Result, SimulationError, Status
-from brojax.risks import CVaR, Mean, MeanVariance, Outcomes, Risk, VaR, WorstCase
+from brojax.risks import CVaR, Mean, MeanVariance, Outcomes, Regret, Risk, VaR, WorstCase
 from brojax.simulation.devices import batch
 from brojax.simulation.estimators import Differences, LikelihoodRatio
 from brojax.simulation.fixed_sample import fixed_sample
@@ -34,6 +35,7 @@ __all__ = [
     "MeanVariance",
     "Outcomes",
     "Posterior",
+    "Regret",
     "Result",
     "Risk",
     "Schedule",
@@ -58,5 +60,7 @@ __all__ = [
     "risk_gradient",
     "save",
     "true_cost_interval",
+    "value_of_data",
+    "value_of_information",
     "variational",
 ]

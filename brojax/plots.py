@@ -10,6 +10,8 @@ from brojax import trees
 from brojax.assessment.compare import Comparison
 from brojax.assessment.evaluate import evaluate
 from brojax.checks import faults
+from brojax.constraints import ConstraintLike
+from brojax.learning.worth import Information
 from brojax.posterior import Posterior
 from brojax.results import Estimate, Result, Status
 from brojax.rewrites.spread import Place
@@ -30,7 +32,7 @@ except ImportError as error:
         "Plots need Matplotlib, which is in the extra `plot`. Install it in this environment."
     ) from error
 
-__all__ = ["path", "risk_curve", "spread", "tradeoff"]
+__all__ = ["data_worth", "input_worth", "path", "risk_curve", "spread", "tradeoff"]
 
 _AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # A user's $ is not a formula.
 _NAMED = 8  # Coordinates in a legend.
@@ -85,6 +87,7 @@ def risk_curve(
     ax: Axes | None = None,
     *,
     budget: int = 100_000,
+    constraint: ConstraintLike = None,
 ) -> Axes:
     """The risk against one coordinate of the decision, with a band of 95% intervals.
 
@@ -95,6 +98,7 @@ def risk_curve(
             many coordinates. The axis shows the one that varies, or the position in `xs`
             if several do.
         budget: Simulator runs for each point.
+        constraint: As in `evaluate`.
     """
     decisions = [trees.as_decision(x, "xs") for x in _unstacked(xs)]
     if len(decisions) < 2:
@@ -107,7 +111,12 @@ def risk_curve(
     order = np.argsort(places)
     posterior, risk = Posterior._of(posterior), as_risk(risk)
     value, low, high = _columns(
-        [evaluate(key, simulate, decisions[i], posterior, risk, budget=budget) for i in order]
+        [
+            evaluate(
+                key, simulate, decisions[i], posterior, risk, budget=budget, constraint=constraint
+            )
+            for i in order
+        ]
     )
 
     ax = _axes(ax)
@@ -197,6 +206,54 @@ def tradeoff(comparison: Comparison, ax: Axes | None = None) -> Axes:
         legend[label] = bars.lines[0]
     ax.set(xlabel="mean cost", ylabel=f"tail: {comparison.tail_risk}")
     _legend(ax, legend, title="minimizes", loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def data_worth(
+    sizes: Sequence[int],
+    savings: Estimate,
+    ceiling: Estimate,
+    ax: Axes | None = None,
+    *,
+    unit: str = "observations",
+) -> Axes:
+    """The saving against the number of further observations, under that from knowing θ.
+
+    Args:
+        savings: From `value_of_data` with these `sizes`.
+        ceiling: The `total` from `value_of_information`.
+    """
+    order, top = np.argsort(sizes), float(ceiling.value)
+    counts, (value, low, high) = np.asarray(sizes)[order], _columns([savings])[order, :, 0].T
+    ax = _axes(ax)
+    ax.axhspan(float(ceiling.low), float(ceiling.high), color="0.9")
+    ax.axhline(top, color="0.4", linestyle="--", label="knowing every input exactly")
+    ax.errorbar(counts, value, [value - low, high - value], fmt="o-", label="further data")
+    ax.set(xscale="log", ylabel="saving, with its 95% interval", ylim=(0, None))
+    ax.set_xticks(counts, [f"{count:,}" for count in counts])
+    ax.set_xticks([], minor=True)
+    ax.set_xlabel(f"further {printable(unit)}", **_AS_TEXT)
+    share = (
+        f"would save {min(value[-1] / top, 1):.0%} of what knowing all would"
+        if top
+        else "save nothing"
+    )
+    ax.set_title(f"{counts[-1]:,} more {printable(unit)} {share}", size="medium", **_AS_TEXT)
+    ax.legend(frameon=False)
+    return ax
+
+
+def input_worth(information: Information, ax: Axes | None = None) -> Axes:
+    """The saving from learning each input, ranked, below that from learning them all."""
+    ranked = sorted(information.inputs.items(), key=lambda item: -float(item[1].value))
+    names = ["all inputs", *(printable(str(name)) for name, _ in ranked)]
+    value, low, high = _columns([information.total, *(own for _, own in ranked)])
+    ax, colors = _axes(ax, height=1.6 + 0.4 * len(names)), ["0.6"] + ["C0"] * len(ranked)
+    ax.barh(range(len(names)), value, 0.6, xerr=[value - low, high - value], color=colors)
+    ax.set_yticks(range(len(names)), names, **_AS_TEXT)
+    ax.set(xlabel="saving, with its 95% interval", ylim=(len(names) - 0.5, -0.5), xlim=(0, None))
+    best = min(len(ranked), 1)
+    ax.set_title(f"Knowing {names[best]} would save {value[best]:.2g}", size="medium", **_AS_TEXT)
     return ax
 
 

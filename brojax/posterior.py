@@ -2,6 +2,7 @@
 
 import warnings
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,11 +11,15 @@ import numpy as np
 from numpyro.distributions import Distribution
 from numpyro.infer import MCMC
 
-from brojax import labels, trees
+from brojax import importance, labels, trees
+from brojax.compiled import compiled
 from brojax.mixing import Diagnostics, diagnose
+from brojax.results import Doubt
+from brojax.rewrites.spread import Place, spread
 from brojax.text import printable
 from brojax.trees import Node, PyTree, static
 
+_UPDATED = 2**17
 _AXES = "chain", "draw"
 _DIAGNOSED: "weakref.WeakKeyDictionary[Posterior, Diagnostics]" = weakref.WeakKeyDictionary()
 
@@ -31,7 +36,8 @@ class Posterior(Node):
     - a pandas DataFrame with a row for each draw. θ is then a row, indexed by name or position.
 
     Say `chains=True` for arrays indexed by chain and then by draw. Markov chains get `diagnostics`,
-    and poor ones a warning wherever they are used.
+    and poor ones a warning wherever they are used. `weights` has an entry for each draw, as from
+    importance sampling or SMC, and there is a warning if few draws carry them.
 
     >>> bx.Posterior({"rate": jnp.array([0.9, 1.0, 1.2])}).sample(key, 5)["rate"].shape
     (5,)
@@ -40,8 +46,10 @@ class Posterior(Node):
     draws: PyTree
     divergences: Any
     chains: int | None = static()
+    weights: Any = None
 
-    def __init__(self, draws: Any, *, chains: bool | None = None) -> None:
+    def __init__(self, draws: Any, *, chains: bool | None = None, weights: Any = None) -> None:
+        self._set(weights=None)
         if isinstance(draws, Posterior):
             draws._refuse_batch()
             self._set(**vars(draws))
@@ -58,6 +66,47 @@ class Posterior(Node):
             self._set(draws=_checked(draws), divergences=None, chains=None)
             if chains is None and self.size is not None:
                 _warn_of_chains(self.draws)
+        if weights is not None:
+            self._weigh(weights)
+
+    def update(self, log_likelihood: Callable[[PyTree], Any]) -> "Posterior":
+        """The posterior after new data, by reweighing the draws.
+
+        A distribution is first replaced by 131,072 draws.
+
+        Args:
+            log_likelihood: Of the new data under one θ. An array is summed.
+
+        >>> later = bx.Posterior(dist.Gamma(2.0, 1.0)).update(lambda r: dist.Poisson(r).log_prob(8))
+        >>> print(f"{later.mean().draws[0]:.1f}")
+        5.0
+        """
+        self._refuse_batch()
+        base = self if self.size else Posterior(_evenly_drawn(self), chains=False)
+        logs = _log_likelihoods(trees.as_function(log_likelihood, "log_likelihood"), base.draws)
+        xp: Any = jnp if trees.is_traced((logs, base)) else np
+        with np.errstate(divide="ignore"):
+            logs = xp.asarray(logs, float) + (0 if base.weights is None else xp.log(base.weights))
+        if xp is np and not np.isfinite(logs.max()):
+            cause = "NaN or infinite for some θ" if logs.max() != -np.inf else "zero for every θ"
+            raise ValueError(f"The new data's likelihood is {cause}. Check the data and the model.")
+        return base._replace()._weigh(xp.exp(logs - logs.max()))
+
+    def _weigh(self, weights: Any) -> "Posterior":
+        if self.size is None:
+            raise ValueError("Only draws take weights. For a distribution, use update.")
+        self._set(weights=importance.normalized(weights, self.size))
+        for problem in self._weight_problems():
+            warnings.warn(problem, stacklevel=3)
+        return self
+
+    def _weight_problems(self) -> tuple[str, ...]:
+        unknown = self.weights is None or trees.is_traced(self.weights)
+        return () if unknown else importance.problems(np.asarray(self.weights))
+
+    def _effective_size(self) -> Any:
+        """The number of equal draws that these are worth."""
+        return self.size if self.weights is None else importance.effective_size(self.weights)
 
     @classmethod
     def _of(cls, source: Any) -> "Posterior":
@@ -77,12 +126,13 @@ class Posterior(Node):
             draws=_checked(draws), divergences=xp.asarray(diverging).sum(), chains=min(shapes)[0]
         )
 
-    def _warn(self, stacklevel: int) -> bool:
-        """Warn of poor chains, and say whether they are."""
+    def _doubts(self, stacklevel: int) -> int:
+        """Warn of poor chains, and give a result's doubts about those and the weights."""
         report = None if trees.is_traced(self) else self.diagnostics
         for problem in report.problems if report else ():
             warnings.warn(problem, stacklevel=stacklevel)
-        return bool(report and report.problems)
+        poor = bool(report and report.problems)
+        return poor * Doubt.CHAINS | bool(self._weight_problems()) * Doubt.WEIGHTS
 
     def _refuse_batch(self) -> None:
         if np.ndim(self.divergences):
@@ -101,6 +151,9 @@ class Posterior(Node):
         """Draw `n` independent scenarios, on a leading axis."""
         self._refuse_batch()
         key, n = trees.as_key(key), trees.as_count(n, "n")
+        if self.weights is not None:
+            index = jax.random.choice(key, len(self.weights), (n,), p=jnp.asarray(self.weights))
+            return trees.take(jax.tree.map(jnp.asarray, self.draws), index)
         if self.size is not None:
             return trees.take(
                 jax.tree.map(jnp.asarray, self.draws), jax.random.randint(key, (n,), 0, self.size)
@@ -130,11 +183,8 @@ class Posterior(Node):
         def centre(part: Any) -> jax.Array:
             if _is_distribution(part):
                 return jnp.broadcast_to(part.mean, part.shape())[None]
-            mean = (
-                part.mean(0)[None]
-                if trees.is_traced(part)
-                else np.mean(np.asarray(part), 0, float)[None]
-            )
+            xp: Any = jnp if trees.is_traced((part, self.weights)) else np
+            mean = xp.average(xp.asarray(part, float), 0, self.weights)[None]
             return (mean if jnp.issubdtype(part.dtype, jnp.inexact) else mean.round()).astype(
                 part.dtype
             )
@@ -160,9 +210,17 @@ class Posterior(Node):
         if self.size == 1:
             known = jax.tree.map(lambda leaf: leaf[0], draws)
             return f"Known θ: {trees.describe(known, 'theta', 12)}"
-        means = trees.coordinates(jax.tree.map(lambda v: v.mean(0, float), draws), "theta")
-        spreads = trees.coordinates(jax.tree.map(lambda v: v.std(0, float), draws), "theta")
-        lines = [f"Posterior of {self.size:,} draws (mean ± standard deviation)"]
+
+        def average(values: np.ndarray) -> np.ndarray:
+            return np.average(values.astype(float), 0, self.weights)
+
+        means = trees.coordinates(jax.tree.map(average, draws), "theta")
+        spreads = jax.tree.map(lambda v: np.sqrt(average((v - average(v)) ** 2)), draws)
+        spreads = trees.coordinates(spreads, "theta")
+        worth = (
+            "" if self.weights is None else f", weighted and worth {self._effective_size():,.0f}"
+        )
+        lines = [f"Posterior of {self.size:,} draws{worth} (mean ± standard deviation)"]
         lines += [f"  {name}  {means[name]:.4g} ± {spreads[name]:.2g}" for name in means][:12]
         lines += [f"  and {len(means) - 12} more"] * (len(means) > 12)
         if report := self.diagnostics:
@@ -171,7 +229,21 @@ class Posterior(Node):
                 f"{report.divergences} divergences"
             )
             lines += [f"Warning: {problem}" for problem in report.problems]
-        return "\n".join(lines)
+        return "\n".join(lines + [f"Warning: {problem}" for problem in self._weight_problems()])
+
+
+@compiled
+def _evenly_drawn(posterior: Posterior) -> PyTree:
+    def one(number: jax.Array) -> PyTree:
+        words = (jnp.uint32(part) for part in (0, 0, 1, number, _UPDATED))
+        return spread(posterior._one, jax.random.key(0), Place(*words))
+
+    return jax.vmap(one)(jnp.arange(_UPDATED))
+
+
+@compiled
+def _log_likelihoods(function: Callable[[PyTree], Any], draws: PyTree) -> jax.Array:
+    return jax.lax.map(lambda theta: jnp.sum(labels.call(function, theta)), draws, batch_size=1024)
 
 
 def _any_theta(posterior: Posterior) -> PyTree:

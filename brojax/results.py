@@ -53,13 +53,15 @@ class Doubt:
     """The bits of `Result.doubts`."""
 
     CHAINS, FLAT, STALLED, PROJECTION, JUMP, ROUNDING = 1, 2, 4, 8, 16, 32
-    TIED, MINIMA = 64, 128
+    TIED, MINIMA, WEIGHTS = 64, 128, 256
     RIVALS = TIED | MINIMA
 
 
 _DOUBTS = {
     Doubt.CHAINS: "The posterior's Markov chains mixed poorly, so this answer may be wrong. Print "
     "the posterior for the cause and the remedy.",
+    Doubt.WEIGHTS: "Few of the posterior's draws carry its weights, so this answer may be wrong. "
+    "Start from more draws, or fit the model again to all the data.",
     Doubt.FLAT: "The risk is flat wherever the error is unknown, so the search had no direction "
     "there. Start where the decision changes the cost, and take any large constant out of it.",
     Doubt.STALLED: "The optimizer stopped short of a minimum, or went uphill and x is the start. "

@@ -168,11 +168,37 @@ class Outcomes(Risk):
 
     def __post_init__(self) -> None:
         self._set(risk=as_risk(self.risk))
-        if has_term(self.risk, (WorstCase, Outcomes)):
+        if has_term(self.risk, (WorstCase, Outcomes, Regret)):
             raise ValueError(f"Outcomes cannot hold {self.risk}. Give it one such as CVaR(0.99).")
 
     def _measure(self, losses: jax.Array, where: jax.Array | None) -> jax.Array:
         return self.risk._measure(losses, where)
+
+
+class Regret(Risk):
+    """The risk of the expected cost less the least that any decision could have under that θ.
+
+    It ignores what no decision can change. `minimize`, `evaluate` and `compare` take it, outside
+    `jit`, and first solve for each of a few thousand draws.
+
+    >>> def cost(key, x, theta):
+    ...     return (x - theta) ** 2 + 100 * theta
+    >>> print(f"{abs(bx.minimize(key, cost, 1.0, dist.Normal(), bx.Regret(bx.CVaR(0.9))).x):.1f}")
+    0.0
+    """
+
+    risk: Risk
+
+    def __post_init__(self) -> None:
+        self._set(risk=as_risk(self.risk))
+        if has_term(self.risk, (Outcomes, Regret)):
+            raise ValueError(f"Regret cannot hold {self.risk}. Give it one such as CVaR(0.9).")
+
+    def _measure(self, losses: jax.Array, where: jax.Array | None) -> jax.Array:
+        raise ValueError(
+            "Regret needs each θ's least cost, which only minimize, evaluate and compare find. "
+            "Subtract those costs yourself, and use the risk inside it."
+        )
 
 
 class WeightedSum(Risk):
@@ -247,6 +273,16 @@ def of_outcomes(risks: Sequence[Risk]) -> tuple[tuple[Risk, ...], bool]:
         WeightedSum(tuple((a * b, own) for a, term in risk._terms() for b, own in inside(term)))
         for risk in risks
     ), True
+
+
+def without_regret(risk: Risk) -> Risk:
+    """The risk that is to be taken of the regret."""
+    terms: list[tuple[Any, Risk]] = []
+    for weight, term in risk._terms():
+        if not isinstance(term, Regret):
+            raise ValueError(f"Regret cannot be blended with {term}. Put the blend inside Regret.")
+        terms += [(weight * own, inner) for own, inner in term.risk._terms()]
+    return WeightedSum(tuple(terms))
 
 
 def has_term(risk: Risk, kind: type | tuple[type, ...]) -> bool:

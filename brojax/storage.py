@@ -102,7 +102,13 @@ def _read(path: Path) -> tuple[Any, dict[str, Any]]:
 
 
 def _rebuild(kind: Any, saved: dict[str, Any]) -> Any:
-    saved = {"doubts": 0, "limits": {}, "rival": None, **saved}  # Version 1 had none of these.
+    saved = {
+        "doubts": 0,
+        "limits": {},
+        "rival": None,
+        "weights": None,
+        **saved,
+    }  # Version 1 had none of these.
     fields = {field.name: saved[field.name] for field in dataclasses.fields(kind)}
     if isinstance(fields.get("status"), int):
         fields["status"] = Status(fields["status"])

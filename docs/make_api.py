@@ -16,6 +16,7 @@ SECTIONS = {
     "Constraints": ("constraints", "intersections", "limits"),
     "Solving": ("solver",),
     "Judging decisions": ("assessment",),
+    "The value of information": ("learning",),
     "Results": ("results", "storage"),
     "Gradients and grids": ("simulation", "checks"),
     "Optax transforms": ("transforms", "step_rule"),

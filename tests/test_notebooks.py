@@ -41,6 +41,11 @@ assert tails["CVaR(0.95)"] < tails["plug-in"] < tails["equal"]
 assert result.x % 1 == 0 and result.limits["wait"].value <= 20 < one_fewer.low
 assert nurses[0] >= result.x >= nurses[-1] and nurses[0] > nurses[-1] and plug_in.x < result.x
 """,
+    "7-is-more-data-worth-it": """
+assert 0 < saved.value[0] < saved.value[1] < saved.value[2] < information.total.high
+exact = (1 + len(sales) + len(new_sales)) / (20 + sales.sum() + new_sales.sum())
+assert abs(later.mean().draws[0] / exact - 1) < 0.01 and revised.x > result.x and change.high < 0
+""",
 }
 
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

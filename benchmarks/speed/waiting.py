@@ -63,19 +63,14 @@ def with_limits(processes: int = 3) -> Rows:
 def command(repeats: int = 5) -> Rows:
     """`brojax solve market` as a whole process, beside a script that does part of its work."""
 
-    def seconds(*arguments: str, **settings: str) -> float:
-        began = time.perf_counter()
-        _python(*arguments, **settings)
-        return time.perf_counter() - began
-
     solve, cold, warm = ("-m", "brojax", "solve", "market"), [], []
     with tempfile.TemporaryDirectory() as folder:
         cache = {"JAX_ENABLE_COMPILATION_CACHE": "true", "JAX_COMPILATION_CACHE_DIR": folder}
         _python(*solve, **cache)
         for seed in range(1, repeats + 1):
-            cold.append((seconds(*solve), seconds("-c", _ONLY_NUTS)))
-            again = seconds(*solve, f"--seed={seed}", **cache)
-            warm.append((again, seconds("-c", "import jax, numpyro, optax")))
+            cold.append((_process(*solve), _process("-c", _ONLY_NUTS)))
+            again = _process(*solve, f"--seed={seed}", **cache)
+            warm.append((again, _process("-c", "import jax, numpyro, optax")))
     return [
         {
             "cache": cache,
@@ -85,6 +80,21 @@ def command(repeats: int = 5) -> Rows:
         }
         for cache, script, pairs in (("cold", "only NUTS", cold), ("warm", "only imports", warm))
     ]
+
+
+def worth(repeats: int = 3) -> Rows:
+    """`brojax worth market` over `brojax solve market`, both warm and with new seeds."""
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {"JAX_ENABLE_COMPILATION_CACHE": "true", "JAX_COMPILATION_CACHE_DIR": folder}
+        pairs = [
+            [
+                _process("-m", "brojax", name, "market", f"--seed={seed}", **cache)
+                for name in ("worth", "solve")
+            ]
+            for seed in range(repeats + 1)
+        ][1:]
+    ratio = statistics.median(ours / solve for ours, solve in pairs)
+    return [{"seconds": statistics.median(ours for ours, _ in pairs), "over solve": ratio}]
 
 
 def cores() -> Rows:
@@ -98,6 +108,12 @@ def _python(*arguments: str, **settings: str) -> bytes:
     settings = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"} | settings
     command = [sys.executable, *arguments]
     return subprocess.run(command, env=settings, check=True, capture_output=True).stdout
+
+
+def _process(*arguments: str, **settings: str) -> float:
+    began = time.perf_counter()
+    _python(*arguments, **settings)
+    return time.perf_counter() - began
 
 
 def _in_child(part: str, cores: int | None = None) -> Any:

@@ -9,9 +9,11 @@ from scipy.special import stdtrit
 from brojax import labels, trees
 from brojax.arrays import Array
 from brojax.checks import faults
+from brojax.constraints import ConstraintLike
+from brojax.learning.regret import hindsight
 from brojax.posterior import Posterior
 from brojax.results import Estimate
-from brojax.risks import Outcomes, RiskLike, WorstCase, as_risk, has_term
+from brojax.risks import Outcomes, Regret, RiskLike, WorstCase, as_risk, has_term
 from brojax.sampling.finding import Finding
 from brojax.sampling.plan import Plan, Planner
 from brojax.sampling.survey import Surveyor
@@ -50,6 +52,7 @@ def score(
     devices: Devices = None,
     gradient: bool = False,
     output: str = "cost",
+    constraint: ConstraintLike = None,
 ) -> tuple[list[Estimate], list[Estimate]]:
     """Each decision's risk, or its gradient, and its difference from the decision before."""
     key, estimator = trees.as_key(key), as_estimator(simulate)
@@ -61,7 +64,15 @@ def score(
         decisions = [labels.alike(x, decisions[-1]) for x in decisions]
     if len({str(jax.tree.map(np.shape, labels.bare(x))) for x in decisions}) > 1:
         raise ValueError("Decisions to be compared must have the same shape.")
-    posterior._warn(4)
+    posterior._doubts(4)
+    if has_term(risk, Regret):
+        if gradient or output != "cost":
+            raise ValueError("Regret has no gradient here, and is of no output but the cost.")
+        budget = budget and trees.as_count(budget, "budget")
+        posed = hindsight(key, simulate, decisions[-1], posterior, risk, constraint, budget)
+        inputs = posed.simulate, decisions, posed.posterior, posed.risk, posed.left(budget)
+        risks, changes = score(key, *inputs, shared_noise, devices)
+        return list(map(posed.widened, risks)), list(map(posed.widened, changes))
     like, others = decisions[0], (posterior, risk, decisions)
     kernel = Kernel(
         estimator, key, like, posterior._shape(), as_mesh(devices), others, gradient=gradient

@@ -10,7 +10,7 @@ from brojax.assessment.batches import score
 from brojax.constraints import ConstraintLike
 from brojax.posterior import Posterior
 from brojax.results import Estimate, Result, Status
-from brojax.risks import CVaR, Mean, Risk
+from brojax.risks import CVaR, Mean, Risk, RiskLike, as_risk
 from brojax.simulation.program import Simulator
 from brojax.solver.minimize import minimize
 from brojax.text import rounded, table, with_error
@@ -69,22 +69,25 @@ def compare(
     alphas: Sequence[float] = (0.5, 0.7, 0.9),
     plug_in: Any = None,
     budget: int | None = None,
+    risks: Sequence[RiskLike] = (),
 ) -> Comparison:
     """Solve for the plug-in, the mean and CVaR at each α, and score all on the same samples.
 
     Args:
         plug_in: The single θ of the first row, as from `best_fit`. By default the posterior mean.
         budget: Simulator runs for each solve, and for each of a decision's two scores.
+        risks: Further risks to solve for, such as `[Regret(CVaR(0.9))]`. Their rows come last.
     """
     posterior = Posterior._of(posterior)
     cautious = sorted((CVaR(alpha) for alpha in alphas), key=lambda risk: risk.alpha)
     if not cautious:
         raise ValueError("alphas is empty. Give at least one level, such as (0.9,).")
+    others = [as_risk(risk) for risk in risks]
     solve_key, score_key = jax.random.split(trees.as_key(key))
     cases = [(posterior.mean() if plug_in is None else plug_in, Mean()), (posterior, Mean())]
     results = tuple(
         minimize(solve_key, simulate, x0, source, risk, constraint, budget=budget)
-        for source, risk in [*cases, *((posterior, risk) for risk in cautious)]
+        for source, risk in [*cases, *((posterior, risk) for risk in [*cautious, *others])]
     )
     decisions, total = [result.x for result in results], budget and budget * len(results)
     (mean, mean_change), (tail, tail_change) = (
@@ -92,7 +95,7 @@ def compare(
         for risk in (Mean(), cautious[-1])
     )
     return Comparison(
-        labels=("plug-in", "Mean()", *map(str, cautious)),
+        labels=("plug-in", "Mean()", *map(str, [*cautious, *others])),
         results=results,
         mean=tuple(mean),
         tail=tuple(tail),

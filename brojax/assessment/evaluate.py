@@ -10,6 +10,7 @@ from jax.scipy.special import ndtri
 from brojax import trees
 from brojax.assessment.batches import score
 from brojax.checks.gradient import check_gradient
+from brojax.constraints import ConstraintLike
 from brojax.posterior import Posterior
 from brojax.results import Estimate
 from brojax.risks import (
@@ -17,6 +18,7 @@ from brojax.risks import (
     Mean,
     MeanVariance,
     Outcomes,
+    Regret,
     RiskLike,
     WorstCase,
     as_risk,
@@ -40,6 +42,7 @@ def evaluate(
     shared_noise: bool | None = None,
     devices: Devices = None,
     output: str = "cost",
+    constraint: ConstraintLike = None,
 ) -> Estimate:
     """The risk of decision `x` on fresh samples, with a 95% interval that allows for inner bias.
 
@@ -54,6 +57,7 @@ def evaluate(
         shared_noise: As in `minimize`.
         devices: Devices to spread the runs over.
         output: Which of the simulator's outputs to score, if it returns a dict.
+        constraint: For `Regret`, the set that each θ's best decision lies in.
 
     >>> def cost(key, x, theta):
     ...     return x * theta + jax.random.normal(key)
@@ -62,9 +66,8 @@ def evaluate(
     3.8
     """
     decisions = [x] if baseline is None else [baseline, x]
-    risks, differences = score(
-        key, simulate, decisions, posterior, risk, budget, shared_noise, devices, output=output
-    )
+    settings = posterior, risk, budget, shared_noise, devices
+    risks, differences = score(key, simulate, decisions, *settings, False, output, constraint)
     return (differences or risks)[0]
 
 
@@ -117,7 +120,7 @@ def true_cost_interval(
     It covers too rarely when data are few and the cost is far from linear in θ.
     """
     risk = as_risk(risk)
-    if has_term(risk, (WorstCase, FunctionRisk, Outcomes)):
+    if has_term(risk, (WorstCase, FunctionRisk, Outcomes, Regret)):
         raise ValueError("The large-sample interval exists for Mean, MeanVariance, VaR and CVaR.")
     half = None if budget is None else trees.as_count(budget, "budget") // 2
     level = evaluate(key, simulate, x, posterior, risk, budget=half)

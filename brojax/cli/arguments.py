@@ -66,12 +66,21 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="store_true", help="show the version and exit")
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
     solve = _command(commands, "solve", "find the decision of least risk, and the plug-in decision")
-    solve.add_argument(
-        "--risk",
-        type=_risk,
-        default="cvar:0.9",
-        help="mean, mean-variance:A, var:A, cvar:A or outcomes:A. The default, cvar:0.9, is the "
-        "mean cost over the worst tenth of the posterior. outcomes:0.9 is over that of all runs",
+    worth = _command(commands, "worth", "show what more data, and each input, would be worth")
+    for command in (solve, worth):
+        command.add_argument(
+            "--risk",
+            type=_risk,
+            default="cvar:0.9",
+            help="mean, mean-variance:A, var:A, cvar:A, regret:A or outcomes:A. The default, "
+            "cvar:0.9, is the mean cost over the worst tenth of the posterior",
+        )
+    worth.add_argument(
+        "--sizes",
+        type=lambda text: sorted({_whole(part, 1, 10**5) for part in text.split(",")}),
+        default="5,20,100",
+        metavar="N,M,...",
+        help="numbers of further observations (default 5,20,100)",
     )
     compare = _command(commands, "compare", "show what each step of caution costs and saves")
     compare.add_argument(
@@ -81,7 +90,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="A,B,...",
         help="the levels of CVaR to solve for (default 0.5,0.7,0.9)",
     )
-    for command in (solve, compare):
+    for command in (solve, compare, worth):
         _shared_flags(command)
     return parser
 
@@ -149,15 +158,15 @@ def _risk(text: str) -> tuple[str, tuple[float, ...]]:
     kind, colon, value = text.strip().lower().partition(":")
     if kind == "mean" and not colon:
         return kind, ()
-    if kind in ("var", "cvar", "outcomes") and value:
+    if kind in ("var", "cvar", "regret", "outcomes") and value:
         return kind, (_level(value),)
     if kind == "mean-variance" and value:
         if _number(value) < 0:
             raise argparse.ArgumentTypeError(f"the variance weight {value} must be zero or more.")
         return kind, (_number(value),)
     raise argparse.ArgumentTypeError(
-        f"{text!r} is not mean, mean-variance:A, var:A, cvar:A or outcomes:A, with a number as in "
-        "cvar:0.9."
+        f"{text!r} is not mean, mean-variance:A, var:A, cvar:A, regret:A or outcomes:A, with a "
+        "number as in cvar:0.9."
     )
 
 

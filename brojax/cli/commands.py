@@ -1,11 +1,10 @@
-"""`solve` and `compare`, from checked flags to output."""
+"""The commands, from checked flags to output."""
 
 import argparse
 import contextlib
 import dataclasses
 import json
 import sys
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,6 +19,7 @@ _RISKS: dict[str, Callable[..., bx.Risk]] = {
     "mean-variance": bx.MeanVariance,
     "var": bx.VaR,
     "cvar": bx.CVaR,
+    "regret": lambda alpha: bx.Regret(bx.CVaR(alpha)),
     "outcomes": lambda alpha: bx.Outcomes(bx.CVaR(alpha)),
 }
 
@@ -35,11 +35,12 @@ def run(args: argparse.Namespace) -> None:
     output = sys.stdout
     # What a user's own file prints must not end up in the JSON.
     with messages.collect_warnings() as warned, contextlib.redirect_stdout(sys.stderr):
-        warnings.filterwarnings("ignore", "x could not be told apart")  # The report says it.
         if args.plot is not None:
             pictures.check(Path(args.plot))
         problem, options = loading.load(args)
-        answer = (_solve if args.command == "solve" else _compare)(problem, args)
+        answer = {"solve": _solve, "compare": _compare, "worth": _worth}[args.command](
+            problem, args
+        )
         messages.progress("")
         if args.json:
             asked = {name: getattr(args, name) for name in ("problem", "data", "seed")}
@@ -56,16 +57,33 @@ def run(args: argparse.Namespace) -> None:
             messages.say(f"saved the picture as {args.plot}.")
 
 
-def _solve(problem: Problem, args: argparse.Namespace) -> _Answer:
+def _with_risk(
+    problem: Problem, args: argparse.Namespace
+) -> tuple[Problem, bx.Risk, dict[str, str]]:
     kind, parameters = args.risk
-    risk, built_in = _RISKS[kind](*parameters), args.problem in PROBLEMS
     if kind == "outcomes" and problem.outcome is not None:
         problem = dataclasses.replace(problem, simulate=problem.outcome)
-    solution = solving.solve(problem, risk, args.seed, args.budget, overlap=built_in)
+    return problem, _RISKS[kind](*parameters), {"risk": ":".join([kind, *map(str, parameters)])}
+
+
+def _worth(problem: Problem, args: argparse.Namespace) -> _Answer:
+    problem, risk, named = _with_risk(problem, args)
+    found = solving.worth(problem, risk, args.sizes, args.seed, args.budget)
+    return _Answer(
+        report.worth_text(found, problem, risk),
+        named | report.worth_json(found, problem.labels),
+        lambda path: pictures.save_worth(path, found, problem),
+    )
+
+
+def _solve(problem: Problem, args: argparse.Namespace) -> _Answer:
+    problem, risk, named = _with_risk(problem, args)
+    solution = solving.solve(
+        problem, risk, args.seed, args.budget, overlap=args.problem in PROBLEMS
+    )
     return _Answer(
         report.solution_text(solution, problem.labels),
-        {"risk": ":".join([kind, *map(str, parameters)])}
-        | report.solution_json(solution, problem.labels),
+        named | report.solution_json(solution, problem.labels),
         lambda path: pictures.save_solution(path, problem, solution, args.seed),
     )
 

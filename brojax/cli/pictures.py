@@ -9,7 +9,7 @@ import numpy as np
 
 import brojax as bx
 from brojax.cli import report
-from brojax.cli.solving import Solution
+from brojax.cli.solving import Solution, Worth
 from brojax.problems import Problem
 
 _FORMATS = ".png", ".svg", ".pdf"
@@ -42,7 +42,9 @@ def save_solution(path: Path, problem: Problem, solution: Solution, seed: int) -
     decisions = {str(risk): best.result.x} | ({"plug-in": plug_in.result.x} if plug_in else {})
     if isinstance(best.result.x, jax.Array) and not best.result.x.ndim:
         points = _around(float(best.result.x), problem)
-        plots.risk_curve(key, problem.simulate, points, posterior, risk, ax=left)
+        plots.risk_curve(
+            key, problem.simulate, points, posterior, risk, ax=left, constraint=problem.constraint
+        )
         left.axvline(float(best.result.x), color="0.3", linestyle=":")
         left.set_xlabel(problem.labels[0] if problem.labels else "x", parse_math=False)
     else:
@@ -58,6 +60,18 @@ def save_comparison(path: Path, comparison: bx.Comparison) -> None:
 
     figure = _figure(6.5)
     plots.tradeoff(comparison, ax=figure.subplots())
+    figure.savefig(path, dpi=150)
+
+
+def save_worth(path: Path, found: Worth, problem: Problem) -> None:
+    """Left, the saving from further data, if that is known. Right, the inputs."""
+    from brojax import plots
+
+    figure = _figure(6.5 if found.data is None else 12)
+    *left, right = figure.subplots(1, 1 + (found.data is not None), squeeze=False)[0]
+    if found.data is not None:
+        plots.data_worth(found.sizes, found.data, found.information.total, *left, unit=problem.unit)
+    plots.input_worth(found.information, right)
     figure.savefig(path, dpi=150)
 
 

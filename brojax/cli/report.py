@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 import brojax as bx
-from brojax.cli.solving import Decision, Solution
+from brojax.cli.solving import Decision, Solution, Worth
+from brojax.problems import Problem
 from brojax.text import rounded, table, with_error
 from brojax.trees import coordinates, describe
 
@@ -58,6 +59,50 @@ def comparison_text(comparison: bx.Comparison, labels: Sequence[str]) -> str:
     columns = [_cells(Decision(result, None)) for result in comparison.results]
     rows = [("", *comparison.labels), *zip(names, *columns, strict=True)]
     return "\n".join([str(comparison), "", *table(rows)])
+
+
+def worth_text(found: Worth, problem: Problem, risk: bx.Risk) -> str:
+    """Each saving in a sentence."""
+    information, period = found.information, f" {problem.period}".rstrip()
+
+    def saving(value: Any, low: Any, high: Any) -> str:
+        ends = [
+            rounded(float(v), max(float(high - low), float(high) / 10)) for v in (value, low, high)
+        ]
+        return "would save about {}{period} ({} to {}).".format(*ends, period=period)
+
+    def known(name: Any, own: bx.Estimate) -> str:
+        return f"Knowing {name} exactly {saving(own.value, own.low, own.high)}"
+
+    x = _named(information.x, problem.labels)
+    lines = [f"Today's decision: {describe(x, most=20)}", ""]
+    if found.data is None:
+        lines.append("To value further data, give the Problem observe= or imagine=.")
+    else:
+        rows = zip(found.sizes, found.data.value, found.data.low, found.data.high, strict=True)
+        lines += [f"{size:,} more {problem.unit} {saving(*ends)}" for size, *ends in rows]
+    inputs = sorted(information.inputs.items(), key=lambda item: -float(item[1].value))
+    whole = [] if any(own is information.total for _, own in inputs) else [information.total]
+    lines += [known("every input", own) for own in whole] + [known(*item) for item in inputs]
+    measure = str(risk).removesuffix("()")
+    note = f"A saving is the fall in {measure} of cost from deciding again, with its 95% interval."
+    return "\n".join([*lines, "", note])
+
+
+def worth_json(found: Worth, labels: Sequence[str]) -> dict[str, Any]:
+    """Today's decision, and the savings."""
+    information, data = found.information, _estimate(found.data)
+    sizes = enumerate(found.sizes if data else ())
+    return {
+        "x": _plain(_named(information.x, labels) if np.ndim(information.x) else information.x),
+        "total": _estimate(information.total),
+        "inputs": {str(name): _estimate(own) for name, own in information.inputs.items()},
+        "sizes": [{"size": size} | {end: data[end][n] for end in data} for n, size in sizes],
+    }
+
+
+def _named(x: Any, labels: Sequence[str]) -> Any:
+    return OrderedDict(zip(labels, np.ravel(x), strict=True)) if labels else x
 
 
 def solution_json(solution: Solution, labels: Sequence[str]) -> dict[str, Any]:

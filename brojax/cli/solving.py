@@ -1,10 +1,11 @@
-"""The numerical work of the two commands, arranged so that independent compilations overlap."""
+"""The numerical work of the commands, arranged so that independent compilations overlap."""
 
+import contextlib
 import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 
@@ -31,6 +32,14 @@ class Solution(NamedTuple):
     plug_in: Decision | None
 
 
+class Worth(NamedTuple):
+    """What `brojax worth` found. `data` is None if the problem cannot imagine any."""
+
+    information: Any
+    sizes: Sequence[int]
+    data: bx.Estimate | None
+
+
 def solve(
     problem: Problem, risk: bx.Risk, seed: int, budget: int | None, overlap: bool
 ) -> Solution:
@@ -53,7 +62,9 @@ def solve(
         if result.status == bx.Status.INTERRUPTED:
             return Decision(result, None)
         settings = problem.simulate, result.x, posterior, risk
-        return Decision(result, bx.evaluate(score_key, *settings, budget=budget))
+        return Decision(
+            result, bx.evaluate(score_key, *settings, budget=budget, constraint=problem.constraint)
+        )
 
     messages.progress("Sampling the posterior")
     best_fit = problem.best_fit(infer_key)
@@ -79,17 +90,36 @@ def compare(
     messages.progress("Sampling the posterior")
     settings = problem.simulate, problem.start, problem.infer(infer_key), problem.constraint
     messages.progress("Solving")
+    with _stoppable():
+        plug_in = problem.best_fit(infer_key)
+        return bx.compare(solve_key, *settings, alphas=alphas, plug_in=plug_in, budget=budget)
+
+
+def worth(
+    problem: Problem, risk: bx.Risk, sizes: Sequence[int], seed: int, budget: int | None
+) -> Worth:
+    """Value each input, and then further data."""
+    infer_key, key, _ = jax.random.split(jax.random.key(seed), 3)
+    messages.progress("Sampling the posterior")
+    posterior, data = problem.infer(infer_key), None
+    with _stoppable():
+        messages.progress("Valuing the inputs")
+        settings = key, problem.simulate, problem.start, posterior, risk, problem.constraint
+        information = bx.value_of_information(*settings, groups=problem.inputs, budget=budget)
+        if problem.observe or problem.imagine:
+            messages.progress("Valuing further data")
+            ways = {"observe": problem.observe, "imagine": problem.imagine}
+            data = bx.value_of_data(*settings, sizes=sizes, budget=budget, **ways)
+    return Worth(information, sizes, data)
+
+
+@contextlib.contextmanager
+def _stoppable() -> Iterator[None]:
+    """`minimize` absorbs Ctrl-C and warns, after which its caller would go on."""
     with warnings.catch_warnings():
-        # minimize absorbs Ctrl-C and warns, after which compare would start its next solve.
         warnings.filterwarnings("error", bx.Status.INTERRUPTED.message)
         try:
-            return bx.compare(
-                solve_key,
-                *settings,
-                alphas=alphas,
-                plug_in=problem.best_fit(infer_key),
-                budget=budget,
-            )
+            yield
         except UserWarning:
             raise KeyboardInterrupt from None
 

@@ -57,6 +57,13 @@ class Histogram(NamedTuple):
         """Draws of the bins' probabilities, one in each row."""
         return np.random.default_rng(seed).dirichlet(self.observed + self.prior, DRAWS)
 
+    def imagine(self, rng: np.random.Generator, size: int, sets: int, draws: int) -> np.ndarray:
+        """Draws from the posterior after each of `sets` imagined records of `size` values."""
+        today = self.observed + self.prior
+        later = today + rng.multinomial(size, rng.dirichlet(today, sets))
+        masses = rng.standard_gamma(later[:, None], (sets, draws, today.size))
+        return masses / masses.sum(-1, keepdims=True)
+
     def best_fit(self) -> np.ndarray:
         """The observed frequencies, as one draw."""
         return self.observed[None] / self.observed.sum()

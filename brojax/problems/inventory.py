@@ -84,4 +84,8 @@ def problem(
         posterior=demand.posterior(),
         plug_in=demand.best_fit(),
         labels=["s", "S"],
+        imagine=demand.imagine,
+        unit="days",
+        period="a day",
+        inputs={"demand": range(demand.low.size)},
     )

@@ -91,7 +91,15 @@ def problem(table: Table | None = None) -> Problem:
         data=data,
         plug_in=_best_fit(*data),
         labels=["price"],
+        observe=jax.tree_util.Partial(_observe, np.average(data[1], weights=data[2])),
+        unit="arrivals on each side",
+        inputs={f"the {side}s' sensitivity": [side] for side in _SIDES},
     )
+
+
+def _observe(price: jax.Array, theta: dict[str, Any]) -> dist.Distribution:
+    """One further gap on each side."""
+    return dist.Exponential(jnp.stack(rates(price, theta)))
 
 
 def _pool(

@@ -48,5 +48,9 @@ def problem(
         posterior=demand.posterior(),
         plug_in=demand.best_fit(),
         labels=["order"],
+        imagine=demand.imagine,
+        unit="days",
+        period="a day",
+        inputs={"demand": range(demand.low.size)},
         outcome=jax.tree_util.Partial(one_day, demand, cost, price),
     )

@@ -15,6 +15,7 @@ from brojax.problems import Problem
 from brojax.tables import Table
 
 DRAWS = 50_000
+_LISTED = 12  # The most assets that `brojax worth` values one by one.
 
 
 def simulate(key: jax.Array, weights: jax.Array, theta: jax.Array) -> jax.Array:
@@ -50,9 +51,26 @@ def problem(table: Table | None = None, cap: float = 1.0) -> Problem:
     """From a column of returns for each asset, with a row for each period."""
     names, returns = _example() if table is None else _read(table)
     start, constraint = np.full(len(names), 1 / len(names)), bx.Simplex(cap)
-    outcome = jax.tree_util.Partial(one_period, returns - returns.mean(0))
+    draws, periods = mean_returns(returns), len(returns)
+
+    def imagine(rng: np.random.Generator, size: int, sets: int, count: int) -> np.ndarray:
+        """Today's uncertainty splits into what the new periods would settle, and what is left."""
+        learned, left = (rng.choice(draws, (sets, n)) - returns.mean(0) for n in (1, count))
+        return (
+            returns.mean(0) + (size**0.5 * learned + periods**0.5 * left) / (size + periods) ** 0.5
+        )
+
     return Problem(
-        simulate, start, constraint, posterior=mean_returns(returns), labels=names, outcome=outcome
+        simulate,
+        start,
+        constraint,
+        posterior=draws,
+        labels=names,
+        outcome=jax.tree_util.Partial(one_period, returns - returns.mean(0)),
+        imagine=imagine,
+        unit="periods",
+        period="a period",
+        inputs={name: [n] for n, name in enumerate(names)} if len(names) <= _LISTED else {},
     )
 
 

@@ -25,6 +25,10 @@ class Problem:
             `best_fit`, or else the posterior mean.
         labels: A name for each coordinate of a decision that is a number or a vector.
         outcome: A simulator for `Outcomes`, if `simulate` averages some of the luck away.
+        observe, imagine: For `brojax worth`, one of these, as in `value_of_data`.
+        unit: What one observation is, in the plural.
+        period: What one cost covers, as in "a day".
+        inputs: The `groups` of `value_of_information`.
     """
 
     simulate: Callable[..., Any]
@@ -38,6 +42,11 @@ class Problem:
     plug_in: Any = None
     labels: Sequence[str] = ()
     outcome: Callable[..., Any] | None = None
+    observe: Callable[..., Any] | None = None
+    imagine: Callable[..., Any] | None = None
+    unit: str = "observations"
+    period: str = ""
+    inputs: Mapping[Any, Any] | None = None
 
     def __post_init__(self) -> None:
         if (self.model is None) == (self.posterior is None):

@@ -5,6 +5,8 @@ exponential to bursty. θ holds the mean and the Weibull exponent of each, match
 variance of its histogram: in a busy queue, the wait depends on little else.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,22 +53,28 @@ def problem(table: Table | None = None, server_cost: float = 2.0) -> Problem:
         times = {"gap": rng.exponential(5.0, 30), "service": rng.gamma(2.0, 2.0, 30)}
     else:
         times = {name: table.numbers(name, minimum=0, ragged=True) for name in ("gap", "service")}
-    posterior: dict[str, np.ndarray] = {}
-    plug_in: dict[str, np.ndarray] = {}
-    for seed, (name, column) in enumerate(times.items()):
+    for name, column in times.items():
         if not column.any():
             raise ValueError(f"Every {name} time is zero. Record the times in a finer unit.")
-        histogram = Histogram.of(column)
-        posterior |= _parameters(name, *histogram.moments(histogram.posterior(seed)))
-        plug_in |= _parameters(name, *histogram.moments(histogram.best_fit()))
+    histograms = {name: Histogram.of(column) for name, column in times.items()}
+
+    def theta(probabilities: Callable[[int, Histogram], np.ndarray]) -> dict[str, np.ndarray]:
+        found: dict[str, np.ndarray] = {}
+        for seed, (name, histogram) in enumerate(histograms.items()):
+            found |= _parameters(name, *histogram.moments(probabilities(seed, histogram)))
+        return found
+
     arrival_rate = 1 / times["gap"].mean()
     return Problem(
         jax.tree_util.Partial(simulate, server_cost),
         start=2 * arrival_rate,
         constraint=bx.Box(arrival_rate, jnp.inf),  # Any slower, and the queue grows for ever.
-        posterior=posterior,
-        plug_in=plug_in,
+        posterior=theta(lambda seed, own: own.posterior(seed)),
+        plug_in=theta(lambda _, own: own.best_fit()),
         labels=["service rate"],
+        imagine=lambda *wanted: theta(lambda _, own: own.imagine(*wanted)),
+        unit="customers",
+        inputs={f"{name} times": [name, f"{name}_exponent"] for name in times},
     )
 
 

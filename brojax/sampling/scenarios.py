@@ -31,10 +31,14 @@ class Pool(NamedTuple):
     thetas: PyTree
     order: Array
     size: Any
+    ends: Array = None  # For weighted draws, the weight up to each in that order.
 
     def pick(self, xp: Host, positions: Array) -> Array:
         """The draws at these fractions of the way along each replicate's order."""
-        index = xp.clip(xp.whole(positions * self.size), 0, self.size - 1)
+        index = xp.whole(positions * self.size)
+        if self.ends is not None:
+            index = xp.searchsorted(self.ends, positions * self.ends[-1])
+        index = xp.clip(index, 0, self.size - 1)
         return xp.take_along_axis(self.order, index, 1)
 
 
@@ -42,24 +46,29 @@ class Source:
     """A posterior, as the kernel's callers draw from it."""
 
     def __init__(self, kernel: Kernel, posterior: Posterior, ordered: bool = False) -> None:
-        self.kernel, self.xp, self.posterior, self.size = (
-            kernel,
-            kernel.xp,
-            posterior,
-            posterior.size,
-        )
+        self.kernel, self.xp, self.posterior = kernel, kernel.xp, posterior
+        self.size, self._ends = posterior.size, None
         self._stock: tuple[int, int, PyTree] = 0, 0, None
         if self.size is not None:
             self._draws = jax.tree.map(self.xp.asarray, posterior.draws)
             self._order = self.xp.arange(self.size)
             if ordered and self.size > FEW:
                 self._order = self.xp.argsort(
-                    _z_code(self.xp, self._draws).astype("uint16"), stable=True
+                    z_code(self.xp, self._draws).astype("uint16"), stable=True
                 )
+            if posterior.weights is not None:
+                self._ends = self.xp.cumsum(self.masses())
+
+    def masses(self) -> Array:
+        """The weights, in the order of the pool."""
+        return self.xp.real(self.posterior.weights)[self._order]
 
     def independent(self, first: Any, count: Any, capacity: int) -> PyTree:
         """Independent draws, each fixed by its number from `first` on."""
         xp, numbers = self.xp, first + self.xp.arange(self.xp.room(count, capacity))
+        if self._ends is not None:
+            index = self.pool(0, 1, 0, 0).pick(xp, self.uniform(numbers)[None])[0]
+            return trees.take(self._draws, index)
         if self.size is not None:
             words = digest(xp, *self.kernel.words, numbers)
             return trees.take(self._draws, xp.whole(words % np.uint32(self.size)))
@@ -74,13 +83,12 @@ class Source:
         """The posterior's draws, or `size` fresh ones for each replicate."""
         xp = self.xp
         if self.size is not None:
-            return Pool(
-                self._draws, xp.broadcast_to(self._order, (replicates, self.size)), self.size
-            )
+            order = xp.broadcast_to(self._order, (replicates, self.size))
+            return Pool(self._draws, order, self.size, self._ends)
         room = xp.room(size, capacity)
         replicate, number = xp.divmod(xp.arange(replicates * room), room)
         thetas = self._fresh(seed, Place(replicate, 0, 1, number, size))
-        code = xp.where(number < size, _z_code(xp, thetas), 2**_CODE_BITS - 1).astype("uint16")
+        code = xp.where(number < size, z_code(xp, thetas), 2**_CODE_BITS - 1).astype("uint16")
         order = xp.argsort(code.reshape(replicates, room), 1, stable=True)
         return Pool(thetas, order + room * xp.arange(replicates)[:, None], size)
 
@@ -105,7 +113,7 @@ def _sample(posterior: Posterior, words: jax.Array, places: jax.Array, *, genera
     return jax.vmap(functools.partial(spread, posterior._one, key))(Place(*places.T))
 
 
-def _z_code(xp: Host, thetas: PyTree) -> Array:
+def z_code(xp: Host, thetas: PyTree) -> Array:
     """Interleave the bits of each coordinate's approximate rank, so that neighbours are close."""
     leaves = [leaf.reshape(len(leaf), -1)[:, :_CODE_BITS].T for leaf in jax.tree.leaves(thetas)]
     table = xp.real(xp.concatenate(leaves)[:_CODE_BITS])

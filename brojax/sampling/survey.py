@@ -63,6 +63,11 @@ class Surveyor:
         index = evenly(plan.scenarios, planner.scenarios)
         number = xp.arange(index.shape[1])
         masses = xp.broadcast_to((number < plan.scenarios) / plan.scenarios, index.shape)
+        if pool.ends is not None and planner.scenarios == planner.size:
+            # Where every draw is used, each has its own weight.
+            census, own = plan.scenarios == pool.size, xp.minimum(number, pool.size - 1)
+            index = xp.where(census, pool.order[:, own], index)
+            masses = xp.where(census, self.source.masses()[own], masses)
 
         def focus(_: Any) -> tuple[Array, Array]:
             """Rank candidates by a few shared runs, and stratify by rank, finely in the tail."""

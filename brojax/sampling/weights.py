@@ -65,6 +65,10 @@ def weigh(
             a = xp.where(term.a >= 0, term.a, np.nan) * (size / max(size - 1, 1) if size else 1)
             value = (origin + mean)[:, 0] + a * xp.sum(masses * (values - mean) ** 2, 1)
             own = masses * (1 + 2 * a * (values - mean))
+        elif type(term) is WorstCase:
+            worst = xp.argmax(xp.where(masses > 0, values, -np.inf), 1)[:, None]
+            own = xp.real(xp.arange(masses.shape[1]) == worst)
+            value = origin[:, 0] + xp.sum(own * values, 1)
         elif type(term) in _SPECTRAL:
             edges = xp.cumsum(masses[ranking.order], 1)
             gained = _cumulative(xp, term, edges / edges[:, -1:], band, size)

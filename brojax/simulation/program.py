@@ -52,6 +52,7 @@ class Traits(NamedTuple):
     selects: bool  # The decision passes through a `where`.
     width: int  # Elements in its largest array.
     work: int  # Elements that one run computes.
+    random: bool  # It uses its key.
     effects: bool  # It calls back to Python, or changes a reference.
     traced: bool  # It closes over a tracer.
 
@@ -82,6 +83,11 @@ def inspect(simulate: Simulator, key: jax.Array, x: PyTree, theta: PyTree) -> Tr
         selects=primitives.select_n_p in met,
         width=max([1, *map(_elements, every)]),
         work=max(_work(program.jaxpr), 1),
+        random=any(
+            is_key(name.aval) and not list(core.jaxprs_in_params(equation.params))
+            for equation in every
+            for name in equation.invars
+        ),
         effects=bool(program.effects) or any(e.primitive.name in _CALLBACKS for e in every),
         traced=trees.is_traced(program.consts),
     )

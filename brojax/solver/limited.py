@@ -110,9 +110,9 @@ class LimitedSearch(Search):
         xp, (before, prices, *_), after = self.xp, old.context, new.context.parts
         was, now = before.estimate[:, 0], xp.nan_to_num(after.estimate[:, 0])
         rows, blur = before.estimate[:, 1:], self.blur(before, after)
-        # A limit with no price yet may be broken by half of its slack, for all that was gained.
+        # Whatever its price, a limit may be broken by at most half its slack for all the gain.
         slack = xp.maximum(xp.abs(was[1:]), xp.abs(rows[1:]) @ xp.abs(step))
-        weights = xp.where(prices > 0, _PENALTY * prices, xp.ratio(2 * abs(rows[0] @ step), slack))
+        weights = xp.maximum(_PENALTY * prices, xp.ratio(2 * xp.maximum(-rows[0] @ step, 0), slack))
         broken, promised = (
             weights @ (xp.maximum(value[1:], 0) - xp.maximum(was[1:], 0))
             for value in (now, was + rows @ step)

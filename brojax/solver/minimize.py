@@ -14,10 +14,11 @@ from brojax import trees
 from brojax.checks import audit, faults
 from brojax.checks.projection import is_projection
 from brojax.constraints import Box, ConstraintLike, Projection, as_constraint
+from brojax.learning.regret import hindsight
 from brojax.limits import Limit, as_sides
 from brojax.posterior import Posterior
 from brojax.results import Doubt, Result, Status
-from brojax.risks import RiskLike, as_risk, of_outcomes
+from brojax.risks import Regret, RiskLike, as_risk, has_term, of_outcomes
 from brojax.sampling.scenarios import Source
 from brojax.simulation.devices import Devices, as_mesh
 from brojax.simulation.estimators import (
@@ -102,6 +103,29 @@ def minimize(
     posterior, risk, constraint = Posterior._of(posterior), as_risk(risk), as_constraint(constraint)
     constraint._check(x0)
     settings.check_optimizer(optimizer, schedule, x0)
+    if any(has_term(side.risk, Regret) for side in as_sides(limits)) or (
+        limits and has_term(risk, Regret)
+    ):
+        raise ValueError("Regret cannot be combined with limits=. Use the risk inside it.")
+    if has_term(risk, Regret):
+        budget = budget and trees.as_count(budget, "budget")
+        posed = hindsight(key, simulate, x0, posterior, risk, constraint, budget)
+        poor = posterior._doubts(3)
+        found = minimize(
+            *(key, posed.simulate, x0, posed.posterior, posed.risk, constraint),
+            budget=posed.left(budget),
+            optimizer=optimizer,
+            schedule=schedule,
+            shared_noise=shared_noise,
+            check=check,
+            devices=devices,
+            checkpoint=checkpoint,
+            progress=progress,
+            starts=starts,
+        )
+        return found._replace(
+            simulations=2 * found.simulations + posed.spent, doubts=found.doubts | poor
+        )
     sides, starts = as_sides(limits), trees.as_count(starts, "starts", most=1000)
     whole = tuple(np.flatnonzero(constraint._whole(x0)).tolist())
     _, single = of_outcomes([risk, *(side.risk for side in sides)])
@@ -144,7 +168,7 @@ def minimize(
     with method.xp.context():
         state = method.start(test.cost)
         state = state._replace(audited=np.bool_(not test.cost), switched=np.bool_(test.switched))
-        poor = posterior._warn(3)
+        poor = posterior._doubts(3)
         driver = Driver(method, state, progress, schedule.simulations if schedule else budget)
         if checkpoint is not None:
             if method.xp.traced:
@@ -156,7 +180,7 @@ def minimize(
         except KeyboardInterrupt:
             if method.xp.traced:
                 raise
-        driver.state = method.doubt(driver.state, poor, Doubt.CHAINS)
+        driver.state = driver.state._replace(doubts=driver.state.doubts | poor)
         if functions := [part for part in constraint._parts() if isinstance(part, Projection)]:
             regions = (Region(method.xp, part, x0) for part in functions)
             sound = method.xp.stack([is_projection(own, driver.state.x) for own in regions]).all()
@@ -224,6 +248,7 @@ def _conclude(driver: Driver) -> Result:
         raise faults.explain(method.kernel.estimator, method.kernel.fault, result.x, result)
     if state.status <= RUNNING or not state.audited:
         result = result._replace(status=Status.INTERRUPTED)
-    for message in result.warnings:
+    # A tie is no fault, so only the result itself tells of it.
+    for message in result._replace(doubts=result.doubts & ~Doubt.TIED).warnings:
         warnings.warn(message, stacklevel=3)
     return result

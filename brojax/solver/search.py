@@ -154,7 +154,9 @@ class Search:
         xp, root = self.xp, model.root
         step, face = newton_step(self.region, root, state.x, xp.nan_to_num(found.estimate[1:]))
         noise = face.respond(xp, root, xp.nan_to_num(found.deviations[:, 1:]))
-        lag = stopping.lag(xp, root, face, step, noise, self.method.resolution(state.x))
+        # With no noise, as on a short list of draws, there is a point past which steps are idle.
+        finest = xp.fmax(self.method.resolution(state.x), state.draws_error / 256)
+        lag = stopping.lag(xp, root, face, step, noise, finest)
         doubt = self.doubt(model, state.x, step, doubt)
         return Position(state, model, Point(found, step, face, noise, lag, doubt))
 

@@ -190,7 +190,9 @@ class Stages(Method):
         # One draw is a known θ, and the worst case is defined by the draws at hand.
         complete = size in (None, 1) or has_term(self.task.risk, WorstCase)
         share = 1.0 if self.planner.single else found.share  # Luck can put any draw in the tail.
-        tail_draws = xp.real(share * (np.inf if complete else size or 0))
+        tail_draws = xp.real(
+            share * (np.inf if complete else self.task.posterior._effective_size())
+        )
         state = state._replace(
             error=xp.where(unknown, np.nan, xp.hypot(error, ~held * resolution)),
             draws_error=xp.where(unknown, np.nan, ~held * scatter / xp.sqrt(tail_draws)),

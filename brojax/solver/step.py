@@ -38,7 +38,7 @@ class Region:
         self.shape: Any = None if isinstance(constraint, Simplex) else constraint._polyhedron(like)
         self.separable = self.shape is not None and not len(self.shape.rows)
 
-    def within(self, shape: Polyhedron) -> "Region":
+    def within(self, shape: Polyhedron | None) -> "Region":
         """With other linear limits."""
         region = copy.copy(self)
         region.shape = shape

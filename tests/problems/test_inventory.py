@@ -36,7 +36,6 @@ def test_the_simulator_has_the_long_run_cost(key, problem):
     assert cost.value == pytest.approx(long_run_costs()[10, 55], abs=float(cost.high - cost.low))
 
 
-@pytest.mark.filterwarnings("ignore:x could not be told apart")
 def test_the_policy_is_within_one_percent_of_brute_force(problem):
     reorder, full = solve(problem, problem.plug_in, bx.Mean(), 100_000)
     costs = long_run_costs()

@@ -109,8 +109,8 @@ def test_a_tie_is_named(key):
     def cost(key, x, theta):
         return (x - 2.5 - jax.random.normal(key)) ** 2
 
-    with pytest.warns(UserWarning, match="could not be told apart"):
-        found = bx.minimize(key, cost, 9, KNOWN, bx.Mean(), bx.Box(integer=True), budget=30_000)
+    found = bx.minimize(key, cost, 9, KNOWN, bx.Mean(), bx.Box(integer=True), budget=30_000)
+    assert "could not be told apart" in found.warnings[0]
     assert {float(found.x), float(found.rival)} == {2, 3} and found.error == 1
 
 

@@ -1,0 +1,1 @@
+"""What learning more about θ would be worth, and regret against knowing it."""

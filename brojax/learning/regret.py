@@ -1,0 +1,117 @@
+"""Regret, as an ordinary problem whose θ holds a draw and the best decision for that draw."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from brojax import labels, trees
+from brojax.arrays import Host
+from brojax.constraints import ConstraintLike
+from brojax.learning.crowd import Members
+from brojax.learning.futures import REPLICATES
+from brojax.learning.setting import Setting
+from brojax.posterior import Posterior
+from brojax.results import Estimate
+from brojax.risks import Mean, Risk, without_regret
+from brojax.sampling import weights
+from brojax.simulation.estimators import Differences, LikelihoodRatio, as_estimator
+from brojax.simulation.program import Simulator
+from brojax.trees import PyTree
+
+_MOST_DRAWS = 8192
+_RUNAWAY = 1e9
+
+
+class Hindsight(NamedTuple):
+    """A problem whose cost is the regret. Each of its runs is two of the simulator's.
+
+    Attributes:
+        spent: The runs that found each draw's best decision.
+        error: The risk's standard error from using only some of the draws.
+        shortfall: The most by which those decisions may miss the least cost, on average.
+    """
+
+    simulate: Simulator
+    posterior: Posterior
+    risk: Risk
+    spent: int
+    error: float
+    shortfall: float
+
+    def left(self, budget: int | None) -> int | None:
+        """The budget in its runs."""
+        return budget and (budget - self.spent) // 2
+
+    def widened(self, estimate: Estimate) -> Estimate:
+        """An estimate of its risk, with the errors of the draws and their decisions."""
+        reach = np.hypot(estimate.high - estimate.value, 2 * self.error)
+        low, high = estimate.value - reach, estimate.value + reach + self.shortfall
+        return Estimate(estimate.value, low, high, 2 * estimate.simulations + self.spent)
+
+
+def hindsight(
+    key: jax.Array,
+    simulate: Simulator,
+    x: PyTree,
+    posterior: Posterior,
+    risk: Risk,
+    constraint: ConstraintLike,
+    budget: int | None,
+) -> Hindsight:
+    """Solve for evenly spread draws, from `x`, on half of the budget."""
+    estimator, risk = as_estimator(simulate), without_regret(risk)
+    if isinstance(estimator, LikelihoodRatio):
+        raise ValueError("Regret cannot be combined with LikelihoodRatio. Use Differences instead.")
+    if trees.is_traced((key, x, posterior, risk, constraint, jax.device_put(np.float32(0)))):
+        raise TypeError("Regret cannot be found under jit or vmap. Call it in a Python loop.")
+    traits = estimator._traits(key, x, posterior._shape())
+    setting = Setting(
+        jax.random.fold_in(key, 1), estimator, x, posterior, constraint, not traits.continuous
+    )
+    allowance = budget // 2 if budget else min(4 * setting.kernel.cheap, 1_000_000)
+    crowd = setting.crowd(Mean())
+    futures = setting.futures(crowd, allowance)
+    allowance -= crowd.spent
+    lanes = max(allowance / (crowd.measurements * 2 / 3 + 2), REPLICATES)
+    count = int(min(lanes ** (0.7 if traits.random else 1), _MOST_DRAWS))
+    count = max(count // REPLICATES, 1) * REPLICATES
+    every = (posterior.size or np.inf) <= count
+    thetas = jax.tree.map(np.asarray, posterior.draws) if every else futures.knowing_all(count)[0]
+    thetas = trees.take(thetas, np.s_[:, None]) if every else thetas
+    count = len(jax.tree.leaves(thetas)[0])
+    runs = 2 ** int(np.log2(max(lanes / count, 1))) if traits.random else 1
+
+    with Host().context():
+        members, fresh = Members(thetas, runs, 0), Members(thetas, runs, 1)
+        solved = crowd.solve(
+            members, setting.point, setting.lengths(), allowance - 2 * count * runs
+        )
+        held = (crowd.score(fresh, setting.point) - crowd.score(fresh, solved.x))[:, 0]
+        if np.abs(solved.x - setting.point).max() > _RUNAWAY * setting.lengths().max():
+            raise ValueError(
+                "For some θ the cost has no minimum, so regret is infinite. Bound the decision, "
+                "with constraint= in evaluate."
+            )
+        error = 0.0
+        if not every:
+            gains = solved.gain.reshape(REPLICATES, -1)
+            ranking, masses = (
+                weights.Ranking.of(Host(), risk, gains),
+                0 * gains + REPLICATES / count,
+            )
+            risks, _ = weights.weigh(Host(), risk, ranking, masses, 0, None)
+            error = float(risks.std(ddof=1) / REPLICATES**0.5)
+    draws = trees.take(thetas, np.s_[:, 0]), trees.unravel(x, solved.x)
+    paired = Posterior(draws, chains=False)._replace(weights=posterior.weights if every else None)
+    regret: Any = jax.tree_util.Partial(_regret, estimator.simulate)
+    regret = Differences(regret) if isinstance(estimator, Differences) else regret
+    shortfall = max(float(np.mean(solved.gain + solved.promise - held)), 0)
+    return Hindsight(regret, paired, risk, crowd.spent, error, shortfall)
+
+
+def _regret(simulate: Simulator, key: jax.Array, x: PyTree, pair: tuple[PyTree, PyTree]) -> Any:
+    """Both decisions meet the same noise, so most of it cancels."""
+    costs = (labels.call(simulate, key, decision, pair[0]) for decision in (x, pair[1]))
+    own, least = (cost["cost"] if isinstance(cost, dict) else cost for cost in costs)
+    return 1.0 * own - least
