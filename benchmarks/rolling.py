@@ -1,8 +1,8 @@
 """What each risk buys on real demand: `python -m benchmarks.rolling FILE`.
 
-The file has a column of daily demand for each item, and `is_closed`. The built-in newsvendor decides
-from 14 open days and is scored on the next 28. A loss is the profit given up against the best fixed
-order in hindsight, as a share of that order's.
+The file has a column of daily demand for each item, and `is_closed`. The built-in newsvendor
+decides from 14 open days and is scored on the next 28. A loss is the profit given up against the
+best fixed order in hindsight, as a share of that order's.
 """
 
 import argparse

@@ -294,3 +294,23 @@ def test_a_damaged_cache_entry_is_removed_in_silence(tmp_path, monkeypatch):
     assert cache.absorb("Error reading persistent compilation cache entry for 'jit_one': error")
     assert not cache.absorb("The chains disagree.")
     assert sound.exists() and not damaged.exists()
+
+
+def test_worth_answers_in_the_problems_terms(tmp_path, capsys):
+    flags = ["worth", "newsvendor", "--risk=mean", "--sizes=5,500", "--budget=300000"]
+    assert main([*flags, "--json", f"--plot={tmp_path / 'worth.svg'}"]) == 0
+    record = json.loads(capsys.readouterr().out)
+    few, many = record["sizes"]
+    assert (few["size"], record["inputs"]["demand"]) == (5, record["total"])
+    assert 0 < few["value"] < many["value"] == pytest.approx(record["total"]["value"], rel=0.25)
+    assert "500 more days" in (tmp_path / "worth.svg").read_text()
+    assert main(flags) == 0
+    assert re.search(r"5 more days would save about [\d.]+ a day", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize(
+    ("risk", "least", "most"), [("regret:0.9", 15, 19), ("outcomes:0.9", 0, 0)]
+)
+def test_regret_and_outcomes_give_whole_orders(risk, least, most, capsys):
+    assert main(["solve", "newsvendor", f"--risk={risk}", "--budget=60000", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["x"] in range(least, most + 1)

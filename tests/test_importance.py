@@ -44,7 +44,9 @@ def test_weights_count_in_a_solve_and_its_errors_and_under_jit(key):
     tilted = bx.Posterior(draws, weights=stats.norm.pdf(draws, 1, 0.5) / stats.norm.pdf(draws))
     found = bx.minimize(key, lambda key, x, t: (x - t) ** 2, 0.5, tilted, bx.Mean(), budget=50_000)
     assert found.x == pytest.approx(1, abs=0.03)
-    assert found.tail_draws == pytest.approx(importance.effective_size(tilted.weights), rel=0.01)
+    assert found.tail_draws == pytest.approx(
+        float(importance.effective_size(tilted.weights)), rel=0.01
+    )
     scored = jax.jit(lambda known: bx.evaluate(key, identity, 1.0, known, bx.Mean(), budget=4000))
     assert scored(tilted).value == pytest.approx(1, abs=0.03)
 

@@ -54,7 +54,7 @@ class Crowd:
         self.shared = not (single or is_linear(risk))
         self.moves = _moves(region)
         size = kernel.dimension
-        self.measurements = min(9 + 3 * size, 60) if kernel.gradient else 9 * len(self.moves) + 1
+        self.measurements = min(9 + 3 * size, 60) if kernel.gradient else 18 * len(self.moves)
 
     def table(self, members: Members, x: np.ndarray, which: np.ndarray, shared: bool) -> np.ndarray:
         """The mean cost and gradient of each scenario of the members in `which`, at their `x`."""

@@ -66,7 +66,7 @@ class Futures:
         """The coordinates marked in `known`, and how many independent neighbourhoods there are.
 
         If the rest depend on them, the rest come from draws with nearby values, moved along a
-        regression in normal scores (Beaumont, Zhang and Balding, 2002).
+        quadratic fit in normal scores (Beaumont, Zhang and Balding, 2002).
         """
         leaves = jax.tree.leaves(self.thetas)
         table = np.hstack([leaf.reshape(self.count, -1) for leaf in leaves], dtype=float)
@@ -75,31 +75,30 @@ class Futures:
         scores = special.ndtri((np.argsort(orders, 0) + 0.5) / self.count) * (np.ptp(table, 0) > 0)
         given, rest = scores[:, known], scores[:, ~known]
         truths = self.truths(members, np.argsort(z_code(Host(), given), stable=True))
-        order = np.argsort(z_code(Host(), rest), stable=True)
-        dependent, neighbourhoods = _dependent(given, rest), np.inf
         if self.short:  # Then only draws that agree with what was learned remain.
             same = (table[truths][:, None, known] == table[:, known]).all(2)
             return *self._resampled(np.arange(self.count), same, scenarios), np.inf
-        near = np.broadcast_to(order, (members, self.count))
-        if dependent and given.shape[1] <= _LOCAL:
+        order = np.argsort(z_code(Host(), rest), stable=True)
+        near, neighbourhoods = np.broadcast_to(order, (members, self.count)), np.inf
+        dependent, local = _dependent(given, rest), given.shape[1] <= _LOCAL
+        if dependent and local:
             from scipy.spatial import KDTree  # Slow to import.
 
-            count = max(min(8 * scenarios, self.count // 8), 2)
-            near = order[
-                np.sort(KDTree(given[order]).query(given[truths], count, workers=-1)[1], 1)
-            ]
-            neighbourhoods = self.count / min(count, 2 * scenarios)
-        slopes = np.linalg.lstsq(given, rest)[0] if dependent else None
+            count = min(max(4 * scenarios, 16 * _terms(given[0], local).size), self.count)
+            found = KDTree(given[order]).query(given[truths], count, workers=-1)[1]
+            near, neighbourhoods = order[np.sort(found, 1)], self.count / count
 
         def sample(half: np.ndarray) -> PyTree:
             places = (self.evenly(members, scenarios) * half.shape[1]).astype(int)
             index = np.take_along_axis(half, places, 1)
-            drawn = table[index]
-            if slopes is not None:
-                moved = rest[index] + (given[truths, None] - given[index]) @ slopes
-                ranks = np.minimum(special.ndtr(moved) * self.count, self.count - 1).astype(int)
-                columns = np.flatnonzero(~known)
-                drawn[..., columns] = table[orders[ranks, columns], columns]
+            drawn, columns = table[index], np.flatnonzero(~known)
+            if dependent:
+                fitted = half if local else half[0]
+                terms = _terms(given[fitted], local)
+                slopes = np.linalg.pinv(terms, rtol=1e-9) @ rest[fitted]
+                shifts = (_terms(given[truths, None], local) - _terms(given[index], local)) @ slopes
+                ranks = (special.ndtr(rest[index] + shifts) * self.count).astype(int)
+                drawn[..., columns] = table[orders[ranks.clip(0, self.count - 1), columns], columns]
             drawn[..., known] = table[truths][:, None, known]
             return trees.unravel(trees.take(self.thetas, 0), drawn)
 
@@ -152,6 +151,16 @@ class Futures:
 
         step = 1 if self.short else 2
         return sample(np.s_[::step]), sample(np.s_[step - 1 :: step])
+
+
+def _terms(scores: np.ndarray, crossed: bool) -> np.ndarray:
+    """Of a quadratic, on the last axis."""
+    first, second = (
+        np.triu_indices(scores.shape[-1]) if crossed else np.diag_indices(scores.shape[-1])
+    )
+    return np.concatenate(
+        [scores[..., :1] ** 0, scores, scores[..., first] * scores[..., second]], -1
+    )
 
 
 def _dependent(given: np.ndarray, rest: np.ndarray) -> bool:

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from brojax import labels, trees
@@ -12,7 +13,7 @@ from brojax.learning.crowd import Members
 from brojax.learning.futures import REPLICATES
 from brojax.learning.setting import Setting
 from brojax.posterior import Posterior
-from brojax.results import Estimate
+from brojax.results import Estimate, Result
 from brojax.risks import Mean, Risk, without_regret
 from brojax.sampling import weights
 from brojax.simulation.estimators import Differences, LikelihoodRatio, as_estimator
@@ -28,6 +29,7 @@ class Hindsight(NamedTuple):
 
     Attributes:
         spent: The runs that found each draw's best decision.
+        share: Of the draws that it uses.
         error: The risk's standard error from using only some of the draws.
         shortfall: The most by which those decisions may miss the least cost, on average.
     """
@@ -36,12 +38,23 @@ class Hindsight(NamedTuple):
     posterior: Posterior
     risk: Risk
     spent: int
+    share: float
     error: float
     shortfall: float
 
     def left(self, budget: int | None) -> int | None:
         """The budget in its runs."""
-        return budget and (budget - self.spent) // 2
+        return budget and max((budget - self.spent) // 2, 1)
+
+    def restated(self, result: Result) -> Result:
+        """Its result, in which using only some of the draws counts as simulation error."""
+        unused = jax.tree.map(lambda error: error * (1 - self.share) ** 0.5, result.draws_error)
+        return result._replace(
+            error=jax.tree.map(jnp.hypot, result.error, unused),
+            draws_error=jax.tree.map(lambda error: error * self.share**0.5, result.draws_error),
+            tail_draws=result.tail_draws / self.share if self.share else np.inf,
+            simulations=2 * result.simulations + self.spent,
+        )
 
     def widened(self, estimate: Estimate) -> Estimate:
         """An estimate of its risk, with the errors of the draws and their decisions."""
@@ -106,8 +119,9 @@ def hindsight(
     paired = Posterior(draws, chains=False)._replace(weights=posterior.weights if every else None)
     regret: Any = jax.tree_util.Partial(_regret, estimator.simulate)
     regret = Differences(regret) if isinstance(estimator, Differences) else regret
+    share = min(count / float(posterior._effective_size() or np.inf), 1)
     shortfall = max(float(np.mean(solved.gain + solved.promise - held)), 0)
-    return Hindsight(regret, paired, risk, crowd.spent, error, shortfall)
+    return Hindsight(regret, paired, risk, crowd.spent, share, error, shortfall)
 
 
 def _regret(simulate: Simulator, key: jax.Array, x: PyTree, pair: tuple[PyTree, PyTree]) -> Any:

@@ -165,7 +165,7 @@ class _Study:
         self.futures = self.setting.futures(self.crowd, self.runs)
         self.runs -= self.crowd.spent
         # How far the best decision moves with θ is the natural first step.
-        scatter = trees.ravel(result.draws_error, np) * np.sqrt(result.tail_draws)
+        scatter = trees.ravel(result.draws_error, np) * min(result.tail_draws, 1e30) ** 0.5
         self.lengths = self.setting.lengths(scatter)
 
     def knowing_all(self) -> Estimate:

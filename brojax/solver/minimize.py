@@ -14,7 +14,7 @@ from brojax import trees
 from brojax.checks import audit, faults
 from brojax.checks.projection import is_projection
 from brojax.constraints import Box, ConstraintLike, Projection, as_constraint
-from brojax.learning.regret import hindsight
+from brojax.learning.regret import Hindsight, hindsight
 from brojax.limits import Limit, as_sides
 from brojax.posterior import Posterior
 from brojax.results import Doubt, Result, Status
@@ -103,35 +103,19 @@ def minimize(
     posterior, risk, constraint = Posterior._of(posterior), as_risk(risk), as_constraint(constraint)
     constraint._check(x0)
     settings.check_optimizer(optimizer, schedule, x0)
-    if any(has_term(side.risk, Regret) for side in as_sides(limits)) or (
-        limits and has_term(risk, Regret)
-    ):
-        raise ValueError("Regret cannot be combined with limits=. Use the risk inside it.")
-    if has_term(risk, Regret):
-        budget = budget and trees.as_count(budget, "budget")
-        posed = hindsight(key, simulate, x0, posterior, risk, constraint, budget)
-        poor = posterior._doubts(3)
-        found = minimize(
-            *(key, posed.simulate, x0, posed.posterior, posed.risk, constraint),
-            budget=posed.left(budget),
-            optimizer=optimizer,
-            schedule=schedule,
-            shared_noise=shared_noise,
-            check=check,
-            devices=devices,
-            checkpoint=checkpoint,
-            progress=progress,
-            starts=starts,
-        )
-        return found._replace(
-            simulations=2 * found.simulations + posed.spent, doubts=found.doubts | poor
-        )
     sides, starts = as_sides(limits), trees.as_count(starts, "starts", most=1000)
+    budget = budget if budget is None else trees.as_count(budget, "budget")
+    doubts, posed = posterior._doubts(3), None
+    if any(has_term(own, Regret) for own in (risk, *(side.risk for side in sides))):
+        if sides:
+            raise ValueError("Regret cannot be combined with limits=. Use the risk inside it.")
+        posed = hindsight(key, simulate, x0, posterior, risk, constraint, budget)
+        simulate, posterior, risk, budget = *posed[:3], posed.left(budget)
+
     whole = tuple(np.flatnonzero(constraint._whole(x0)).tolist())
     _, single = of_outcomes([risk, *(side.risk for side in sides)])
     contested = settings.check_contest(sides, starts, whole, single, optimizer, schedule, x0)
-    limit = _CEILING if schedule is None else 2**31 - 1
-    limit = limit if budget is None else trees.as_count(budget, "budget")
+    limit = budget or (_CEILING if schedule is None else 2**31 - 1)
 
     def pose(estimator: Pathwise) -> Method:
         estimator = estimator._replace(outputs=outputs)._for(single)
@@ -168,7 +152,6 @@ def minimize(
     with method.xp.context():
         state = method.start(test.cost)
         state = state._replace(audited=np.bool_(not test.cost), switched=np.bool_(test.switched))
-        poor = posterior._doubts(3)
         driver = Driver(method, state, progress, schedule.simulations if schedule else budget)
         if checkpoint is not None:
             if method.xp.traced:
@@ -180,12 +163,12 @@ def minimize(
         except KeyboardInterrupt:
             if method.xp.traced:
                 raise
-        driver.state = driver.state._replace(doubts=driver.state.doubts | poor)
+        driver.state = driver.state._replace(doubts=driver.state.doubts | doubts)
         if functions := [part for part in constraint._parts() if isinstance(part, Projection)]:
             regions = (Region(method.xp, part, x0) for part in functions)
             sound = method.xp.stack([is_projection(own, driver.state.x) for own in regions]).all()
             driver.state = method.doubt(driver.state, ~sound, Doubt.PROJECTION)
-        return driver.result() if method.xp.traced else _conclude(driver)
+        return driver.result() if method.xp.traced else _conclude(driver, posed)
 
 
 def _solve(driver: Driver, test: audit.Test, differences: Callable[[], Method]) -> None:
@@ -241,13 +224,14 @@ def _warn_of_masked_nan(method: Method, state: State) -> State:
     return state._replace(simulations=state.simulations + 1)
 
 
-def _conclude(driver: Driver) -> Result:
+def _conclude(driver: Driver, posed: Hindsight | None) -> Result:
     driver.save()
     result, state, method = driver.result(), driver.state, driver.method
     if result.status is Status.NOT_FINITE:
         raise faults.explain(method.kernel.estimator, method.kernel.fault, result.x, result)
     if state.status <= RUNNING or not state.audited:
         result = result._replace(status=Status.INTERRUPTED)
+    result = posed.restated(result) if posed else result
     # A tie is no fault, so only the result itself tells of it.
     for message in result._replace(doubts=result.doubts & ~Doubt.TIED).warnings:
         warnings.warn(message, stacklevel=3)

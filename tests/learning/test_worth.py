@@ -69,7 +69,7 @@ def test_a_cost_with_a_jump(key):
         for s in (2**0.5, 1)
     ]
     found = bx.value_of_information(
-        key, bx.Differences(fined), 22.0, known, bx.Mean(), budget=1_000_000
+        key, bx.Differences(fined), 22.0, known, bx.Mean(), bx.Box(19.0), budget=1_000_000
     )
     assert found.total.low < least[0] - least[1] < found.total.high < 2 * found.total.low
 
