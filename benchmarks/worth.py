@@ -37,6 +37,7 @@ def _observe_a(theta: dict[str, jax.Array]) -> dist.Distribution:
 def figures(case: str, seed: int, budget: int | None = None) -> dict[str, tuple[float, ...]]:
     """For each saving, the total first: its value, its interval and the exact answer."""
     settings: tuple[Any, ...] = _switch, 0.5, _CHOICE, bx.Mean(), bx.Box(0.0, 1.0)
+    observe: Any
     sizes, observe, exact = [100], _observe_a, [0.479811, 0.083315, 0.395593, 0.0, 0.082118]
     if case in _TAIL:
         risk = bx.Mean() if case == "Mean()" else bx.CVaR(0.9)
@@ -44,7 +45,7 @@ def figures(case: str, seed: int, budget: int | None = None) -> dict[str, tuple[
             (bowl, 1.0, dist.Normal(20.0, 2.0), risk),
             [*SIZES],
             _observe_bowl,
-        )  # type: ignore[assignment]
+        )
         left = np.append(0, (1 / 4 + np.array(SIZES) / 16) ** -0.5)
         exact = ((4 - left**2 + _TAIL[case] ** 2 * (2 - left) ** 2) / 2).tolist()
     key = jax.random.key(seed)

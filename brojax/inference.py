@@ -62,7 +62,7 @@ def nuts(
     )
     if not trees.is_traced(posterior):
         _require_finite(posterior.draws)
-        posterior._warn(3)
+        posterior._doubts(3)
     return posterior
 
 

@@ -108,7 +108,7 @@ def worth(
         information = bx.value_of_information(*settings, groups=problem.inputs, budget=budget)
         if problem.observe or problem.imagine:
             messages.progress("Valuing further data")
-            ways = {"observe": problem.observe, "imagine": problem.imagine}
+            ways: dict[str, Any] = {"observe": problem.observe, "imagine": problem.imagine}
             data = bx.value_of_data(*settings, sizes=sizes, budget=budget, **ways)
     return Worth(information, sizes, data)
 

@@ -63,7 +63,7 @@ class Crowd:
         def lanes(lane: np.ndarray) -> Lanes:
             cell, run = np.divmod(lane, runs)
             row, scenario = np.divmod(cell, scenarios)
-            among = (0, 1) if shared else (scenario, scenarios)
+            among: tuple[Any, Any] = (0, 1) if shared else (scenario, scenarios)
             thetas = trees.take(members.thetas, (which[row], scenario))
             return Lanes(cell, x[row], thetas, Place(which[row], *among, run, runs))
 

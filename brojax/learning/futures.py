@@ -56,9 +56,9 @@ class Futures:
         index = (self.evenly(REPLICATES, members // REPLICATES).ravel() * self.count).astype(int)
         return index if order is None else order[index]
 
-    def knowing_all(self, members: int) -> tuple[PyTree, PyTree]:
-        """θ itself."""
-        return (trees.take(self.thetas, self.truths(members)[:, None]),) * 2
+    def knowing_all(self, members: int) -> PyTree:
+        """θ itself, which serves as both samples."""
+        return trees.take(self.thetas, self.truths(members)[:, None])
 
     def knowing(
         self, known: np.ndarray, members: int, scenarios: int

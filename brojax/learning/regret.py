@@ -90,7 +90,7 @@ def hindsight(
     count = int(min(lanes ** (0.7 if traits.random else 1), _MOST_DRAWS))
     count = max(count // REPLICATES, 1) * REPLICATES
     every = (posterior.size or np.inf) <= count
-    thetas = jax.tree.map(np.asarray, posterior.draws) if every else futures.knowing_all(count)[0]
+    thetas = jax.tree.map(np.asarray, posterior.draws) if every else futures.knowing_all(count)
     thetas = trees.take(thetas, np.s_[:, None]) if every else thetas
     count = len(jax.tree.leaves(thetas)[0])
     runs = 2 ** int(np.log2(max(lanes / count, 1))) if traits.random else 1

@@ -5,6 +5,7 @@ it looks worse. The saving lies between the two (Mak, Morton and Wood, 1999), an
 halfway.
 """
 
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -133,8 +134,9 @@ def value_of_data(
         key, simulate, x0, Posterior._of(posterior), risk, constraint, budget, len(counts)
     )
     found = [study.after_data(observe, imagine, size) for size in counts]
-    ends = (np.array([getattr(own, end) for own in found]) for end in ("value", "low", "high"))
-    return Estimate(*jax.device_put(list(ends)), study.solved + study.crowd.spent)
+    ends = np.array([(own.value, own.low, own.high) for own in found]).T
+    value, low, high = jax.device_put(list(ends))
+    return Estimate(value, low, high, study.solved + study.crowd.spent)
 
 
 class _Study:
@@ -171,8 +173,8 @@ class _Study:
     def knowing_all(self) -> Estimate:
         luck = has_term(self.risk, Outcomes)  # Which is then all that the risk is over.
         members, scenarios, runs = self._sizes(luck)
-        samples = self.futures.knowing_all(members)
-        return self._saving(*(trees.take(own, np.s_[:, [0] * scenarios]) for own in samples), runs)
+        thetas = trees.take(self.futures.knowing_all(members), np.s_[:, [0] * scenarios])
+        return self._saving(thetas, thetas, runs)
 
     def knowing(self, known: np.ndarray) -> Estimate:
         members, scenarios, runs = self._sizes(True)
@@ -181,7 +183,8 @@ class _Study:
 
     def after_data(self, observe: Any, imagine: Any, size: int) -> Estimate:
         if not size:
-            return Estimate(*np.zeros(3, self.setting.kernel.dtype), 0)
+            zero = np.zeros((), self.setting.kernel.dtype)
+            return Estimate(zero, zero, zero, 0)
         members, scenarios, runs = self._sizes(True)
         if imagine is None:
             *samples, neighbourhoods = self.futures.after_data(observe, size, members, scenarios)
@@ -218,7 +221,7 @@ class _Study:
         crowd, x, before = self.crowd, self.setting.point, self.crowd.spent
         choosing, scoring = Members(chosen, runs, 2 * before), Members(scored, runs, 2 * before + 1)
         with Host().context():
-            allowance = self.runs - 2 * runs * np.prod(scoring.shape)
+            allowance = self.runs - 2 * runs * math.prod(scoring.shape)
             solved = crowd.solve(choosing, x, self.lengths, allowance)
             today = crowd.score(scoring, x)[:, 0]
             held = today - crowd.score(scoring, solved.x)[:, 0]
