@@ -67,8 +67,9 @@ def answers(method: str, saa: bool, replications: int) -> np.ndarray:
         risk=bx.CVaR(ALPHA),
     )
     if method == "default":
-        solvers = (functools.partial(solve, budget=e * SCENARIOS * INNER) for e in EVALUATIONS)
-        return np.stack([bx.batch(solver)(keys).x for solver in solvers], 1)
+        return np.array(
+            [[solve(key, budget=b).x for b in budgets * SCENARIOS * INNER] for key in keys]
+        )
     if method == "SA" and not saa:
         schedule = bx.Schedule(rivals.BUDGET, SCENARIOS, INNER)
         algorithm = functools.partial(

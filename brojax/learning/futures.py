@@ -4,6 +4,7 @@ Each function gives two samples from each member's later posterior: one to choos
 score by. They share no draw, unless the draws are a short list.
 """
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -56,6 +57,27 @@ class Futures:
         index = (self.evenly(REPLICATES, members // REPLICATES).ravel() * self.count).astype(int)
         return index if order is None else order[index]
 
+    @functools.cached_property
+    def _ranked(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The draws as a table, the order of each column, and their normal scores."""
+        leaves = jax.tree.leaves(self.thetas)
+        table = np.hstack([leaf.reshape(self.count, -1) for leaf in leaves], dtype=float)
+        shuffle = self.rng.permutation(self.count)  # Which breaks ties.
+        orders = shuffle[np.argsort(table[shuffle], 0, stable=True)]
+        scores = special.ndtri((np.argsort(orders, 0) + 0.5) / self.count) * (np.ptp(table, 0) > 0)
+        return table, orders, scores
+
+    def _untouched(self, observe: Callable[..., Any]) -> np.ndarray:
+        """The coordinates that the data say nothing about, even through the rest."""
+        theta = self.source.kernel.theta
+        jaxpr = jax.make_jaxpr(functools.partial(labels.call, observe))(theta).jaxpr
+        read = [*jaxpr.outvars, *(name for equation in jaxpr.eqns for name in equation.invars)]
+        unread = [not any(name is other for other in read) for name in jaxpr.invars]
+        marks = np.repeat(unread, [leaf.size for leaf in jax.tree.leaves(theta)])
+        if self.short or marks.all() or not marks.any():
+            return np.zeros_like(marks)
+        return marks & (not _dependent(self._ranked[2][:, marks], self._ranked[2][:, ~marks]))
+
     def knowing_all(self, members: int) -> PyTree:
         """θ itself, which serves as both samples."""
         return trees.take(self.thetas, self.truths(members)[:, None])
@@ -68,11 +90,7 @@ class Futures:
         If the rest depend on them, the rest come from draws with nearby values, moved along a
         quadratic fit in normal scores (Beaumont, Zhang and Balding, 2002).
         """
-        leaves = jax.tree.leaves(self.thetas)
-        table = np.hstack([leaf.reshape(self.count, -1) for leaf in leaves], dtype=float)
-        shuffle = self.rng.permutation(self.count)  # Which breaks ties.
-        orders = shuffle[np.argsort(table[shuffle], 0, stable=True)]
-        scores = special.ndtri((np.argsort(orders, 0) + 0.5) / self.count) * (np.ptp(table, 0) > 0)
+        table, orders, scores = self._ranked
         given, rest = scores[:, known], scores[:, ~known]
         truths = self.truths(members, np.argsort(z_code(Host(), given), stable=True))
         if self.short:  # Then only draws that agree with what was learned remain.
@@ -112,12 +130,15 @@ class Futures:
         count = min(count, self.count, max(_SCORES // (256 * size), 512))
         affordable = min(_WEIGHTS, _SCORES // size) // count // REPLICATES
         members = min(members, max(affordable, 4) * REPLICATES)
-        index = (self.evenly(1, count)[0] * self.count).astype(int)
-        draws, truths, kernel = (
-            trees.take(self.thetas, index),
-            self.truths(members),
+        untouched, order, kernel = (
+            self._untouched(observe),
+            np.arange(self.count),
             self.source.kernel,
         )
+        if untouched.any():  # Those need no weights, so the draws are spread over the others alone.
+            order = np.argsort(z_code(Host(), self._ranked[2][:, ~untouched]), stable=True)
+        index = order[(self.evenly(1, count)[0] * self.count).astype(int)]
+        draws, truths = trees.take(self.thetas, index), self.truths(members, order)
         replicate, number = np.divmod(np.arange(members), members // REPLICATES)
         places = Place(replicate, 0, 1, number, members // REPLICATES).stacked(Host(), members)
         words = kernel.words ^ digest(Host(), size, np.arange(kernel.words.size), 2)
@@ -138,9 +159,20 @@ class Futures:
                 "saving is known no better than its interval. Use smaller sizes, or imagine=.",
                 stacklevel=4,
             )
-        return *self._resampled(index, masses, scenarios), np.inf if self.short else count / min(
-            left, 2 * scenarios
+        chosen, scored = (
+            self._redrawn(own, untouched) for own in self._resampled(index, masses, scenarios)
         )
+        return chosen, scored, np.inf if self.short else count / min(left, 2 * scenarios)
+
+    def _redrawn(self, thetas: PyTree, marks: np.ndarray) -> PyTree:
+        """With the marked leaves drawn afresh from today's posterior."""
+        if not marks.any():
+            return thetas
+        order = np.argsort(z_code(Host(), self._ranked[2][:, marks]), stable=True)
+        places = self.rng.permuted(self.evenly(*jax.tree.leaves(thetas)[0].shape[:2]), axis=1)
+        fresh = trees.take(self.thetas, order[(places * self.count).astype(int)])
+        which = trees.unravel(trees.take(self.thetas, 0), marks)
+        return jax.tree.map(lambda mark, new, old: new if mark.all() else old, which, fresh, thetas)
 
     def _resampled(self, index: np.ndarray, masses: np.ndarray, scenarios: int) -> tuple[Any, Any]:
         def sample(half: slice) -> PyTree:
