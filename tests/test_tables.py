@@ -328,18 +328,18 @@ def test_a_large_table_is_refused_before_it_is_read(read, monkeypatch, limit, fo
     rows = [["a", "b"], *([i, i] for i in range(9))]
     data = xlsx(Sheet=rows) if form == "workbook" else "".join(f'"{a},\n",{b}\n' for a, b in rows)
     monkeypatch.setattr(cells, limit, 9 if limit == "MAX_ROWS" else 19)
-    monkeypatch.delattr(workbook, "collect")
-    monkeypatch.delattr(delimited, "collect")
+    monkeypatch.delattr(workbook, "_collect")
+    monkeypatch.delattr(delimited, "_grid")
     with pytest.raises(DataError, match="over the limit"):
         read(data)
     monkeypatch.setattr(cells, limit, 10 if limit == "MAX_ROWS" else 20)
-    with pytest.raises((NameError, DataError), match=r"collect|damaged"):
+    with pytest.raises((NameError, DataError), match=r"_grid|damaged"):
         read(data)
 
 
 def test_cells_with_no_address_are_counted_before_they_are_read(read, monkeypatch):
     data = edit_xml(xlsx(Sheet=[[1, 2, 3]] * 9), b' r="', b' q="')
     monkeypatch.setattr(cells, "MAX_CELLS", 26)
-    monkeypatch.delattr(workbook, "collect")
+    monkeypatch.delattr(workbook, "_collect")
     with pytest.raises(DataError, match="over the limit"):
         read(data)

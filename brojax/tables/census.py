@@ -3,8 +3,11 @@
 import posixpath
 import re
 import zipfile
+from collections import Counter
 from collections.abc import Iterator
 from xml.etree import ElementTree
+
+import numpy as np
 
 from brojax.tables.cells import fold, refuse_past_limits
 
@@ -12,20 +15,27 @@ _CHUNK = 2**20
 _COLUMN = re.compile(rb' r="([A-Z]{1,3})\d')
 
 
-def check_text(text: str, delimiter: str, name: str) -> None:
-    """Raise if delimited text is past a limit. A quoted cell counts once, whatever it holds."""
-    rows = cells = width = start = 0
-    blank = f"{delimiter},;| \t"
+def check_text(text: str, delimiter: str, name: str) -> int:
+    """Raise if delimited text is past a limit, or else return its rows' commonest width."""
+    rows = cells = lines = start = 0
+    widths: Counter[int] = Counter()
+    blank = np.isin(np.arange(256), list(f"{delimiter},;| \t\n".encode()))
     while start < len(text):
         end = text.find("\n", start + _CHUNK) + 1 or len(text)
         if text.count('"', start, end) % 2:  # The line end is inside a cell.
             end = text.find("\n", text.find('"', end) + 1 or len(text)) + 1 or len(text)
-        lines = "x".join(text[start:end].split('"')[::2]).removesuffix("\n").split("\n")
-        filled = [line for line in lines if line.strip(blank)]
-        widths = [1 + line.count(delimiter) for line in filled] if delimiter != " " else [1]
-        rows, cells = rows + len(filled), cells + len(lines) - len(filled) + sum(widths)
-        width, start = max([width, *widths]), end
-        refuse_past_limits(rows, cells, width, name)
+        bare = "x".join(text[start:end].split('"')[::2]).removesuffix("\n")
+        chunk = np.frombuffer(f"\n{bare}".encode(errors="replace"), np.uint8)
+        firsts = np.flatnonzero(chunk == ord("\n"))
+        filled = ~np.logical_and.reduceat(blank[chunk], firsts)
+        marks = np.searchsorted(np.flatnonzero(chunk == ord(delimiter)), np.r_[firsts, len(chunk)])
+        own = 1 + np.diff(marks)[filled]
+        widths.update(dict(zip(*np.unique(own, return_counts=True), strict=True)))
+        rows, cells = rows + len(own), cells + len(firsts) - len(own) + own.sum()
+        lines, width, start = lines + len(firsts), max(widths, default=1), end
+        # Arrow holds a blank line as a row, though a cheap one.
+        refuse_past_limits(rows, max(cells, lines * width // 4), width, name)
+    return int(max(widths, key=widths.__getitem__, default=1))
 
 
 def check_workbook(archive: zipfile.ZipFile, wanted: str | None, name: str) -> None:

@@ -1,57 +1,102 @@
-"""From delimited text to rows."""
+"""From delimited text to a grid, by Arrow's parser."""
 
-import csv
-import io
 import re
-from collections.abc import Iterator
+from collections.abc import Callable
 from itertools import islice
+from typing import Any
 
-from brojax.tables.cells import SAMPLE_ROWS, Row, collect, trim
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from brojax.tables.cells import MAX_ROWS, SAMPLE_ROWS, refuse_past_limits, visible
 from brojax.tables.census import check_text
+from brojax.tables.grid import Column, Grid, take, to_numpy
 from brojax.tables.messages import DataError, log, quote
 from brojax.tables.numerals import parse
 
-_ONE_COLUMN = "\0"  # Decoded text never holds it, so it splits nothing.
+_ONE_COLUMN = "\x1f"  # A control character, which splits nothing that people write.
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*(?=\n)', re.IGNORECASE)
 
 
-def split(text: str, decimal: str | None, name: str) -> tuple[list[Row], str]:
+def split(text: str, decimal: str | None, name: str) -> tuple[Grid, str]:
     """Return the rows that are not blank, and the delimiter."""
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
-    check_text(text, _ONE_COLUMN, name)
+    text = visible(text).replace("\r\n", "\n").replace("\r", "\n")
+    if text.count("\n") > MAX_ROWS:
+        check_text(text, _ONE_COLUMN, name)
     if "```" in text:  # Markdown fences around a pasted table.
         text = re.sub(r"(?m)^```\w*$", "", text)
     if (declared := _DECLARATION.match(text)) and declared[1] != '"':
         text, delimiter = text[declared.end() :], declared[1]
+        if not delimiter.isascii():
+            text, delimiter = text.replace(delimiter, _ONE_COLUMN), _ONE_COLUMN
     else:
         delimiter = _find_delimiter(text, decimal, name)
-    check_text(text, delimiter, name)
-    return collect(_rows(text, delimiter, name), name), delimiter
+    width, text = check_text(text, delimiter, name), f"\n{text}\n"
+    if ' "' in text and delimiter != " ":  # Arrow sees a quotation only at the start of a cell.
+        for before in (delimiter, "\n"):
+            text = re.sub(f'{re.escape(before)} +"', f'{before}"'.replace("\\", r"\\"), text)
+    text = re.sub(r'\n""(?= *\n)', '\n""""""', text)  # How pandas writes NaN in a lone column.
+    return _grid(text, delimiter, width, name), delimiter
 
 
-def _rows(text: str, delimiter: str, name: str) -> Iterator[Row]:
-    # The closing line shows an unclosed quote: it is swallowed with everything else.
-    stream = io.StringIO(f"{text}\n\0")
-    reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=delimiter != " ")
-    line, start = 1, 0
-    try:
-        for cells in reader:
-            if start > len(text):
-                return
-            end = stream.tell()
-            if end > len(text) + 1:
-                break
-            if text[start:end].strip() == '""':  # How pandas writes NaN in a lone column.
-                cells = ['""']
-            if reader.line_num > line and _swallows_rows(cells, delimiter):
-                break
-            yield Row(line, [trim(cell) for cell in cells])
-            line, start = reader.line_num + 1, end
-    except csv.Error:
-        pass
-    raise DataError(
-        f'{name}, line {line}: a quotation mark (") is not closed, or a cell is too long. '
-        "Close or remove the mark, or shorten the cell."
+def _grid(text: str, delimiter: str, width: int, name: str) -> Grid:
+    """Read the rows of the commonest width, and then the others, padded. Line 0 is blank."""
+    odd: list[tuple[int, int, str]] = []
+
+    def set_aside(row: Any) -> str:
+        odd.append((row.number - 1, row.actual_columns, row.text))
+        return "skip"
+
+    # The closing row shows an unclosed quotation: it is swallowed with everything else.
+    columns = _parse(f"{text}\0{delimiter * (width - 1)}", delimiter, width, set_aside)
+    places = np.array([row[0] for row in odd], int)
+    count = len(columns[0]) + len(odd)
+    widths, breaks, usual = np.full(count, width), np.zeros(count, int), np.ones(count, bool)
+    widths[places], usual[places] = [row[1] for row in odd], False
+    if text.count("\n") >= count:
+        breaks[places] = [row[2].count("\n") for row in odd]
+        breaks[usual] = sum(to_numpy(pc.count_substring(each, "\n")) for each in columns)
+    lines = np.arange(count) + breaks.cumsum() - breaks
+    if not usual[-1] or columns[0][-1].as_py() != "\0":
+        raise _unclosed(name, lines[-1])
+    if odd:
+        most = max(widths.max(), width)
+        refuse_past_limits(0, count * most // 4, most, name)
+        padded = "\n".join(own + delimiter * (most - size) for _, size, own in odd)
+        columns += [take(Column.of([""]).cells, 0 * lines[usual])] * (most - width)
+        order = np.argsort(np.r_[np.flatnonzero(usual), places], kind="stable")
+        pairs = zip(columns, _parse(padded + "\n", delimiter, most, None), strict=True)
+        columns = [take(pa.concat_arrays(pair), order) for pair in pairs]
+    grid = Grid([Column(pc.utf8_trim_whitespace(each)) for each in columns], lines, widths)
+    for row in grid.rows(np.flatnonzero(breaks)[: 10 * SAMPLE_ROWS]):
+        if _swallows_rows(row.cells, delimiter):
+            raise _unclosed(name, row.line)
+    filled = np.flatnonzero(np.logical_or.reduce([each.filled for each in grid.columns])[:-1])
+    refuse_past_limits(len(filled), 0, len(columns), name)
+    return grid.take(filled)
+
+
+def _parse(text: str, delimiter: str, width: int, odd: Callable[[Any], str] | None) -> list[Any]:
+    names, data = list(map(str, range(width))), text.encode(errors="replace")
+    table = csv.read_csv(
+        pa.BufferReader(data),
+        csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
+        csv.ParseOptions(
+            delimiter=delimiter,
+            newlines_in_values=True,
+            ignore_empty_lines=False,
+            invalid_row_handler=odd,
+        ),
+        csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+    )
+    return [column.combine_chunks() for column in table.columns]
+
+
+def _unclosed(name: str, line: int) -> DataError:
+    return DataError(
+        f'{name}, line {line}: a quotation mark (") is not closed. Close or remove the mark.'
     )
 
 
@@ -62,7 +107,7 @@ def _swallows_rows(cells: list[str], delimiter: str) -> bool:
 
 
 def _find_delimiter(text: str, decimal: str | None, name: str) -> str:
-    filled = (line.strip() for line in io.StringIO(text) if line.strip(" \t\n,;|"))
+    filled = (line[0].strip() for line in re.finditer(".+", text) if line[0].strip(" \t,;|"))
     lines = [line[:10_000] for line in islice(filled, SAMPLE_ROWS)]
     bare = [re.sub(r'(?<![^,;|\s])"[^"]*"', "x", line) for line in lines]
     hits = {d: [i for i, line in enumerate(bare) if d in line] for d in "\t;|,"}

@@ -1,33 +1,37 @@
-"""Find the header among the rows, and check that what follows it is a table."""
+"""Find the header among the rows, and where the table below it ends."""
 
 import re
 
-from brojax.tables.cells import SAMPLE_ROWS, Row, Uncalculated
+import numpy as np
+
+from brojax.tables.cells import SAMPLE_ROWS, Row, Uncalculated, fold
+from brojax.tables.grid import Grid
 from brojax.tables.messages import DataError, log, quote
 from brojax.tables.numerals import is_missing, parse
+from brojax.tables.strays import refuse_shifted_cells, refuse_summaries
 from brojax.text import printable
 
 # Dates, times and mistyped numbers: a leading digit and no whole word.
 _NEAR_NUMBER = re.compile(r"\W{0,3}\d(?!.*[^\W\d]{4})")
-_SUMMARY = re.compile(
-    r"(?:(?P<sum>(?:grand |sub-? ?)?total[es]?|sum|summe|gesamt(?:summe)?|totaal|somme|suma|итого)"
-    r"|average|avg|mean|median|mittelwert)\s*(?:[:(].*|\d+)?",
-    re.IGNORECASE,
-)
+_LEVELS = {"ticker", "tickers", "symbol", "symbols"}  # How downloads label a row of the header.
 
 
-def arrange(rows: list[Row], name: str, *, delimited: bool) -> tuple[list[str], list[Row]]:
+def arrange(grid: Grid, name: str, *, delimited: bool) -> tuple[list[str], Grid]:
     """Return the name of each position ("" if it has none) and the data rows."""
-    if not rows:
+    if not (head := grid.rows()):
         raise DataError(f"{name} is empty. Give a table with at least one row of numbers.")
-    values = _value_positions(rows[:SAMPLE_ROWS])
-    start = _find_header(rows[:SAMPLE_ROWS], values, name)
-    header, body = ([], rows) if start is None else (rows[start].cells, rows[start + 1 :])
-    if not body:
+    values = _value_positions(head)
+    start = _find_header(head, values, name)
+    header, skip = ([], 0) if start is None else _stacked(head, start, values)
+    rows = np.arange(skip, len(grid.lines))
+    if start is not None and _filled(head[start]) > 1:
+        rows = _first_table(grid, rows, head[start], values, name)
+    if not len(rows):
         raise DataError(f"{name} has a header but no data. Add rows of numbers below it.")
-    _refuse_summaries(body, name)
+    body = grid.take(rows)
+    refuse_summaries(body, name)
     if delimited:
-        _refuse_shifted_cells(header or body[0].cells, body, values, name)
+        refuse_shifted_cells(header or head[0].cells, body, values, name)
     return [printable(" ".join(cell.split())) for cell in header], body
 
 
@@ -96,42 +100,69 @@ def _filled(row: Row) -> int:
     return sum(map(bool, row.cells))
 
 
-def _refuse_summaries(body: list[Row], name: str) -> None:
-    labels = [next(filter(None, row.cells)) for row in body]
-    for index, label in enumerate(labels):
-        match = _SUMMARY.fullmatch(label)
-        # "Average" may be an ordinary category, unless it first appears at the foot.
-        if match and (match["sum"] or (index >= len(body) - 3 and labels.index(label) == index)):
-            raise DataError(
-                f"{name}, line {body[index].line}: {quote(label)} marks a summary row, which would "
-                "count as an observation. Delete the row, or change its label if it is data."
-            )
+def _stacked(rows: list[Row], start: int, values: set[int]) -> tuple[list[str], int]:
+    """The names, and the first row of data. Names that repeat are joined to the rows beside."""
+
+    def names(row: Row) -> list[str]:
+        return [fold(cell) for i, cell in enumerate(row.cells) if i in values and cell]
+
+    end = start + 1
+    while end < len(rows) - 1 and not any(map(_is_value, rows[end].cells)):
+        end += 1
+    own, above = names(rows[start]), rows[max(start - 1, 0)]
+    repeated = len(set(own)) < len(own)
+    if not (repeated or any(fold(row.cells[0]) in _LEVELS for row in rows[start:end])):
+        return rows[start].cells, start + 1
+    first = start - (above.line == rows[start].line - 1 and any(above.cells[1:]))
+    width = max(len(row.cells) for row in rows[first:end])
+    levels = [row.cells + [""] * (width - len(row.cells)) for row in rows[first:end]]
+    if len(levels) == 1:
+        return rows[start].cells, start + 1
+    for i in range(2, width):  # A merged cell reaches across the empty ones after it.
+        levels[0][i] = levels[0][i] or (levels[0][i - 1] if levels[1][i] else "")
+    corner = next((level[0] for level in reversed(levels) if level[0]), "")
+    telling = [level for level in levels if len(set(level[1:]) - {""}) > 1] or levels
+    joined = [" ".join(parts).strip() for parts in zip(*telling, strict=True)]
+    return [corner if fold(corner) not in _LEVELS else "", *joined[1:]], end
 
 
-def _refuse_shifted_cells(header: list[str], body: list[Row], values: set[int], name: str) -> None:
-    """An extra or a lost delimiter moves every later cell into the wrong column."""
-    width = max(i for i, cell in enumerate(header) if cell) + 1
-    needed = max((i + 1 for i in values if i < width), default=0)
-    # Where the last column is mostly blank, a shifted row spills into it and not beyond.
-    blank_last = sum(len(row.cells) == len(header) and not row.cells[width - 1] for row in body)
-    short = None
-    for row in body:
-        if 2 * blank_last > len(body) and len(row.cells) > len(header) and row.cells[width - 1]:
-            raise DataError(
-                f"{name}, line {row.line}, column {len(header) + 1}: the row has more cells than "
-                "the header. Put quotation marks around the cell that contains the delimiter."
+def _first_table(
+    grid: Grid, rows: np.ndarray, header: Row, values: set[int], name: str
+) -> np.ndarray:
+    """Leave out a header that is repeated, and everything from a second table or a footer on."""
+    wordy = np.ones(len(grid.lines), bool)
+    for i in values:
+        if wordy[rows].any():
+            wordy &= ~grid.columns[i].matches(r"^\W{0,3}\d")
+    suspects = rows[1:][wordy[rows[1:]]][: 10 * SAMPLE_ROWS]
+    found = dict(zip(suspects.tolist(), grid.rows(suspects), strict=True))
+    steps = np.diff(grid.lines, prepend=0)
+    usual = steps[rows[1:]].min(initial=grid.lines[-1])
+
+    def is_title(index: int) -> bool:
+        return index in found and _filled(found[index]) == 1 and _is_name(found[index].cells[0])
+
+    def is_repeat(row: Row) -> bool:
+        return [*filter(None, row.cells)] == [*filter(None, header.cells)]
+
+    repeats = []
+    for index, row in found.items():
+        after = index
+        while is_title(after):
+            after += 1
+        below, apart = found.get(after), steps[index] > min(usual, steps[rows[0]])
+        if below and is_repeat(below) and after == index and not apart:
+            repeats.append(index)
+            continue
+        named = (
+            [_is_name(cell) for i, cell in enumerate(below.cells) if i in values] if below else []
+        )
+        headed = below and (is_repeat(below) or (sum(named) + (after > index) > 1 and apart))
+        if headed or (apart and after == len(grid.lines)):
+            log.warning(
+                f"{name}: only the first table is read. Line {row.line} "
+                f"({quote(' '.join(row.cells).strip())}) and all below it are left out."
             )
-        if any(row.cells[len(header) :]) or any(map(parse, row.cells[width:])):
-            extra = next(i for i in range(width, len(row.cells)) if row.cells[i])
-            raise DataError(
-                f"{name}, line {row.line}, column {extra + 1}: {quote(row.cells[extra])} has no "
-                "column name above it. Name the column, or put quotation marks around the "
-                "cell that contains the delimiter."
-            )
-        if len(row.cells) < needed:
-            short = short or row
-        elif short:
-            raise DataError(
-                f"{name}, line {short.line}, column {quote(header[len(short.cells)])}: the row "
-                f"ends after {len(short.cells)} of {width} cells. Complete it or delete it."
-            )
+            rows = rows[rows < index]
+            break
+    return np.setdiff1d(rows, repeats, assume_unique=True) if repeats else rows

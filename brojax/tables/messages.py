@@ -17,7 +17,7 @@ def quote(text: str) -> str:
     return f"'{printable(text[:40])}{'...' if len(text) > 40 else ''}'"
 
 
-def listing(names: Sequence[str]) -> str:
-    """Quote the first twenty names."""
-    rest = f" and {len(names) - 20} more" if len(names) > 20 else ""
-    return ", ".join(map(quote, names[:20])) + rest
+def listing(names: Sequence[str], most: int = 20) -> str:
+    """Quote the first few names."""
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(quote, names[:most])) + rest

@@ -1,12 +1,15 @@
-"""What one cell says as a number, with a decimal point or with a decimal comma."""
+"""What cells say as a number, with a decimal point or with a decimal comma."""
 
 import re
 from typing import NamedTuple
 
-from brojax.tables.cells import Stored, fold
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-# The common cases, short of those such as 1.234 that fit both marks.
-_PLAIN = re.compile(r"[-+]?(?:\d+|(0?\.\d+|\d+\.(?:\d{1,2}|\d{4,})))(?:[eE][-+]?\d+)?")
+from brojax.tables.cells import Stored, fold
+from brojax.tables.grid import Column, take, to_numpy
+
 _SIGNS = str.maketrans("\u2212\u2013\u2010\u2011’\u00a0\u202f\u2009", "----'   ")
 _SIGNS |= {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # Full-width forms.
 _UNIT = r"%|(?:US|[ACR])?\$|[¢£¥\u20a0-\u20bf]|USD|EUR|GBP|CHF|JPY|kr\.?|zł|Kč"
@@ -35,10 +38,46 @@ class Numeral(NamedTuple):
     comma: float | None
     unit: str = ""
 
+
+class Numerals(NamedTuple):
+    """The same for each cell of a column, with NaN for None. `unit` indexes `units`."""
+
+    point: np.ndarray
+    comma: np.ndarray
+    unit: np.ndarray
+    units: list[str]
+
     @property
-    def mark(self) -> str | None:
-        """The decimal mark that this cell proves, if only one fits."""
-        return "." if self.comma is None else "," if self.point is None else None
+    def fits(self) -> np.ndarray:
+        return ~(np.isnan(self.point) & np.isnan(self.comma))
+
+    def commonest_mark(self) -> str | None:
+        """Among the cells that fit only one decimal mark."""
+        proofs = np.isnan(self.comma).astype(int) - np.isnan(self.point)
+        if not proofs.any():
+            return None
+        return "." if (proofs.sum() or proofs[proofs.nonzero()[0][0]]) > 0 else ","
+
+
+def read_numerals(column: Column) -> Numerals:
+    """Arrow reads the bare numbers. Each other text is read once, by `parse`."""
+    values = np.full((2, len(column.kinds)), np.nan)
+    for own, (mark, group) in zip(values, (".,", ",."), strict=True):
+        whole = rf"\d{{1,40}}|[1-9]\d{{0,2}}([{group}]\d{{3}}){{1,9}}"
+        pattern = rf"^[-+]?({whole})([{mark}]\d{{1,40}})?([eE][-+]?\d{{1,3}})?$"
+        rows = np.flatnonzero(column.matches(pattern))
+        cells = pc.replace_substring(take(column.cells, rows), group, "")
+        own[rows] = to_numpy(pc.replace_substring(cells, mark, ".").cast(pa.float64()))
+    stored = column.kinds == 1
+    values[1, stored] = values[0, stored]
+    rest = np.flatnonzero(np.isnan(values).all(0))
+    codes, texts = column.take(rest).distinct
+    found = [parse(text) or Numeral(None, None) for text in texts]
+    values[:, rest] = np.array([each[:2] for each in found], float).reshape(-1, 2)[codes].T
+    units = ["", *{each.unit for each in found} - {""}]
+    unit = np.zeros(len(stored), np.int8)
+    unit[rest] = np.array([units.index(each.unit) for each in found], np.int8)[codes]
+    return Numerals(values[0], values[1], unit, units)
 
 
 def is_missing(cell: str) -> bool:
@@ -52,8 +91,6 @@ def parse(cell: str) -> Numeral | None:
         return Numeral(float(cell), float(cell))
     if len(cell) > 100:
         return None
-    if plain := _PLAIN.fullmatch(cell):
-        return Numeral(float(cell), None if plain[1] else float(cell))
     text = cell.translate(_SIGNS).removeprefix("'")
     if text.startswith('="') and text.endswith('"'):
         text = text[2:-1]

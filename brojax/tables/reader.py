@@ -6,6 +6,7 @@ from brojax.tables.decoding import decode, read_bytes
 from brojax.tables.delimited import split
 from brojax.tables.layout import arrange
 from brojax.tables.messages import DataError, listing, log, quote
+from brojax.tables.moments import ORDERS
 from brojax.tables.table import Table
 from brojax.tables.workbook import read_sheet
 from brojax.text import printable
@@ -17,6 +18,7 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    date_order: str | None = None,
 ) -> Table:
     """Read a CSV, TSV or xlsx file, told apart by content, or raise `DataError`.
 
@@ -25,23 +27,26 @@ def read_table(
         decimal: The decimal mark, "." or ",". By default the cells decide.
         encoding: The encoding of a text file that has no byte-order mark.
         sheet: The name of the sheet, for a workbook with several.
+        date_order: "dmy", "mdy" or "ymd", for dates such as 05/06/25. By default the cells decide.
     """
+    if date_order not in (None, *ORDERS):
+        raise DataError(f"--date-order must be dmy, mdy or ymd, not {quote(str(date_order))}.")
     if decimal not in (None, ".", ","):
         raise DataError(f"--decimal must be '.' or ',', not {quote(str(decimal))}.")
     path = os.fspath(source)
     name = "standard input" if path == "-" else printable(path)
     data = read_bytes(path, name)
     if data.startswith(b"PK\x03\x04"):
-        rows, delimiter, assumed = read_sheet(data, sheet, name), "", False
+        grid, delimiter, assumed = read_sheet(data, sheet, name), "", False
     else:
         text, assumed = decode(data, encoding, name)
         if sheet is not None:
             raise DataError(f"{name} is a text file and has no sheets. Leave out --sheet.")
-        rows, delimiter = split(text, decimal, name)
-    header, body = arrange(rows, name, delimited=bool(delimiter))
+        grid, delimiter = split(text, decimal, name)
+    header, body = arrange(grid, name, delimited=bool(delimiter))
     if assumed and (doubtful := [title for title in header if not title.isascii()]):
         log.warning(
             f"{name} is not UTF-8 and is read as Windows-1252. If {listing(doubtful)} looks "
             "wrong, name the code page with --encoding, for example cp1250 or cp1251."
         )
-    return Table(name, header, body, decimal, delimiter)
+    return Table(name, header, body, decimal, delimiter, date_order)

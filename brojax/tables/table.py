@@ -1,33 +1,46 @@
-"""Columns by name, as checked numbers or choices."""
+"""Columns by name, as checked numbers, choices or dates."""
 
-import math
+import copy
 import re
-from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from brojax.tables.cells import Row, Uncalculated, fold
+from brojax.tables.cells import Uncalculated, fold
+from brojax.tables.grid import Grid
 from brojax.tables.messages import DataError, listing, log, quote
-from brojax.tables.numerals import Numeral, is_missing, parse
+from brojax.tables.moments import Moments, read_moments
+from brojax.tables.numerals import Numerals, is_missing, parse, read_numerals
 
 _LABEL_NAME = re.compile(r"(.*[ _])?(date|id)|datum|timestamp|year|month|week|day|index|unnamed: 0")
 _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-2]\d|3[01])?")
+_SAMPLE = 500  # Evenly spread cells that show what kind a column is.
 
 
 class Table:
-    """The data rows of a file, from `read_table`. A column is checked when it is asked for."""
+    """The data rows of a file, from `read_table`. A column is checked when it is asked for.
+
+    `table[10:20]` is a table of those rows, and an array of row numbers or flags selects too.
+    """
 
     def __init__(
-        self, name: str, header: list[str], rows: list[Row], decimal: str | None, delimiter: str
+        self,
+        name: str,
+        header: list[str],
+        grid: Grid,
+        decimal: str | None,
+        delimiter: str,
+        date_order: str | None,
     ) -> None:
-        self._name, self._rows, self._decimal, self._delimiter = name, rows, decimal, delimiter
+        self._name, self._grid, self._rows = name, grid, np.arange(len(grid.lines))
+        self._decimal, self._delimiter, self._date_order = decimal, delimiter, date_order
         named = {i: title for i, title in enumerate(header) if title}
-        used = {i for row in rows for i, cell in enumerate(row.cells) if cell}
+        used = {i for i, column in enumerate(grid.columns) if column.filled.any()}
         self._titles = {i: named.get(i, f"column {i + 1}") for i in sorted(used | set(named))}
         self._unnamed = used - set(named) if named else set()
-        self._numeric: list[int] | None = None
+        self._known: dict[Any, Any] = {}  # Facts of whole columns, which selections share.
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -37,10 +50,17 @@ class Table:
     def __len__(self) -> int:
         return len(self._rows)
 
+    def __getitem__(self, rows: Any) -> Self:
+        if isinstance(rows, str | int):
+            raise TypeError("Select rows with a slice or an array, and a column with .numbers().")
+        part = copy.copy(self)
+        part._rows = self._rows[rows]
+        return part
+
     def numeric_columns(self) -> tuple[str, ...]:
         """The columns that mostly hold numbers, other than dates and row labels."""
         for i, title in self._titles.items():
-            if all(map(is_missing, self._cells(i))):
+            if not self._sample(i):
                 log.warning(f"{self._name}: column {quote(title)} has no values and is left out.")
         return tuple(self._titles[i] for i in self._numeric_positions())
 
@@ -61,63 +81,147 @@ class Table:
             ragged: Let the column end earlier than the others.
         """
         position = self._only_numeric() if column is None else self._find(column)
-        cells = self._cells(position)
-        while ragged and len(cells) > 1 and not cells[-1]:
-            cells.pop()
-        numerals = []
-        for index, cell in enumerate(cells):
-            if (numeral := parse(cell)) is None:
-                raise self._error(index, position, _why_not_a_number(cell))
-            numerals.append(numeral)
-        mark = self._decimal or _commonest_mark(numerals) or self._implied_mark(position, numerals)
-        unit = next((numeral.unit for numeral in numerals if numeral.unit), "")
-        values = []
-        for index, numeral in enumerate(numerals):
-            value = numeral.comma if mark == "," else numeral.point
-            if value is None:
-                problem = f"does not fit the decimal mark '{mark}'. Retype it, or set --decimal."
-            elif not math.isfinite(value):
-                problem = "is too large. Correct it or delete the row."
-            elif numeral.unit != unit and (numeral.unit or (unit == "%" and value)):
-                problem = f"is not in {unit} as other cells are. Use one unit in the column."
-            elif minimum is not None and value < minimum:
-                problem = f"must be at least {minimum:g}. Correct it or delete the row."
-            elif above is not None and value <= above:
-                problem = f"must be greater than {above:g}. Correct it or delete the row."
-            else:
-                values.append(value)
-                continue
-            raise self._error(index, position, f"{quote(cells[index])} {problem}")
-        if sum(value > 0 for value in values) > 4 and math.isclose(sum(values), 2 * values[-1]):
-            log.warning(
-                f"{self._place(len(values) - 1, position)}: {quote(cells[-1])} is the sum of the "
-                "cells above it, and is read as data. Delete the row if it is a total."
-            )
-        return np.array(values, dtype=np.float64)
+        return (self._trimmed(position) if ragged else self)._values(position, minimum, above)
 
     def choices(self, column: str, allowed: Iterable[str]) -> NDArray[np.str_]:
         """Return a text column with each cell spelled as in `allowed`, whatever its case."""
         position = self._find(column)
         spelling = {fold(choice): choice for choice in allowed}
-        chosen = []
-        for index, cell in enumerate(self._cells(position)):
-            if (choice := spelling.get(fold(cell))) is None:
-                problem = f"{quote(cell)} is not allowed" if cell else "the cell is empty"
-                options = listing(list(spelling.values()))
-                raise self._error(index, position, f"{problem}. Write one of {options}.")
-            chosen.append(choice)
-        return np.array(chosen, dtype=np.str_)
+        codes, texts = self._labels(position)
+        wrong = np.array([fold(text) not in spelling for text in texts], bool)[codes]
+        remedy = f"Write one of {listing(list(spelling.values()))}."
+        self._refuse(wrong, position, f"is not allowed. {remedy}", remedy)
+        return np.array([spelling.get(fold(text), "") for text in texts], np.str_)[codes]
 
-    def _cells(self, position: int) -> list[str]:
-        return [row.cells[position] if position < len(row.cells) else "" for row in self._rows]
+    def _once(self, fact: Any, find: Callable[[], Any]) -> Any:
+        if fact not in self._known:
+            self._known[fact] = find()
+        return self._known[fact]
 
-    def _place(self, index: int, position: int) -> str:
-        return (
-            f"{self._name}, line {self._rows[index].line}, column {quote(self._titles[position])}"
+    def _lines(self) -> np.ndarray:
+        return self._grid.lines[self._rows]
+
+    def _filled(self, position: int) -> np.ndarray:
+        return self._grid.columns[position].filled[self._rows]
+
+    def _trimmed(self, position: int) -> Self:
+        """Without the rows after a column's last cell."""
+        return self[: np.flatnonzero(self._filled(position)).max(initial=0) + 1]
+
+    def _sample(self, position: int) -> list[str]:
+        """Some of the whole column's cells, none of them missing."""
+
+        def find() -> list[str]:
+            column = self._grid.columns[position]
+            rows = np.flatnonzero(column.filled)
+            cells = column.take(rows[:: len(rows) // _SAMPLE + 1]).texts()
+            return [cell for cell in cells if not is_missing(cell)]
+
+        return self._once(("sample", position), find)
+
+    def _numerals(self, position: int) -> Numerals:
+        return self._once(position, lambda: read_numerals(self._grid.columns[position]))
+
+    def _labels(self, position: int) -> tuple[np.ndarray, list[str]]:
+        """Each row's place among the file's different texts, whatever their case and spacing."""
+
+        def find() -> tuple[np.ndarray, list[str]]:
+            codes, texts = self._grid.columns[position].distinct
+            firsts: dict[str, tuple[int, str]] = {}
+            places = [firsts.setdefault(fold(text), (len(firsts), text))[0] for text in texts]
+            return np.array(places)[codes], [text for _, text in firsts.values()]
+
+        codes, texts = self._once(("labels", position), find)
+        return codes[self._rows], texts
+
+    def _moments(self, position: int) -> Moments:
+        """A column of numbers is read as dates too."""
+
+        def find() -> Moments:
+            numbers = None
+            if any(map(parse, self._sample(position))):
+                numbers = np.fmin(*self._numerals(position)[:2])
+            return read_moments(self._grid.columns[position], numbers, self._date_order)
+
+        days, seconds, grain = self._once(("moments", position), find)
+        own = {order: each[self._rows] for order, each in days.items()}
+        return Moments(own, seconds[self._rows], grain[self._rows])
+
+    def _values(
+        self,
+        position: int,
+        minimum: float | None = None,
+        above: float | None = None,
+        blank: float | None = None,
+        remedy: str = "Enter a number or delete the row.",
+    ) -> np.ndarray:
+        """As `numbers`. `blank` stands in for missing cells, and `remedy` is for empty ones."""
+        numerals = self._numerals(position)
+        point, comma, unit = (part[self._rows] for part in numerals[:3])
+        absent = np.isnan(point) & np.isnan(comma)
+        wrong = absent.copy()
+        if blank is not None and absent.any():
+            codes, texts = self._grid.columns[position].take(self._rows[absent]).distinct
+            wrong[absent] = ~np.array(list(map(is_missing, texts)))[codes]
+        problem = "is not a finite number. Enter a number or delete the row."
+        self._refuse(wrong, position, problem, remedy)
+        mark = self._decimal or self._once(("mark", position), lambda: self._mark(position))
+        if not mark and (doubts := ~absent & (point != comma)).any():
+            first = doubts.argmax()
+            readings = f". to read it as {point[first]:g}, or --decimal , to read it as"
+            self._refuse(
+                doubts, position, f"is ambiguous. Give --decimal {readings} {comma[first]:g}."
+            )
+        values = comma if mark == "," else point
+        usual = unit[(unit > 0).argmax()] if len(unit) else 0
+        sign, least, floor = numerals.units[usual], _or_least(minimum), _or_least(above)
+        faults = {
+            f"does not fit the decimal mark '{mark}'. Retype it, or set --decimal.": np.isnan(
+                values
+            ),
+            "is too large. Correct it or delete the row.": np.isinf(values),
+            f"is not in {sign} as other cells are. Use one unit in the column.": (unit != usual)
+            & ((unit > 0) | ((sign == "%") & (values != 0))),
+            f"must be at least {least:g}. Correct it or delete the row.": values < least,
+            f"must be greater than {floor:g}. Correct it or delete the row.": values <= floor,
+        }
+        if (faulty := np.any(list(faults.values()), 0) & ~absent).any():
+            problem = next(text for text, own in faults.items() if own[faulty.argmax()])
+            self._refuse(faulty, position, problem)
+        values[absent] = blank
+        if np.sum(values > 0) > 4 and self._rows[-1] == len(self._grid.lines) - 1:
+            self._notice_total(position, values)
+        return values
+
+    def _notice_total(self, position: int, values: np.ndarray) -> None:
+        with np.errstate(all="ignore"):
+            if self._rows[0] or not abs(values.sum() / values[-1] - 2) < 2e-9:
+                return
+        place, cell = self._cell(len(values) - 1, position)
+        log.warning(
+            f"{place}: {quote(cell)} is the sum of the cells above it, and is read as data. "
+            "Delete the row if it is a total."
         )
 
-    def _error(self, index: int, position: int, problem: str) -> DataError:
-        return DataError(f"{self._place(index, position)}: {problem}")
+    def _cell(self, index: Any, position: int) -> tuple[str, str]:
+        """Where a cell is, and its text."""
+        row, title = self._rows[index], quote(self._titles[position])
+        place = f"{self._name}, line {self._grid.lines[row]}, column {title}"
+        return place, self._grid.columns[position][row]
+
+    def _refuse(self, wrong: np.ndarray, position: int, problem: str, if_empty: str = "") -> None:
+        """Raise at the first row that is flagged."""
+        if not wrong.any():
+            return
+        place, cell = self._cell(wrong.argmax(), position)
+        if isinstance(cell, Uncalculated):
+            raise DataError(
+                f"{place}: the formula has no saved result. Open the workbook in a spreadsheet "
+                "and save it."
+            )
+        if cell.strip('"'):
+            raise DataError(f"{place}: {quote(cell)} {problem}")
+        raise DataError(f"{place}: the cell is empty. {if_empty or 'Fill it or delete the row.'}")
 
     def _find(self, column: str) -> int:
         found = [i for i, title in self._titles.items() if fold(title) == fold(column)]
@@ -143,53 +247,38 @@ class Table:
         )
 
     def _numeric_positions(self) -> list[int]:
-        if self._numeric is None:
-            self._numeric = [i for i in self._titles if self._is_numeric(i)]
-        return self._numeric
+        return self._once("numeric", lambda: list(filter(self._is_numeric, self._titles)))
 
     def _is_numeric(self, position: int) -> bool:
-        cells = self._cells(position)
         if len(self._titles) > 1 and (
             _LABEL_NAME.fullmatch(fold(self._titles[position]))
-            or all(map(_COMPACT_DATE.fullmatch, cells))
+            or all(map(_COMPACT_DATE.fullmatch, self._sample(position)))
             or (position in self._unnamed and position == min(self._titles))
         ):
             return False
-        balance = numbers = 0
-        for cell in cells:
-            if isinstance(cell, Uncalculated) or parse(cell):
-                balance, numbers = balance + 1, numbers + 1
-            elif not is_missing(cell):
-                balance -= 1
-        return numbers > 0 and balance >= 0
+        return self._holds_numbers(position)
 
-    def _implied_mark(self, position: int, numerals: list[Numeral]) -> str:
-        """The decimal mark of a column whose own cells do not prove one."""
-        doubts = [i for i, numeral in enumerate(numerals) if numeral.point != numeral.comma]
-        if not doubts:
+    def _holds_numbers(self, position: int) -> bool:
+        def find() -> bool:
+            cells = self._sample(position)
+            numbers = sum(isinstance(cell, Uncalculated) or bool(parse(cell)) for cell in cells)
+            return 2 * numbers >= len(cells) > 0
+
+        return self._once(("numbers", position), find)
+
+    def _mark(self, position: int) -> str | None:
+        """The decimal mark that the column proves, or else that the other columns do."""
+        own = self._numerals(position)
+        if mark := own.commonest_mark():
+            return mark
+        if np.array_equal(own.point, own.comma, equal_nan=True):
             return "."
-        cells = self._cells(position)
-        marks = {_commonest_mark(map(parse, self._cells(i))) for i in self._numeric_positions()}
-        if len(proven := [mark for mark in marks if mark]) == 1:
-            return proven[0]
-        if not proven and self._delimiter == "," and not any("," in cell for cell in cells):
-            return "."
-        point, comma, _ = numerals[doubts[0]]
-        raise self._error(
-            doubts[0],
-            position,
-            f"{quote(cells[doubts[0]])} is ambiguous. Give --decimal . to read it as {point:g}, "
-            f"or --decimal , to read it as {comma:g}.",
-        )
+        marks = {self._numerals(i).commonest_mark() for i in self._numeric_positions()} - {None}
+        if len(marks) == 1:
+            return marks.pop()
+        commas = self._grid.columns[position].matches(",").any()
+        return "." if not marks and self._delimiter == "," and not commas else None
 
 
-def _commonest_mark(numerals: Iterable[Numeral | None]) -> str | None:
-    marks = Counter(numeral.mark for numeral in numerals if numeral and numeral.mark)
-    return marks.most_common(1)[0][0] if marks else None
-
-
-def _why_not_a_number(cell: str) -> str:
-    if isinstance(cell, Uncalculated):
-        return "the formula has no saved result. Open the workbook in a spreadsheet and save it."
-    problem = f"{quote(cell)} is not a finite number" if cell.strip('"') else "the cell is empty"
-    return f"{problem}. Enter a number or delete the row."
+def _or_least(bound: float | None) -> float:
+    return -np.inf if bound is None else bound

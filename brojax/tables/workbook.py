@@ -6,15 +6,16 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-from brojax.tables.cells import Row, Stored, Uncalculated, collect, fold, trim
+from brojax.tables.cells import Row, Stored, Uncalculated, fold, refuse_past_limits, visible
 from brojax.tables.census import check_workbook
+from brojax.tables.grid import Grid
 from brojax.tables.messages import DataError, listing, quote
 from brojax.tables.numerals import parse
 
 MAX_UNPACKED_BYTES = 200_000_000
 
 
-def read_sheet(data: bytes, sheet: str | None, name: str) -> list[Row]:
+def read_sheet(data: bytes, sheet: str | None, name: str) -> Grid:
     """Return the rows of the named sheet, or of the only visible one that holds numbers."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -26,7 +27,7 @@ def read_sheet(data: bytes, sheet: str | None, name: str) -> list[Row]:
             check_workbook(archive, sheet, name)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # About styles it drops.
-            return collect(_rows(data, sheet, name), name)
+            return _collect(_rows(data, sheet, name), name)
     except DataError:
         raise
     except Exception as error:  # openpyxl has no error type of its own for a damaged file.
@@ -34,6 +35,17 @@ def read_sheet(data: bytes, sheet: str | None, name: str) -> list[Row]:
             f"{name} is damaged, or is an archive other than an xlsx workbook. "
             "Save the table again as .xlsx or CSV."
         ) from error
+
+
+def _collect(rows: Iterator[Row], name: str) -> Grid:
+    """Keep the rows that are not blank, and stop as soon as a size limit is passed."""
+    kept, cells, width = [], 0, 0
+    for row in rows:
+        cells, width = cells + (len(row.cells) or 1), max(width, len(row.cells))
+        if any(row.cells):
+            kept.append(row)
+        refuse_past_limits(len(kept), cells, width, name)
+    return Grid.of(kept)
 
 
 def _rows(data: bytes, sheet: str | None, name: str) -> Iterator[Row]:
@@ -85,4 +97,4 @@ def _has_numbers(sheet: Any) -> bool:
 def _text(value: object) -> str:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return Stored(value)
-    return "" if value is None else trim(str(value))
+    return "" if value is None else visible(str(value)).strip()
