@@ -7,7 +7,9 @@ import scipy.optimize
 from scipy.stats import norm
 
 MEANS, SPREADS = np.array([-15.0, 10.0]), np.array([4.0, 2.0])
-QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):
+    QUICK_TO_COMPILE["xla_cpu_use_fusion_emitters"] = False
 
 
 def posterior():

@@ -22,10 +22,11 @@ from jax.extend.core import primitives
 
 from brojax.arrays import Array, Host, Traced, digest, mix
 from brojax.rewrites.bits import UNROLLED
-from brojax.rewrites.jaxprs import CALLS, CONTROL, apply, equations, is_key, named, scan_layout
+from brojax.rewrites.jaxprs import CALLS, CONTROL, apply, equations, is_key, scan_layout
 
 _MOST_BITS = 14  # A hypercube has at most this many bits of runs, and as many of scenarios.
-_DRAWS = named("random_bits random_gamma") | {UNROLLED}
+_BITS = primitives.random_bits_p, UNROLLED
+_SAMPLERS = "random_gamma", "random_poisson"  # Loops that JAX keeps folded up, and may not export.
 
 
 class Place(NamedTuple):
@@ -76,9 +77,14 @@ def can_spread(program: core.ClosedJaxpr) -> bool:
         inner = list(core.jaxprs_in_params(equation.params))
         if any(is_key(name.aval) for jaxpr in inner for name in jaxpr.constvars):
             return False
-        if equation.primitive not in _DRAWS | CONTROL and (takes != gives or (takes and inner)):
+        followed = _draws(equation) or equation.primitive in CONTROL
+        if not followed and (takes != gives or (takes and inner)):
             return False
     return True
+
+
+def _draws(equation: core.JaxprEqn) -> bool:
+    return equation.primitive in _BITS or equation.primitive.name in _SAMPLERS
 
 
 def _cell(place: Place) -> _Cell:
@@ -135,16 +141,22 @@ def _replay(cell: _Cell, program: Any, *args: Any) -> list[Any]:
 
 def _step(cell: _Cell, equation: core.JaxprEqn, args: list[Any]) -> list[Any]:
     primitive, params, run = equation.primitive, equation.params, functools.partial(_replay, cell)
-    if primitive in (primitives.random_bits_p, UNROLLED):
+    if primitive in _BITS:
         shape = *params["shape"], 2 + (params["bit_width"] == 64)
         [words] = apply(
             equation.replace(primitive=primitives.random_bits_p), args, shape=shape, bit_width=32
         )
         return [_bits(cell, words, params["bit_width"])]
-    if primitive is primitives.random_gamma_p:  # A rejection loop, which JAX keeps folded up.
-        return run(jax.make_jaxpr(functools.partial(primitive.impl, **params))(*args), *args)
+    if primitive.name in _SAMPLERS:
+        unfolded = jax.make_jaxpr(functools.partial(primitive.impl, **params))(*args)
+        if not any(e.primitive is primitive for e in equations(unfolded.jaxpr)):
+            return run(unfolded, *args)
+        # Later versions of JAX show no loop, so each run gets a key of its own there.
+        own, keys = digest(Traced(), cell.own, cell.run), args[0]
+        keys = jax.vmap(jax.random.fold_in, (0, None))(keys.ravel(), own).reshape(keys.shape)
+        return apply(equation, [keys, *args[1:]])
     inner = list(core.jaxprs_in_params(params))
-    if not any(e.primitive in _DRAWS for jaxpr in inner for e in equations(jaxpr)):
+    if not any(_draws(e) for jaxpr in inner for e in equations(jaxpr)):
         return apply(equation, args)
     if primitive is primitives.cond_p:
         branches = [functools.partial(run, branch) for branch in params["branches"]]
