@@ -22,6 +22,9 @@ GROUPS = {
         "memory": "speed.scale:memory",
         "many": "speed.scale:many",
         "scaling": "speed.scale:scaling",
+        "reading": "speed.files:reading",
+        "batches": "speed.files:batches",
+        "growth": "speed.files:growth",
     },
     "accuracy": {
         "market": "accuracy:market_rows",
@@ -38,6 +41,11 @@ GROUPS = {
         "answers": "limits:known_answers",
         "channels": "limits:channels",
         "savings": "worth:savings",
+        "patterns": "histories:patterns",
+        "rushes": "histories:rushes",
+        "stock": "histories:stock_outs",
+        "groups": "histories:groups",
+        "backtests": "histories:backtests",
     },
 }
 PARTS = GROUPS["speed"] | GROUPS["accuracy"]

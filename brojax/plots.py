@@ -20,7 +20,7 @@ from brojax.sampling.scenarios import Source
 from brojax.simulation.estimators import Pathwise, as_estimator
 from brojax.simulation.kernel import Kernel, Lanes
 from brojax.simulation.program import Simulator
-from brojax.text import printable, rounded
+from brojax.text import figure, printable, rounded
 from brojax.trees import PyTree
 
 try:
@@ -34,7 +34,7 @@ except ImportError as error:
 
 __all__ = ["data_worth", "input_worth", "path", "risk_curve", "spread", "tradeoff"]
 
-_AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # A user's $ is not a formula.
+AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # A user's $ is not a formula.
 _NAMED = 8  # Coordinates in a legend.
 # Scenarios in a block share their noise, which is fast. Many blocks keep it from shifting them all.
 _BLOCKS, _BLOCK_SCENARIOS = 64, 64
@@ -71,8 +71,9 @@ def path(result: Result, ax: Axes | None = None) -> Axes:
     ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.set_xlim(left=0)
     ax.set_xlabel(unit)
-    ax.set_title(f"{int(result.simulations):,} simulations: {Status(int(result.status))}")
-    ax.set_ylabel(next(iter(final)) if len(final) == 1 else "decision", **_AS_TEXT)
+    ending = f"{Status(int(result.status))} after {int(result.simulations):,} simulations"
+    _title(ax, f"{trees.describe(result.x, most=2)}: {ending}")
+    ax.set_ylabel(next(iter(final)) if len(final) == 1 else "decision", **AS_TEXT)
     if len(final) > 1:
         _legend(ax, legend, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
@@ -122,8 +123,9 @@ def risk_curve(
     ax = _axes(ax)
     [line] = ax.plot(places[order], value, label=str(risk).lstrip("_"))
     ax.fill_between(places[order], low, high, color=line.get_color(), alpha=0.25, linewidth=0)
-    ax.set_xlabel(name, **_AS_TEXT)
+    ax.set_xlabel(name, **AS_TEXT)
     ax.set_ylabel("risk, with its 95% band")
+    _title(ax, f"Of these, {risk} is least at {name} = {figure(places[order][value.argmin()])}")
     ax.legend(frameon=False)
     return ax
 
@@ -137,6 +139,8 @@ def spread(
     ax: Axes | None = None,
     *,
     budget: int = 2_000_000,
+    scale: float = 1.0,
+    unit: str = "",
 ) -> Axes:
     """The posterior distribution of each decision's expected cost, with VaR and CVaR marked.
 
@@ -147,6 +151,7 @@ def spread(
     Args:
         decisions: A label for each decision, such as `{"plug-in": 31.0, "cautious": 22.0}`.
         budget: Simulator runs for each decision.
+        scale, unit: Costs are shown times `scale` and followed by `unit`. Give -1 for a profit.
     """
     if not isinstance(decisions, Mapping) or not decisions:
         raise ValueError('decisions must map labels to decisions, such as {"cautious": result.x}.')
@@ -176,18 +181,25 @@ def spread(
             shape = marker if level <= right else ">"
             ax.plot(np.clip(level, left, right), row, marker=shape, clip_on=False, **style)
             precision = max(right - left, abs(level - left)) / 50
-            notes.append(f"{type(risk).__name__} {rounded(level, precision)}")
+            notes.append(
+                f"{type(risk).__name__} {rounded(scale * level, abs(scale) * precision)}{unit}"
+            )
         if (missing := 1 - len(shown) / len(values)) > 0.01:
             notes.append(f"{missing:.0%} off the scale")
         place = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points"}
         ax.annotate("\n".join(notes), (1, row), (8, 0), va="baseline", size="small", **place)  # type: ignore[arg-type]
     labels = [printable(str(label)) for label in decisions]
-    ax.set_yticks(range(len(costs)), labels, **_AS_TEXT)
-    ax.set(xlim=(left, right), ylim=(len(costs) - 0.75, -0.8))
+    ax.set_yticks(range(len(costs)), labels, **AS_TEXT)
+    ax.set(xlim=(left, right), ylim=(len(costs) - 0.75, -0.8 - 0.15 * len(costs)))
     ax.set_xlabel("expected cost, over the posterior")
     ax.grid(axis="y", color="0.85")
     ax.set_axisbelow(True)
-    _legend(ax, legend, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+    _legend(ax, legend, loc="upper center", ncols=2)
+    rescale(ax.xaxis, scale, unit)
+    tails = np.array([float(risks[1](values)) for values in costs])
+    worst = f"in the worst {100 * (1 - alpha):.4g}% of worlds"
+    safest = f"‘{labels[tails.argmin()]}’ does best {worst}"
+    _title(ax, safest if np.ptp(tails) else f"{risks[1]} is {figure(scale * tails[0])}{unit}")
     return ax
 
 
@@ -205,6 +217,9 @@ def tradeoff(comparison: Comparison, ax: Axes | None = None) -> Axes:
         bars = ax.errorbar(mean[0, index], tail[0, index], up, across, marker, markersize=7)
         legend[label] = bars.lines[0]
     ax.set(xlabel="mean cost", ylabel=f"tail: {comparison.tail_risk}")
+    lost, saved = mean[0, -1] - mean[0].min(), tail[0, mean[0].argmin()] - tail[0, -1]
+    trade = f"costs {figure(lost)} on average, and saves {figure(saved)} in the tail"
+    _title(ax, f"{comparison.labels[-1]} {trade}")
     _legend(ax, legend, title="minimizes", loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
@@ -232,13 +247,13 @@ def data_worth(
     ax.set(xscale="log", ylabel="saving, with its 95% interval", ylim=(0, None))
     ax.set_xticks(counts, [f"{count:,}" for count in counts])
     ax.set_xticks([], minor=True)
-    ax.set_xlabel(f"further {printable(unit)}", **_AS_TEXT)
+    ax.set_xlabel(f"further {printable(unit)}", **AS_TEXT)
     share = (
         f"would save {min(value[-1] / top, 1):.0%} of what knowing all would"
         if top
         else "save nothing"
     )
-    ax.set_title(f"{counts[-1]:,} more {printable(unit)} {share}", size="medium", **_AS_TEXT)
+    _title(ax, f"{counts[-1]:,} more {unit} {share}")
     ax.legend(frameon=False)
     return ax
 
@@ -250,11 +265,22 @@ def input_worth(information: Information, ax: Axes | None = None) -> Axes:
     value, low, high = _columns([information.total, *(own for _, own in ranked)])
     ax, colors = _axes(ax, height=1.6 + 0.4 * len(names)), ["0.6"] + ["C0"] * len(ranked)
     ax.barh(range(len(names)), value, 0.6, xerr=[value - low, high - value], color=colors)
-    ax.set_yticks(range(len(names)), names, **_AS_TEXT)
+    ax.set_yticks(range(len(names)), names, **AS_TEXT)
     ax.set(xlabel="saving, with its 95% interval", ylim=(len(names) - 0.5, -0.5), xlim=(0, None))
     best = min(len(ranked), 1)
-    ax.set_title(f"Knowing {names[best]} would save {value[best]:.2g}", size="medium", **_AS_TEXT)
+    _title(ax, f"Knowing {names[best]} would save {value[best]:.2g}")
     return ax
+
+
+def rescale(axis: Any, scale: float, unit: str) -> None:
+    """Label an axis of costs as multiples of them, rising in the usual direction."""
+    if scale != 1 or unit:
+        axis.set_major_formatter(lambda value, _: f"{scale * value + 0.0:.6g}{unit}")
+        axis.set_inverted(scale < 0)
+
+
+def _title(ax: Axes, text: str) -> None:
+    ax.set_title(printable(text), size="medium", **AS_TEXT)
 
 
 def _axes(ax: Axes | None, height: float = 4.0) -> Axes:
@@ -265,7 +291,7 @@ def _legend(ax: Axes, entries: Mapping[str, Artist], **options: Any) -> None:
     # Labels go in afterwards, since Matplotlib would drop one that starts with an underscore.
     legend = ax.legend(entries.values(), [" "] * len(entries), frameon=False, **options)
     for text, label in zip(legend.get_texts(), entries, strict=True):
-        text.set(text=label, **_AS_TEXT)
+        text.set(text=label, **AS_TEXT)
 
 
 def _columns(estimates: Sequence[Estimate]) -> np.ndarray:

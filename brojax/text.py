@@ -9,6 +9,16 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
+def counted(number: int, noun: str) -> str:
+    """Such as "1 day" or "2,104 days"."""
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def figure(value: float) -> str:
+    """A number for a sentence: three digits, or all of those before the point."""
+    return f"{value:,.0f}" if 1e15 > abs(value) >= 999.5 else f"{value + 0.0:.3g}"
+
+
 def rounded(value: float, error: float) -> str:
     """Write a number to the second digit of its error, and to at most seven digits."""
     if not (math.isfinite(value) and math.isfinite(error) and error > 0):

@@ -77,4 +77,6 @@ def test_pareto_k_matches_arviz(spread):
         warnings.simplefilter("ignore")
         import arviz
     logs = spread * np.random.default_rng(0).normal(size=4000)
+    if not hasattr(arviz, "psislw"):
+        pytest.skip("ArviZ 1 has no psislw.")
     assert importance.pareto_k(np.exp(logs)) == pytest.approx(arviz.psislw(logs)[1], abs=0.01)

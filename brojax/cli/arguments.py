@@ -9,12 +9,13 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from brojax.cli import messages
-from brojax.cli.catalog import OPTIONS, PROBLEMS, flag
+from brojax.cli.catalog import OPTIONS, PROBLEMS, READING, flag
 
-READING = "decimal", "encoding", "sheet"
 _EXAMPLES = """examples:
   brojax solve market --risk cvar:0.7
   brojax solve newsvendor --data sales.csv --column steak --cost 3 --price 12
+  brojax solve newsvendor --data till.csv --by item
+  brojax backtest newsvendor --data till.csv --by item --window 28 --horizon 7
   brojax compare portfolio --data returns.xlsx --cap 0.4 --plot tradeoff.png"""
 
 
@@ -32,14 +33,18 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     args.options = {name: getattr(args, name) for name in OPTIONS if name in given}
     entry = PROBLEMS.get(args.problem)
     for name in args.options:
-        if entry is None or name not in entry.options:
-            owners = " and ".join(key for key, other in PROBLEMS.items() if name in other.options)
+        if entry is None or name not in entry.flags:
+            owners = " and ".join(key for key, other in PROBLEMS.items() if name in other.flags)
             parser.error(f"{flag(name)} belongs to {owners}, not to {args.problem}.")
     if args.data is None:
-        for name in given & {"column", *READING}:
+        for name in sorted(
+            given & {"by", "pool", "last", *READING, *(entry.reading if entry else ())}
+        ):
             parser.error(f"{flag(name)} describes a data file. Give the file with --data.")
     elif entry and not entry.columns:
         parser.error(f"{args.problem} reads no data. Leave out --data.")
+    if args.by is not None and args.plot is not None and args.command in ("compare", "worth"):
+        parser.error("With --by, only solve and backtest draw a picture. Leave out --plot.")
     return args
 
 
@@ -90,7 +95,18 @@ def _parser() -> argparse.ArgumentParser:
         metavar="A,B,...",
         help="the levels of CVaR to solve for (default 0.5,0.7,0.9)",
     )
-    for command in (solve, compare, worth):
+    backtest = _command(
+        commands, "backtest", "show whether the advice would have paid on your data"
+    )
+    for name, purpose in (
+        ("--window", "the rows or days behind each decision (default: a third of them)"),
+        ("--horizon", "how many after those score it (default: a quarter of the window)"),
+    ):
+        backtest.add_argument(name, type=_rows, metavar="N", help=purpose)
+    backtest.add_argument(
+        "--alpha", type=_level, default=0.9, metavar="A", help="the level of CVaR (default 0.9)"
+    )
+    for command in (solve, compare, worth, backtest):
         _shared_flags(command)
     return parser
 
@@ -118,13 +134,18 @@ def _shared_flags(command: argparse.ArgumentParser) -> None:
     )
     add("--json", action="store_true", help="print one JSON object and nothing else")
     add("--plot", metavar="FILE", help="also save a picture: .png, .svg or .pdf")
-    add = command.add_argument_group("for a data file that is ambiguous").add_argument
+    add = command.add_argument_group("for any data file").add_argument
+    add("--by", metavar="COLUMN", help="decide for each value: such as item, shop,item or weekday")
+    add("--pool", action="store_const", const=True, help="decide once for all shops or items")
+    add("--last", type=_rows, metavar="N", help="use only the latest N days, periods or rows")
+    add("--date-order", metavar="ORDER", help="dmy, mdy or ymd, for dates such as 05/06/25")
     add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", metavar="NAME", help="the text encoding, such as cp1251")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
-    for name in OPTIONS:  # The epilog lists these under their problems.
-        kind = str if name == "column" else _number
-        command.add_argument(flag(name), type=kind, help=argparse.SUPPRESS)
+    for name, (value, _) in OPTIONS.items():  # The epilog lists these under their problems.
+        kind: dict[str, Any] = {"type": _number if value == "X" else str}
+        kind = kind if value else {"action": "store_const", "const": True}
+        command.add_argument(flag(name), help=argparse.SUPPRESS, **kind)
 
 
 def _problems() -> str:
@@ -134,9 +155,9 @@ def _problems() -> str:
     lines = ["problems:"]
     for name, entry in PROBLEMS.items():
         lines += [row(name, entry.decides), row("  columns", entry.columns or "none")]
-        for option in entry.options:
-            value = "NAME" if option == "column" else "X"
-            lines.append(row(f"  {flag(option)} {value}", OPTIONS[option]))
+        for option in entry.options if name == "inventory" else entry.flags:
+            value, purpose = OPTIONS[option]
+            lines.append(row(f"  {flag(option)} {value}", purpose))
         lines.append("")
     own = "your own: a brojax.problems.Problem, or a function that makes one from the --data table"
     return "\n".join([*lines, row("FILE.py:NAME", own)])
@@ -193,6 +214,10 @@ def _number(text: str) -> float:
 
 def _seed(text: str) -> int:
     return _whole(text, 0, 2**32 - 1)
+
+
+def _rows(text: str) -> int:
+    return _whole(text, 1, 10**9)
 
 
 def _budget(text: str) -> int:

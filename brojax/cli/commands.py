@@ -2,17 +2,23 @@
 
 import argparse
 import contextlib
-import dataclasses
 import json
 import sys
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import brojax as bx
-from brojax.cli import loading, messages, pictures, report, solving
+from brojax.cli import as_json, loading, messages, report, solving
 from brojax.cli.catalog import PROBLEMS, flag
+from brojax.cli.loading import Source
+from brojax.cli.wording import Terms
 from brojax.problems import Problem
+from brojax.problems.builtin import BuiltIn
+from brojax.records.patterns import LEVEL
+from brojax.solver.driver import progress_bar
+from brojax.text import counted, printable
 
 _RISKS: dict[str, Callable[..., bx.Risk]] = {
     "mean": bx.Mean,
@@ -22,12 +28,15 @@ _RISKS: dict[str, Callable[..., bx.Risk]] = {
     "regret": lambda alpha: bx.Regret(bx.CVaR(alpha)),
     "outcomes": lambda alpha: bx.Outcomes(bx.CVaR(alpha)),
 }
+_SHOWN = 6  # Groups' notices beyond these are left to the JSON.
 
 
 class _Answer(NamedTuple):
-    text: str
+    """`drawn` holds the name of a function of `pictures`, and its arguments."""
+
+    lines: list[str]
     record: dict[str, Any]
-    save_picture: Callable[[Path], None]
+    drawn: tuple[Any, ...]
 
 
 def run(args: argparse.Namespace) -> None:
@@ -36,68 +45,163 @@ def run(args: argparse.Namespace) -> None:
     # What a user's own file prints must not end up in the JSON.
     with messages.collect_warnings() as warned, contextlib.redirect_stdout(sys.stderr):
         if args.plot is not None:
-            pictures.check(Path(args.plot))
-        problem, options = loading.load(args)
-        answer = {"solve": _solve, "compare": _compare, "worth": _worth}[args.command](
-            problem, args
-        )
+            loading.check_picture(Path(args.plot))
+        source = loading.load(args)
+        asked = {name: getattr(args, name) for name in ("problem", "data", "seed")}
+        asked |= {"options": source.options, "reading": source.reading}
+        if source.reading:
+            messages.say(f"read {source.reading}.")
+        if source.groups is None:
+            problem = source.make(source.rows)
+            for notice in _notices(problem, LEVEL):
+                warnings.warn(notice, stacklevel=1)
+            answer = _COMMANDS[args.command](problem, source, args)
+        else:
+            answer = _by_group(source, args, asked)
         messages.progress("")
         if args.json:
-            asked = {name: getattr(args, name) for name in ("problem", "data", "seed")}
-            record = asked | {"options": options} | answer.record | {"warnings": warned}
+            record = asked | answer.record | {"warnings": warned}
             print(json.dumps(record, indent=2, allow_nan=False), file=output, flush=True)
         else:
-            text = f"{_heading(args.problem, options)}\n\n{answer.text}"
-            print(messages.lines(text), file=output, flush=True)
+            lines = [*answer.lines, _settings(args.problem, source.options)]
+            print("\n".join(map(printable, lines)), file=output, flush=True)
         if answer.record.get("status") == str(bx.Status.INTERRUPTED):
             raise KeyboardInterrupt
         if args.plot is not None:
+            from brojax.cli import pictures
+
             messages.progress("Drawing")
-            answer.save_picture(Path(args.plot))
+            name, *arguments = answer.drawn
+            getattr(pictures, name)(*arguments).savefig(Path(args.plot), dpi=150)
             messages.say(f"saved the picture as {args.plot}.")
 
 
-def _with_risk(
-    problem: Problem, args: argparse.Namespace
-) -> tuple[Problem, bx.Risk, dict[str, str]]:
+def _notices(problem: Problem, level: float) -> list[str]:
+    """The built-in examples, which have no reading, are left alone."""
+    return problem.check(level) if isinstance(problem, BuiltIn) and problem.record.reading else []
+
+
+def _risk(args: argparse.Namespace) -> tuple[bx.Risk, dict[str, str]]:
     kind, parameters = args.risk
-    if kind == "outcomes" and problem.outcome is not None:
-        problem = dataclasses.replace(problem, simulate=problem.outcome)
-    return problem, _RISKS[kind](*parameters), {"risk": ":".join([kind, *map(str, parameters)])}
+    return _RISKS[kind](*parameters), {"risk": ":".join([kind, *map(str, parameters)])}
 
 
-def _worth(problem: Problem, args: argparse.Namespace) -> _Answer:
-    problem, risk, named = _with_risk(problem, args)
-    found = solving.worth(problem, risk, args.sizes, args.seed, args.budget)
-    return _Answer(
-        report.worth_text(found, problem, risk),
-        named | report.worth_json(found, problem.labels),
-        lambda path: pictures.save_worth(path, found, problem),
+def _solve(problem: Problem, _: Source, args: argparse.Namespace) -> _Answer:
+    (risk, named), terms = _risk(args), Terms(problem)
+    problem = solving.posed(problem, risk)
+    found = solving.solve(problem, risk, args.seed, args.budget, overlap=args.problem in PROBLEMS)
+    drawn = "solution", found, terms, problem, args.seed
+    return _Answer(report.solution(found, terms), named | as_json.solution(found, terms), drawn)
+
+
+def _compare(problem: Problem, _: Source, args: argparse.Namespace) -> _Answer:
+    found, terms = solving.compare(problem, args.alphas, args.seed, args.budget), Terms(problem)
+    drawn = "comparison", found, terms
+    return _Answer(report.comparison(found, terms), as_json.comparison(found, terms), drawn)
+
+
+def _worth(problem: Problem, _: Source, args: argparse.Namespace) -> _Answer:
+    (risk, named), terms = _risk(args), Terms(problem)
+    found = solving.worth(solving.posed(problem, risk), risk, args.sizes, args.seed, args.budget)
+    drawn = "worth", found, terms
+    return _Answer(report.worth(found, terms, risk), named | as_json.worth(found, terms), drawn)
+
+
+def _backtest(problem: Problem, source: Source, args: argparse.Namespace) -> _Answer:
+    rows, terms = problem.record if isinstance(problem, BuiltIn) else source.rows, Terms(problem)
+    if rows is None or problem.score is None:
+        raise ValueError(
+            "A backtest needs rows of data, and a problem that can score them: newsvendor, "
+            "inventory, portfolio or queue, or a function from the --data table to a Problem "
+            "that has score=."
+        )
+    if source.options.get("stock"):
+        warnings.warn(
+            "A day that sold out is scored on its sales, so larger orders get no credit there.",
+            stacklevel=1,
+        )
+    found = solving.backtest(source.make, rows, args)
+    drawn = "backtests", {"": found}, terms
+    return _Answer(report.backtest(found, terms), as_json.backtest(found, terms), drawn)
+
+
+_COMMANDS = {"solve": _solve, "compare": _compare, "worth": _worth, "backtest": _backtest}
+
+
+def _by_group(source: Source, args: argparse.Namespace, asked: dict[str, Any]) -> _Answer:
+    """Each group's answer or fault. Only the answers are kept, and not the problems."""
+    groups = source.groups or {}
+    found: dict[str, Any] = dict(groups)
+    terms, notices = dict[str, Terms](), {name: list[str]() for name in groups}
+
+    def problems() -> Iterator[tuple[str, Problem]]:
+        for name, rows in groups.items():
+            try:
+                if isinstance(rows, ValueError):
+                    continue
+                problem = source.make(rows)
+            except ValueError as error:
+                found[name] = error
+                continue
+            terms[name], notices[name] = Terms(problem), _notices(problem, LEVEL / len(groups))
+            yield name, problem
+
+    def answer(name: str, problem: Problem) -> Any:
+        try:
+            return _COMMANDS[args.command](problem, source._replace(rows=groups[name]), args)
+        except ValueError as error:
+            return error
+
+    if args.command == "solve":
+        risk, named = _risk(args)
+        answers = solving.solve_each(problems(), risk, args.seed, args.budget, source.brief)
+    else:
+        answers = ((name, answer(name, problem)) for name, problem in problems())
+    with progress_bar("Deciding", " groups", len(groups), None) as bar:
+        for name, own in answers:
+            found[name] = own
+            bar.update()
+    faults = {name: own for name, own in found.items() if isinstance(own, ValueError)}
+    if len(faults) == len(found):
+        raise next(iter(faults.values()))
+    _warn_of_groups(faults, notices)
+
+    records, lines = {}, list[str]()
+    for name, own in found.items():
+        if name in faults:
+            record = {"x": None, "status": "failed", "fault": messages.explain(own)}
+        elif args.command == "solve":
+            record = named | as_json.solution(own, terms[name])
+        else:
+            record = own.record
+            lines += [f"{args.by} {name}: {own.lines[0]}", *own.lines[1:], ""]
+        reading = {"reading": getattr(groups[name], "reading", "")}
+        records[name] = asked | reading | record | {"warnings": notices[name]}
+    sound, shared = (
+        {n: own for n, own in found.items() if n not in faults},
+        next(iter(terms.values())),
     )
+    drawn: tuple[Any, ...] = "groups", sound, shared
+    if args.command == "solve":
+        lines = report.groups(found, args.by, terms, {name: len(groups[name]) for name in sound})
+    elif args.command == "backtest":
+        tests = {name: own.drawn[1][""] for name, own in sound.items()}
+        lines, drawn = report.backtests(tests, args.by, shared), ("backtests", tests, shared)
+    return _Answer(lines, {"by": args.by, "groups": records}, drawn)
 
 
-def _solve(problem: Problem, args: argparse.Namespace) -> _Answer:
-    problem, risk, named = _with_risk(problem, args)
-    solution = solving.solve(
-        problem, risk, args.seed, args.budget, overlap=args.problem in PROBLEMS
-    )
-    return _Answer(
-        report.solution_text(solution, problem.labels),
-        named | report.solution_json(solution, problem.labels),
-        lambda path: pictures.save_solution(path, problem, solution, args.seed),
-    )
+def _warn_of_groups(faults: dict[str, ValueError], notices: dict[str, list[str]]) -> None:
+    for name, error in faults.items():
+        warnings.warn(f"{printable(name)} has no decision. {messages.explain(error)}", stacklevel=1)
+    every = [f"{printable(name)}: {notice}" for name, own in notices.items() for notice in own]
+    if len(every) > _SHOWN:
+        every[_SHOWN:] = [f"--json lists {counted(len(every) - _SHOWN, 'more such warning')}."]
+    for notice in every:
+        warnings.warn(notice, stacklevel=1)
 
 
-def _compare(problem: Problem, args: argparse.Namespace) -> _Answer:
-    comparison = solving.compare(problem, args.alphas, args.seed, args.budget)
-    return _Answer(
-        report.comparison_text(comparison, problem.labels),
-        report.comparison_json(comparison, problem.labels),
-        lambda path: pictures.save_comparison(path, comparison),
-    )
-
-
-def _heading(problem: str, options: dict[str, Any]) -> str:
-    """The problem with all its settings, so that no default goes unseen."""
-    shown = {name: f"{v:g}" if isinstance(v, float) else v for name, v in options.items()}
-    return " ".join([problem, *(f"{flag(name)} {v}" for name, v in shown.items() if v)])
+def _settings(problem: str, options: dict[str, Any]) -> str:
+    """The problem with all its options, so that no default goes unseen."""
+    shown = {name: f"{v:g}" if isinstance(v, float) else v for name, v in options.items() if v}
+    flags = (flag(name) + f" {value}" * (value is not True) for name, value in shown.items())
+    return " ".join(["Settings:", problem, *flags])

@@ -1,63 +1,144 @@
-"""From PROBLEM and --data to a `Problem`."""
+"""From PROBLEM and --data to rows, and a way to make a `Problem` of them."""
 
 import argparse
+import dataclasses
+import functools
 import importlib
+import importlib.util
 import inspect
+import os
+import pkgutil
 import sys
 import types
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from brojax.cli import messages
-from brojax.cli.arguments import READING
-from brojax.cli.catalog import PROBLEMS
+from brojax.cli.catalog import PROBLEMS, READING
 from brojax.problems import Problem
-from brojax.tables import Table, read_table
+from brojax.records.record import Record
+from brojax.text import counted
+
+_FEW = 8  # So many groups each get a full solve, in less than ten solves' time.
+_PICTURES = ".png", ".svg", ".pdf"
 
 
-def load(args: argparse.Namespace) -> tuple[Problem, dict[str, Any]]:
-    """The problem, and the value of each of its options, defaults included."""
-    tables = []
-    if args.data is not None:
-        tables.append(read_table(args.data, **{name: getattr(args, name) for name in READING}))
-    if args.problem not in PROBLEMS:
-        return _own(args.problem, tables), {}
-    entry = PROBLEMS[args.problem]
-    build = importlib.import_module(f"brojax.problems.{args.problem}").problem
-    defaults = inspect.signature(build).parameters
-    options = {name: defaults[name].default for name in entry.options} | args.options
-    if (
-        tables
-        and options.get("column", "") is None
-        and len(names := tables[0].numeric_columns()) > 1
-    ):
-        raise ValueError(f"Choose the column of demand with --column: {', '.join(names[:20])}.")
-    problem = build(*tables, **options)
-    if entry.example and not tables:
-        messages.say(f"no --data given, so using the built-in example: {entry.example}.")
-    return problem, options
+class Source(NamedTuple):
+    """What a command works on.
+
+    Attributes:
+        rows: A `Record`, a `Table` for a user's problem, or None where there is no file.
+        groups: In place of rows, those of each group, or its fault.
+        options: The value of each of the problem's options, defaults included.
+        brief: Whether the groups are to be solved together.
+    """
+
+    make: Callable[[Any], Problem]
+    options: dict[str, Any]
+    rows: Any = None
+    groups: dict[str, Any] | None = None
+    reading: str = ""
+    brief: bool = False
 
 
-def _own(reference: str, tables: list[Table]) -> Problem:
+def load(args: argparse.Namespace) -> Source:
+    """Read the file, if there is one."""
+    if (entry := PROBLEMS.get(args.problem)) is None:
+        source = Source(_own(args.problem), {})
+    else:
+        build = importlib.import_module(f"brojax.problems.{args.problem}").problem
+        parameters = inspect.signature(build).parameters
+        options = {name: parameters[name].default for name in parameters if name in entry.flags}
+        options |= args.options
+        settings = {name: options[name] for name in entry.options}
+        source = Source(lambda rows: build(*[rows] * (rows is not None), **settings), options)
+        if entry.example and args.data is None:
+            messages.say(f"no --data given, so using the built-in example: {entry.example}.")
+    return source if args.data is None else _with_rows(source, args)
+
+
+def _with_rows(source: Source, args: argparse.Namespace) -> Source:
+    from brojax.records import groups  # Only now, since they load Arrow.
+    from brojax.tables import read_table
+
+    table = read_table(args.data, **{name: getattr(args, name) for name in READING})
+    by, weekly = ([], False) if args.by is None else groups.positions(table, args.by)
+    entry, read = PROBLEMS.get(args.problem), lambda part: part
+    if entry is not None:
+        flags = {name: value for name, value in args.options.items() if name in entry.reading}
+        reader = pkgutil.resolve_name(entry.reader)
+        if inspect.isclass(reader):  # It settles some things for the whole file.
+            read = reader(table, by, pool=bool(args.pool), **flags)
+        else:
+            read = functools.partial(reader, **flags)
+    if not (args.pool or args.problem == "portfolio" or (entry and inspect.isclass(reader))):
+        groups.check_mixture(table, by, ())
+
+    def latest(part: Any) -> Any:
+        rows = read(part)
+        if args.last is None or args.last >= len(rows):
+            return rows
+        if not isinstance(rows, Record):
+            return rows[-args.last :]
+        reading = f"the last {args.last:,} of {rows.reading}"
+        return dataclasses.replace(rows[-args.last :], reading=reading, part=False, brief=False)
+
+    def described(rows: Any) -> str:
+        return rows.reading if isinstance(rows, Record) else counted(len(rows), "row")
+
+    if args.by is None:
+        rows = latest(table)
+        return source._replace(rows=rows, reading=described(rows))
+    found = groups.split(table, by, weekly, latest)
+    brief = entry is not None and args.command == "solve" and len(found) > _FEW
+    sound = {name: own for name, own in found.items() if not isinstance(own, ValueError)}
+    if entry is not None:
+        found |= {n: dataclasses.replace(own, part=True, brief=brief) for n, own in sound.items()}
+    reading = f"{counted(len(found), 'group')} by {args.by}, from {counted(len(table), 'row')}"
+    reading += "".join(f". For {name}: {described(sound[name])}" for name in list(sound)[:1])
+    return source._replace(groups=found, reading=reading, brief=brief)
+
+
+def check_picture(path: Path) -> None:
+    """Raise now if the picture could not be saved after the long work."""
+    if path.suffix.lower() not in _PICTURES:
+        raise ValueError(f"--plot {path}: the name must end in one of {', '.join(_PICTURES)}.")
+    existed = os.path.lexists(path)
+    try:
+        path.open("ab").close()
+    except OSError as error:
+        raise ValueError(f"--plot {path} cannot be written: {error.strerror}.") from None
+    if not existed:
+        path.unlink()
+    if importlib.util.find_spec("matplotlib") is None:
+        raise ValueError("--plot needs Matplotlib. Install brojax with its extra 'plot'.")
+
+
+def _own(reference: str) -> Callable[[Any], Problem]:
     path, _, name = reference.rpartition(":")
     names = vars(_import(Path(path)))
     if name not in names:
         offered = [key for key, value in names.items() if _might_be_problem(value)]
         raise ValueError(f"{path} has no {name!r}. It defines: {', '.join(offered) or 'nothing'}.")
-    found = names[name]
-    if callable(found):
-        found = _call(found, reference, tables)
-    elif tables and isinstance(found, Problem):
-        raise ValueError(
-            f"{reference} is a finished Problem, so it cannot use --data. Make it a function, "
-            f"def {name}(table), that returns the Problem."
-        )
-    if not isinstance(found, Problem):
-        raise ValueError(
-            f"{reference} gives a {type(found).__name__}, where a brojax.problems.Problem is "
-            "needed: Problem(simulate, start, constraint, model=model, data=data)."
-        )
-    return found
+
+    def make(table: Any) -> Problem:
+        found = names[name]
+        if callable(found):
+            found = _call(found, reference, [] if table is None else [table])
+        elif table is not None and isinstance(found, Problem):
+            raise ValueError(
+                f"{reference} is a finished Problem, so it cannot use --data. Make it a function, "
+                f"def {name}(table), that returns the Problem."
+            )
+        if not isinstance(found, Problem):
+            raise ValueError(
+                f"{reference} gives a {type(found).__name__}, where a brojax.problems.Problem is "
+                "needed: Problem(simulate, start, constraint, model=model, data=data)."
+            )
+        return found
+
+    return make
 
 
 def _import(path: Path) -> types.ModuleType:
@@ -75,7 +156,7 @@ def _import(path: Path) -> types.ModuleType:
     return module
 
 
-def _call(function: Any, reference: str, tables: list[Table]) -> Any:
+def _call(function: Any, reference: str, tables: list[Any]) -> Any:
     if _accepts(function, len(tables)):
         return function(*tables)
     if _accepts(function, 1):

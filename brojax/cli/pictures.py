@@ -1,90 +1,168 @@
-"""The picture behind --plot. Matplotlib is loaded only here, and only when asked for."""
+"""The pictures behind --plot. Each title states its finding."""
 
-import os
-from pathlib import Path
+import textwrap
 from typing import Any
 
 import jax
 import numpy as np
+from matplotlib.figure import Figure  # Unlike pyplot, this needs no display.
 
 import brojax as bx
-from brojax.cli import report
+from brojax import plots
 from brojax.cli.solving import Solution, Worth
-from brojax.problems import Problem
+from brojax.cli.wording import Terms
+from brojax.plots import AS_TEXT
+from brojax.problems import Backtest, Problem
+from brojax.text import printable
+from brojax.trees import coordinates
 
-_FORMATS = ".png", ".svg", ".pdf"
-
-
-def check(path: Path) -> None:
-    """Raise now if the picture could not be saved after the long work."""
-    if path.suffix.lower() not in _FORMATS:
-        raise ValueError(f"--plot {path}: the name must end in one of {', '.join(_FORMATS)}.")
-    existed = os.path.lexists(path)
-    try:
-        path.open("ab").close()
-    except OSError as error:
-        raise ValueError(f"--plot {path} cannot be written: {error.strerror}.") from None
-    if not existed:
-        path.unlink()
-    try:
-        import matplotlib  # noqa: F401
-    except ImportError:
-        raise ValueError("--plot needs Matplotlib. Install brojax with its extra 'plot'.") from None
+_MOST = 24  # Rows of a picture.
 
 
-def save_solution(path: Path, problem: Problem, solution: Solution, seed: int) -> None:
-    """Left, the risk around a scalar decision, or else the path. Right, the spread of cost."""
-    from brojax import plots
-
-    posterior, risk, best, plug_in = solution
-    key, figure = jax.random.key(seed), _figure(11)
+def solution(found: Solution, terms: Terms, problem: Problem, seed: int) -> Figure:
+    """Left, the risk around a scalar decision, or else both decisions. Right, their spread."""
+    _, risk, best, plug_in = found
+    key, posterior = jax.random.key(seed), found.posterior
+    figure = _figure(11.5, 4.6, terms.advice(best.result.x))
     left, right = figure.subplots(1, 2)
-    decisions = {str(risk): best.result.x} | ({"plug-in": plug_in.result.x} if plug_in else {})
+    both = {"recommended": best} | ({"plug-in": plug_in} if plug_in else {})
+    decisions = {name: own.result.x for name, own in both.items()}
     if isinstance(best.result.x, jax.Array) and not best.result.x.ndim:
-        points = _around(float(best.result.x), problem)
-        plots.risk_curve(
-            key, problem.simulate, points, posterior, risk, ax=left, constraint=problem.constraint
-        )
-        left.axvline(float(best.result.x), color="0.3", linestyle=":")
-        left.set_xlabel(problem.labels[0] if problem.labels else "x", parse_math=False)
+        points = _around(np.array(list(decisions.values()), float), problem)
+        settings = key, problem.simulate, points, posterior, risk, left
+        plots.risk_curve(*settings, constraint=problem.constraint).get_legend().remove()
+        for name, own in both.items():
+            marker = "o" if own is best else "X"
+            left.plot(own.result.x, own.estimate and own.estimate.value, marker, ms=9, label=name)
+        left.legend(frameon=False)
+        left.set_xlabel(printable(terms.labels[0]) if terms.labels else "x", **AS_TEXT)
+        _in_terms(left.yaxis, terms, terms.heading(risk), terms.side(risk))
     else:
-        plots.path(report.labelled(best.result, problem.labels), ax=left)
+        _pairs(left, [coordinates(terms.named(x)) for x in decisions.values()], "decision")
+    title = terms.heading(risk).capitalize()
+    if best.estimate and plug_in and plug_in.estimate:
+        ours, theirs = (terms.amount(own.value, risk) for own in (best.estimate, plug_in.estimate))
+        title += f": {ours}, against {theirs} for the plug-in"
+    _title(left, title)
     alpha = getattr(getattr(risk, "risk", risk), "alpha", 0.9)
-    plots.spread(key, problem.simulate, decisions, posterior, alpha=alpha, ax=right)
-    figure.savefig(path, dpi=150)
+    shown: dict[str, Any] = {"scale": terms.sign * terms.scale, "unit": terms.mark}
+    plots.spread(key, problem.simulate, decisions, posterior, alpha, right, **shown)
+    right.set_xlabel(f"expected {terms.noun}{terms.period}, in each possible world", **AS_TEXT)
+    return figure
 
 
-def save_comparison(path: Path, comparison: bx.Comparison) -> None:
+def groups(found: dict[str, Solution], terms: Terms) -> Figure:
+    """Each group's decision beside its plug-in, in the coordinate where they differ most."""
+    pairs = {
+        printable(name): [coordinates(terms.named(own.result.x)) for own in (best, plug_in or best)]
+        for name, (*_, best, plug_in) in found.items()
+    }
+    first = next(iter(pairs.values()))[0]
+    label = max(first, key=lambda n: sum(abs(a[n] - b[n]) for a, b in pairs.values()))
+    changed = sum(abs(a[label] - b[label]) > 0.01 * abs(b[label]) for a, b in pairs.values())
+    title = f"Allowing for doubt moves the {label} by over 1% in {changed} of {len(found)} groups"
+    figure = _figure(7.5, 1.8 + 0.28 * min(len(found), _MOST), title)
+    _pairs(
+        figure.subplots(), [{n: own[i][label] for n, own in pairs.items()} for i in (0, 1)], label
+    )
+    return figure
+
+
+def comparison(found: bx.Comparison, terms: Terms) -> Figure:
     """The trade between the mean and the tail."""
-    from brojax import plots
+    figure = _figure(7.5, 4.6, terms.trade(found))
+    ax = plots.tradeoff(found, ax=figure.subplots())
+    ax.set_title("")
+    _in_terms(ax.xaxis, terms, terms.heading(bx.Mean()), terms.sign)
+    _in_terms(ax.yaxis, terms, terms.heading(found.tail_risk), terms.sign)
+    return figure
 
-    figure = _figure(6.5)
-    plots.tradeoff(comparison, ax=figure.subplots())
-    figure.savefig(path, dpi=150)
 
-
-def save_worth(path: Path, found: Worth, problem: Problem) -> None:
+def worth(found: Worth, terms: Terms) -> Figure:
     """Left, the saving from further data, if that is known. Right, the inputs."""
-    from brojax import plots
-
-    figure = _figure(6.5 if found.data is None else 12)
+    figure = _figure(6.5 if found.data is None else 12, 4.2, "")
     *left, right = figure.subplots(1, 1 + (found.data is not None), squeeze=False)[0]
     if found.data is not None:
-        plots.data_worth(found.sizes, found.data, found.information.total, *left, unit=problem.unit)
+        plots.data_worth(found.sizes, found.data, found.information.total, *left, unit=terms.unit)
     plots.input_worth(found.information, right)
-    figure.savefig(path, dpi=150)
+    return figure
 
 
-def _figure(width: float) -> Any:
-    from matplotlib.figure import Figure  # Unlike pyplot, this needs no display.
+def backtests(found: dict[str, Backtest], terms: Terms) -> Figure:
+    """Each way's lead over the plug-in: through time, or else for each group."""
+    (_, first), *others = found.items()
+    wins = sum(not own.cost.argmin() for own in found.values())
+    title = f"The plug-in wins or ties in {wins} of {len(found)} groups"
+    figure = _figure(
+        8.5, 4.6 + 0.25 * min(len(others), _MOST), title if others else terms.verdict(first)
+    )
+    ax, names = figure.subplots(), list(found)[:_MOST]
+    for row, label in enumerate(first.labels[1:], 1):
+        if others:
+            changes = [found[name].change for name in names]
+            value, high = (
+                np.array([(own.value[row], own.high[row]) for own in changes]).T * terms.scale
+            )
+            places = np.arange(len(names)) + (row - 2) / 4
+            ax.errorbar(-value, places, xerr=np.nan_to_num(high - value), fmt="o", label=label)
+        else:
+            lead = np.cumsum(first.realised[0] - first.realised[row]) * first.horizon * terms.scale
+            ax.plot(np.r_[first.window, first.firsts + first.horizon], np.r_[0, lead], label=label)
+    (ax.axvline if others else ax.axhline)(0, color="0.4", linestyle="--", label="plug-in")
+    gained = f"{terms.noun} {'saved' if terms.sign > 0 else 'gained'}" + " (%)" * bool(terms.mark)
+    if others:
+        ax.set_yticks(range(len(names)), list(map(printable, names)), **AS_TEXT)
+        ax.set_xlabel(f"{gained}{terms.period} over the plug-in, with its 95% interval", **AS_TEXT)
+        ax.invert_yaxis()
+    else:
+        ax.set_xlabel(printable(terms.unit), **AS_TEXT)
+        ax.set_ylabel(f"{gained} over the plug-in so far", **AS_TEXT)
+    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return figure
 
-    return Figure(figsize=(width, 4.2), layout="constrained")
+
+def _figure(width: float, height: float, title: str) -> Figure:
+    figure = Figure(figsize=(width, height), layout="constrained")
+    if title:
+        figure.suptitle(textwrap.fill(printable(title), int(9 * width)), weight="bold", **AS_TEXT)
+    return figure
 
 
-def _around(x: float, problem: Problem) -> np.ndarray:
-    """Feasible points within half of `x` on either side."""
-    reach = (abs(x) or abs(float(problem.start)) or 1) / 2
-    points = np.linspace(x - reach, x + reach, 21)
+def _title(ax: Any, text: str) -> None:
+    ax.set_title(textwrap.fill(printable(text), 64), size="medium", **AS_TEXT)
+
+
+def _in_terms(axis: Any, terms: Terms, label: str, sign: int) -> None:
+    plots.rescale(axis, sign * terms.scale, terms.mark)
+    axis.set_label_text(printable(label), **AS_TEXT)
+
+
+def _pairs(ax: Any, decisions: list[dict[str, float]], label: str) -> None:
+    """A row for each name, or for those in which the decisions differ most."""
+    ours, theirs = decisions[0], decisions[-1]
+    most = set(sorted(ours, key=lambda name: -abs(ours[name] - theirs[name]))[:_MOST])
+    names = [name for name in ours if name in most]
+    ends = [[own[name] for name in names] for own in (ours, theirs)]
+    ax.hlines(range(len(names)), *ends, color="0.75", zorder=1)
+    for values, name, marker in zip(
+        ends[: len(decisions)], ("recommended", "plug-in"), "oX", strict=False
+    ):
+        ax.plot(values, range(len(names)), marker, ms=9 if marker == "o" else 7, label=name)
+    ax.set_yticks(range(len(names)), [n[:40] for n in names], **AS_TEXT)
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    ax.set_xlabel(
+        label + f", where it differs most of {len(ours)}" * (len(ours) > _MOST), **AS_TEXT
+    )
+    ax.legend(frameon=False)
+
+
+def _around(decisions: np.ndarray, problem: Problem) -> np.ndarray:
+    """Feasible points from a little below both decisions to a little above."""
+    size = np.abs(decisions).min() or abs(float(problem.start)) or 1
+    reach = max(min(np.ptp(decisions), size) / 2, size / 5)
+    points = np.linspace(decisions.min() - reach, decisions.max() + reach, 19)
+    if not (decisions % 1).any():
+        points = np.append(points, [decisions.min() - 1, decisions.max() + 1])
     if problem.constraint is not None:
         points = np.asarray(jax.vmap(problem.constraint)(points))
-    return np.unique(points)
+    return np.unique(np.append(points, decisions).astype(np.float32))

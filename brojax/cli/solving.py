@@ -1,17 +1,23 @@
 """The numerical work of the commands, arranged so that independent compilations overlap."""
 
+import argparse
 import contextlib
+import dataclasses
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import numpy as np
 
 import brojax as bx
+from brojax import problems
 from brojax.cli import messages
 from brojax.problems import Problem
+from brojax.problems.batch import Batch, batches
+from brojax.problems.builtin import BuiltIn
 
 T = TypeVar("T")
 
@@ -24,9 +30,9 @@ class Decision(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """What `brojax solve` found."""
+    """What `brojax solve` found. A group's does not keep its posterior."""
 
-    posterior: bx.Posterior
+    posterior: bx.Posterior | None
     risk: bx.Risk
     best: Decision
     plug_in: Decision | None
@@ -38,6 +44,12 @@ class Worth(NamedTuple):
     information: Any
     sizes: Sequence[int]
     data: bx.Estimate | None
+
+
+def posed(problem: Problem, risk: bx.Risk) -> Problem:
+    """With the simulator that suits the risk."""
+    single = isinstance(risk, bx.Outcomes) and problem.outcome
+    return dataclasses.replace(problem, simulate=single) if single else problem
 
 
 def solve(
@@ -80,6 +92,60 @@ def solve(
         except ValueError as error:
             warnings.warn(f"There is no plug-in decision. {error}", stacklevel=1)
     return Solution(posterior, risk, scored(result), rival)
+
+
+def solve_each(
+    named: Iterable[tuple[str, Any]], risk: bx.Risk, seed: int, budget: int | None, brief: bool
+) -> Iterator[tuple[str, Solution | ValueError]]:
+    """Solve groups in turn, or if they are `brief`, many at a time on small samples."""
+    named = ((name, posed(problem, risk)) for name, problem in named)
+
+    def together(members: dict[str, BuiltIn]) -> Iterator[tuple[str, Solution | ValueError]]:
+        try:
+            yield from zip(
+                members, _solve_batch(list(members.values()), risk, seed, budget), strict=True
+            )
+        except ValueError as error:  # Find whose fault it is.
+            for name, problem in members.items():
+                yield from together({name: problem}) if len(members) > 1 else [(name, error)]
+
+    for members in batches(named) if brief else ():
+        yield from together(members)
+    for name, problem in named:
+        try:
+            with _stoppable():
+                found = solve(problem, risk, seed, budget, isinstance(problem, BuiltIn))
+            yield name, found._replace(posterior=None)
+        except ValueError as error:
+            yield name, error
+
+
+def _solve_batch(
+    members: list[BuiltIn], risk: bx.Risk, seed: int, budget: int | None
+) -> list[Solution]:
+    batch, shape = Batch(jax.random.key(seed), members, budget), np.shape(members[0].start)
+
+    def decisions(x: np.ndarray, own: bx.Risk | None) -> Iterator[Decision]:
+        spent, settled, error = batch.spent, batch.settled, batch.error(own, x)
+        for n, (value, reach) in enumerate(zip(*batch.estimate(risk, x), strict=True)):
+            point, scatter = (np.float32(row[n]).reshape(shape) for row in (x, error))
+            status = bx.Status.CONVERGED if settled[n] else bx.Status.OUT_OF_BUDGET
+            result = bx.Result(point, scatter, 0 * point, np.inf, status, spent, 0, None, False)
+            yield Decision(result, bx.Estimate(value, value - reach, value + reach, 0))
+
+    fitted = batch.plug_in()
+    plug_ins = list(decisions(fitted, None))
+    pairs = zip(decisions(batch.minimize(risk, fitted), risk), plug_ins, strict=True)
+    return [Solution(None, risk, *pair) for pair in pairs]
+
+
+def backtest(
+    make: Callable[[Any], Problem], rows: Any, args: argparse.Namespace
+) -> problems.Backtest:
+    """With the flags as its settings."""
+    settings = {name: getattr(args, name) for name in ("window", "horizon", "alpha", "budget")}
+    with _stoppable():
+        return problems.backtest(jax.random.key(args.seed), make, rows, **settings)
 
 
 def compare(

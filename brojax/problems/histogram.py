@@ -10,10 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-DRAWS = 50_000
+from brojax.problems.builtin import DRAWS
+
 _BINS = 60
 _PRIOR_EDGES = np.array([0.0, 0.5, 1.0, 2.0, 4.0])  # In units of the data's mean.
 _PRIOR_COUNTS = np.diff([*(1 - np.exp(-_PRIOR_EDGES[:-1])), 1])
+SIZE = _BINS + len(_PRIOR_COUNTS)
 
 
 class Histogram(NamedTuple):
@@ -53,9 +55,19 @@ class Histogram(NamedTuple):
         low, high, observed, prior = bins[:, np.argsort(bins[0] + bins[1])]
         return cls(low, high, observed, prior, bool(np.all(values % 1 == 0)))
 
-    def posterior(self, seed: int = 0) -> np.ndarray:
+    def padded(self) -> Self:
+        """With empty bins up to the most there can be, so that all data share one compilation."""
+        extra = 0, SIZE - self.low.size
+        ends, counts = self[:2], self[2:4]
+        return type(self)(
+            *(np.pad(end, extra, "edge") for end in ends),
+            *(np.pad(n, extra) for n in counts),
+            self.whole,
+        )
+
+    def posterior(self, seed: int = 0, draws: int = DRAWS) -> np.ndarray:
         """Draws of the bins' probabilities, one in each row."""
-        return np.random.default_rng(seed).dirichlet(self.observed + self.prior, DRAWS)
+        return np.random.default_rng(seed).dirichlet(self.observed + self.prior, draws)
 
     def imagine(self, rng: np.random.Generator, size: int, sets: int, draws: int) -> np.ndarray:
         """Draws from the posterior after each of `sets` imagined records of `size` values."""
@@ -78,10 +90,10 @@ class Histogram(NamedTuple):
         """Independent values, given each bin's probability."""
         bin_key, value_key = jax.random.split(key)
         cumulative, levels = jnp.cumsum(probabilities)[:-1], jax.random.uniform(bin_key, shape)
-        return self.within(value_key, jnp.searchsorted(cumulative, levels, method="scan_unrolled"))
+        return self.within(value_key, jnp.searchsorted(cumulative, levels))
 
-    def within(self, key: jax.Array, bins: jax.Array) -> jax.Array:
-        """A random value from each of the numbered bins."""
+    def within(self, key: jax.Array, bins: jax.Array, together: bool = False) -> jax.Array:
+        """A random value from each of the numbered bins, by default at independent heights."""
         low, high = jnp.asarray(self.low)[bins], jnp.asarray(self.high)[bins]
-        values = low + (high - low) * jax.random.uniform(key, bins.shape)
+        values = low + (high - low) * jax.random.uniform(key, () if together else bins.shape)
         return jnp.where(self.whole, values.round(), values)

@@ -5,7 +5,8 @@ probabilities of a histogram's bins. The cost jumps whenever an order moves to a
 the pathwise gradient misses, so the simulator is wrapped in `Differences`.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +14,14 @@ import numpy as np
 
 import brojax as bx
 from brojax.problems import Problem
+from brojax.problems.builtin import BuiltIn, from_source
+from brojax.problems.demand import learn
 from brojax.problems.histogram import Histogram
+from brojax.records import patterns
+from brojax.records.demand import DemandReader, demand_record
+from brojax.records.record import Record
 from brojax.tables import Table
+from brojax.text import figure
 
 WARM_UP, DAYS = 16, 48
 
@@ -48,6 +55,19 @@ def simulate(
     ].mean()
 
 
+def replay(costs: Costs, before: np.ndarray, policy: np.ndarray, days: Record) -> np.ndarray:
+    """Each day's cost, had the policy run through the days `before`, from anywhere in its cycle."""
+    (reorder, full), found = policy, []
+    used = (np.arange(WARM_UP) + 0.5) / WARM_UP * (full - reorder)
+    stock = full - (used if (before % 1).any() else np.floor(used))
+    for sold in (*before[-DAYS:], *days.values[:, 0]):
+        ordered = stock < reorder
+        stock = np.where(ordered, full, stock) - sold
+        carrying = np.maximum(costs.holding * stock, -costs.shortage * stock)
+        found.append(np.mean(costs.order * ordered + carrying))
+    return np.array(found[-len(days) :])
+
+
 def in_order(policy: jax.Array) -> jax.Array:
     """The nearest policy whose s is at most its S."""
     return jnp.where(policy[0] <= policy[1], policy, policy.mean())
@@ -58,34 +78,41 @@ def _lot(policy: jax.Array) -> jax.Array:
 
 
 def problem(
-    table: Table | None = None,
+    table: Table | Record | None = None,
     column: str | None = None,
     order_cost: float = 100.0,
     holding_cost: float = 1.0,
     shortage_cost: float = 9.0,
+    **reading: Any,
 ) -> Problem:
-    """From one column of daily demand."""
+    """From daily demand or a log of sales."""
     if not (order_cost >= 0 and holding_cost > 0 and shortage_cost > 0):
         raise ValueError(
             "The holding and shortage costs must be above zero, and the order cost at least zero."
         )
-    if table is None:
-        days = np.random.default_rng(0).negative_binomial(3, 0.2, 30).astype(float)
-    else:
-        days = table.numbers(column, minimum=0)
-    if not days.any():
+    return from_source(
+        table,
+        demand_record(np.random.default_rng(0).negative_binomial(3, 0.2, 30).astype(float)),
+        lambda own: DemandReader(own, column=column, **reading)(own),
+        functools.partial(_make, Costs(order_cost, holding_cost, shortage_cost)),
+    )
+
+
+def _make(costs: Costs, record: Record) -> BuiltIn:
+    if not (days := record.values[:, 0]).any():
         raise ValueError("Every day's demand is zero, so there is nothing to stock.")
-    demand, costs = Histogram.of(days), Costs(order_cost, holding_cost, shortage_cost)
-    lot = np.sqrt(2 * order_cost * days.mean() / holding_cost)  # The economic order quantity.
-    return Problem(
+    demand, known = learn(record)
+    lot = np.sqrt(2 * costs.order * days.mean() / costs.holding)  # The economic order quantity.
+    return BuiltIn(
         bx.Differences(jax.tree_util.Partial(simulate, demand, costs)),
         start=days.mean() + np.array([0, lot]),
         constraint=bx.Box(integer=True) & bx.Linear(_lot, low=0) if demand.whole else in_order,
-        posterior=demand.posterior(),
-        plug_in=demand.best_fit(),
         labels=["s", "S"],
-        imagine=demand.imagine,
-        unit="days",
-        period="a day",
-        inputs={"demand": range(demand.low.size)},
+        score=functools.partial(replay, costs, days),
+        check=functools.partial(patterns.in_demand, record, "the mean", np.mean),
+        runs=16,
+        advice=lambda policy: "When the morning's stock is below {}, order up to {}.".format(
+            *map(figure, np.asarray(policy).tolist())
+        ),
+        **known,
     )

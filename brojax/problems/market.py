@@ -5,7 +5,7 @@ Customers and providers arrive as Poisson processes whose rates fall and rise wi
 """
 
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,13 @@ import numpyro.distributions as dist
 
 import brojax as bx
 from brojax.problems import Problem
-from brojax.tables import Table
+from brojax.problems.builtin import FEW_DRAWS, BuiltIn, from_source
+from brojax.records import patterns
+from brojax.records.record import Record
+from brojax.text import figure
+
+if TYPE_CHECKING:
+    from brojax.tables import Table
 
 POTENTIAL_CUSTOMERS, POTENTIAL_PROVIDERS = 40.0, 20.0
 CUSTOMERS = 100
@@ -56,13 +62,14 @@ def model(is_provider: jax.Array, price: jax.Array, count: jax.Array, total: jax
     numpyro.sample("total", dist.Gamma(count, rate), obs=total)
 
 
-class _Market(Problem):
+class _Market(BuiltIn):
     """The sides are independent and have one parameter each, so no Markov chain is needed."""
 
     def infer(self, key: Any) -> "bx.Posterior":
         if self.model is not model or self.nuts_options or isinstance(key, jax.core.Tracer):
             return super().infer(key)
         rng, draws = np.random.default_rng(np.asarray(jax.random.key_data(key))), {}
+        count = FEW_DRAWS if self.record.brief else _DRAWS
         for side in _SIDES:
             grid = np.linspace(*SENSITIVITIES, _GRID)
             for _ in range(2):  # Close in on where the density is, however many rows there are.
@@ -71,18 +78,38 @@ class _Market(Problem):
                 grid = np.linspace(grid[max(first - 1, 0)], grid[min(last + 1, _GRID - 1)], _GRID)
             likelihood = _log_likelihood(side, (grid[1:] + grid[:-1]) / 2, *self.data)[0]
             mass = np.append(0, np.exp(likelihood - likelihood.max()).cumsum())
-            ranks = (np.arange(_DRAWS) + rng.random(_DRAWS)) / _DRAWS
+            ranks = (np.arange(count) + rng.random(count)) / count
             draws[side] = rng.permutation(np.interp(ranks * mass[-1], mass, grid)).reshape(4, -1)
         return bx.Posterior(draws, chains=True)
 
 
-def problem(table: Table | None = None) -> Problem:
+def problem(table: "Table | Record | None" = None) -> Problem:
     """From the columns `side`, `price` and `gap`. The example is the paper's data set."""
-    if table is None:
-        data = np.array([False, True]), np.full(2, 10.0), np.full(2, 10.0), _PAPER_TOTALS
-    else:
-        is_provider = table.choices("side", _SIDES) == "provider"
-        data = _pool(is_provider, table.numbers("price", above=0), table.numbers("gap", minimum=0))
+    rows = np.c_[[0, 1], [10, 10], _PAPER_TOTALS / 10].repeat(10, 0)
+    return from_source(table, Record(rows, ("side", "price", "gap")), read_market, _make)
+
+
+def read_market(table: "Table") -> Record:
+    """A row for each arrival, in which the side is 1 for a provider."""
+    is_provider = table.choices("side", _SIDES) == "provider"
+    rows = np.c_[is_provider, table.numbers("price", above=0), table.numbers("gap", minimum=0)]
+    reading = f"{np.sum(~is_provider):,} customers' and {is_provider.sum():,} providers' gaps"
+    return Record(rows, ("side", "price", "gap"), reading=reading)
+
+
+def _make(record: Record) -> BuiltIn:
+    side, price, gap = record.values.T
+    data = _pool(side > 0, price, gap)
+
+    def check(level: float) -> list[str]:
+        """At each side's commonest price, since gaps at other prices are meant to differ."""
+        found = []
+        for own in np.unique(side):
+            prices, counts = np.unique(price[side == own], return_counts=True)
+            gaps, name = gap[(side == own) & (price == prices[counts.argmax()])], _SIDES[int(own)]
+            found += patterns.drift(gaps, level, f"The {name}s' rate", "the mean gap", np.mean)
+        return found
+
     return _Market(
         simulate,
         START,
@@ -94,6 +121,10 @@ def problem(table: Table | None = None) -> Problem:
         observe=jax.tree_util.Partial(_observe, np.average(data[1], weights=data[2])),
         unit="arrivals on each side",
         inputs={f"the {side}s' sensitivity": [side] for side in _SIDES},
+        record=record,
+        check=check,
+        runs=16,
+        advice=lambda price: f"Charge a price of {figure(float(price))}.",
     )
 
 

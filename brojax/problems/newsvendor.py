@@ -3,14 +3,23 @@
 θ is the distribution of demand, as the probabilities of a histogram's bins.
 """
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import brojax as bx
 from brojax.problems import Problem
+from brojax.problems.builtin import BuiltIn, from_source
+from brojax.problems.demand import learn
 from brojax.problems.histogram import Histogram
+from brojax.records import patterns
+from brojax.records.demand import DemandReader, demand_record
+from brojax.records.record import Record
 from brojax.tables import Table
+from brojax.text import figure
 
 _EXAMPLE = np.array([14.0, 31, 9, 22, 0, 17, 40, 12, 26, 19, 7, 24, 15, 35])  # Made up.
 
@@ -19,7 +28,7 @@ def simulate(
     demand: Histogram, cost: float, price: float, key: jax.Array, order: jax.Array, theta: jax.Array
 ) -> jax.Array:
     """A day's purchases less its sales. Weighing one day from each bin leaves little noise."""
-    sold = jnp.minimum(order, demand.within(key, jnp.arange(theta.size)))
+    sold = jnp.minimum(order, demand.within(key, jnp.arange(theta.size), together=True))
     return cost * order - price * jnp.sum(theta * sold)
 
 
@@ -31,26 +40,40 @@ def one_day(
 
 
 def problem(
-    table: Table | None = None, column: str | None = None, cost: float = 5.0, price: float = 9.0
+    table: Table | Record | None = None,
+    column: str | None = None,
+    cost: float = 5.0,
+    price: float = 9.0,
+    **reading: Any,
 ) -> Problem:
-    """From one column of daily demand, for units bought at `cost` and sold at `price`."""
+    """From daily demand or a log of sales, for units bought at `cost` and sold at `price`."""
     if not 0 < cost < price:
         raise ValueError(
             f"The cost ({cost:g}) must be above zero and below the price ({price:g}). Otherwise "
             "the best order is without limit, or nothing."
         )
-    days = _EXAMPLE if table is None else table.numbers(column, minimum=0)
-    demand = Histogram.of(days)
-    return Problem(
-        jax.tree_util.Partial(simulate, demand, cost, price),  # New data compile nothing.
-        start=days.mean(),
-        constraint=bx.Box(0.0, jnp.inf, integer=demand.whole),
-        posterior=demand.posterior(),
-        plug_in=demand.best_fit(),
-        labels=["order"],
-        imagine=demand.imagine,
-        unit="days",
-        period="a day",
-        inputs={"demand": range(demand.low.size)},
-        outcome=jax.tree_util.Partial(one_day, demand, cost, price),
+
+    def quantile(sold: np.ndarray) -> float:
+        return float(np.sort(sold)[int(np.ceil(len(sold) * (1 - cost / price) - 1e-9)) - 1])
+
+    def make(record: Record) -> BuiltIn:
+        (demand, known), sold = learn(record), record.values[:, 0]
+        return BuiltIn(
+            jax.tree_util.Partial(simulate, demand, cost, price),  # New data compile nothing.
+            start=quantile(sold) if record.brief else sold.mean(),
+            constraint=bx.Box(0.0, jnp.inf, integer=demand.whole),
+            labels=["order"],
+            outcome=jax.tree_util.Partial(one_day, demand, cost, price),
+            score=lambda order, days: cost * order - price * np.minimum(order, days.values[:, 0]),
+            check=functools.partial(patterns.in_demand, record, "the best order", quantile),
+            profit=True,
+            advice=lambda order: f"Order {figure(float(order))} a day.",
+            **known,
+        )
+
+    return from_source(
+        table,
+        demand_record(_EXAMPLE),
+        lambda own: DemandReader(own, column=column, **reading)(own),
+        make,
     )

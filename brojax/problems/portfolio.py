@@ -4,7 +4,8 @@
 average out over time as the swings of single periods do.
 """
 
-import warnings
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +13,12 @@ import numpy as np
 
 import brojax as bx
 from brojax.problems import Problem
+from brojax.problems.builtin import DRAWS, BuiltIn, draws_for, from_source, later_errors
+from brojax.records import patterns
+from brojax.records.record import Record
+from brojax.records.returns import read_returns
 from brojax.tables import Table
 
-DRAWS = 50_000
 _LISTED = 12  # The most assets that `brojax worth` values one by one.
 
 
@@ -47,54 +51,54 @@ def mean_returns(returns: np.ndarray, draws: int = DRAWS) -> np.ndarray:
     return returns.mean(0) + np.concatenate([errors, -errors])  # Mirrored, for an exact mean.
 
 
-def problem(table: Table | None = None, cap: float = 1.0) -> Problem:
-    """From a column of returns for each asset, with a row for each period."""
-    names, returns = _example() if table is None else _read(table)
-    start, constraint = np.full(len(names), 1 / len(names)), bx.Simplex(cap)
-    draws, periods = mean_returns(returns), len(returns)
+def problem(table: Table | Record | None = None, cap: float = 1.0, **reading: Any) -> Problem:
+    """From each asset's returns or prices."""
+    read = functools.partial(read_returns, **reading)
+    return from_source(table, _example(), read, functools.partial(_make, cap))
+
+
+def _make(cap: float, record: Record) -> BuiltIn:
+    names, returns = record.names, record.values
+    if len(returns) < 2:
+        raise ValueError("A portfolio needs at least two periods of returns.")
+    draws, mean = mean_returns(returns, draws_for(record)), returns.mean(0)
 
     def imagine(rng: np.random.Generator, size: int, sets: int, count: int) -> np.ndarray:
-        """Today's uncertainty splits into what the new periods would settle, and what is left."""
-        learned, left = (rng.choice(draws, (sets, n)) - returns.mean(0) for n in (1, count))
-        return (
-            returns.mean(0) + (size**0.5 * learned + periods**0.5 * left) / (size + periods) ** 0.5
-        )
+        learned, left = (rng.choice(draws, (sets, n)) - mean for n in (1, count))
+        return mean + later_errors(learned, left, size, len(returns))
 
-    return Problem(
+    def advice(weights: jax.Array) -> str:
+        held = sorted(zip(np.asarray(weights), names, strict=True), key=lambda pair: -pair[0])
+        parts = [f"{weight:.0%} in {name}" for weight, name in held if weight >= 0.005]
+        rest = f", and the rest in {len(parts) - 8} others" * (len(parts) > 8)
+        return f"Hold {', '.join(parts[:8]) or 'a little of each'}{rest}."
+
+    return BuiltIn(
         simulate,
-        start,
-        constraint,
+        np.full(len(names), 1 / len(names)),
+        bx.Simplex(cap),
         posterior=draws,
+        plug_in=mean[None],
         labels=names,
-        outcome=jax.tree_util.Partial(one_period, returns - returns.mean(0)),
+        outcome=jax.tree_util.Partial(one_period, returns - mean),
         imagine=imagine,
         unit="periods",
         period="a period",
         inputs={name: [n] for n, name in enumerate(names)} if len(names) <= _LISTED else {},
+        score=lambda weights, periods: -periods.values @ weights,
+        record=record,
+        check=functools.partial(patterns.in_returns, record),
+        profit=True,
+        gain="return",
+        advice=advice,
     )
 
 
-def _read(table: Table) -> tuple[tuple[str, ...], np.ndarray]:
-    names = table.numeric_columns()
-    if len(names) < 2 or len(table) < 2:
-        raise ValueError(
-            "A portfolio needs at least two columns of returns and two rows: the data have "
-            f"{len(names)} and {len(table)}."
-        )
-    returns = np.column_stack([table.numbers(name) for name in names])
-    if len(table) >= 5 and returns.min() > 0:
-        warnings.warn(
-            "Every value is positive, as prices are. The portfolio needs returns: each price "
-            "divided by the one before, less one.",
-            stacklevel=3,
-        )
-    return names, returns
-
-
-def _example() -> tuple[tuple[str, ...], np.ndarray]:
+def _example() -> Record:
     """Five years of synthetic monthly returns that share a market factor."""
     rng = np.random.default_rng(0)
     market, own = rng.standard_normal((60, 1)), rng.standard_normal((60, 4))
     swings = market * [0.002, 0.02, 0.035, 0.05] + own * [0.012, 0.03, 0.02, 0.05]
     means = np.array([0.003, 0.006, 0.008, 0.011])
-    return ("bonds", "property", "shares", "ventures"), means + swings - swings.mean(0)
+    names = "bonds", "property", "shares", "ventures"
+    return Record(means + swings - swings.mean(0), names, unit="%")

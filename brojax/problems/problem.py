@@ -29,6 +29,9 @@ class Problem:
         unit: What one observation is, in the plural.
         period: What one cost covers, as in "a day".
         inputs: The `groups` of `value_of_information`.
+        score: For `backtest`, `score(x, rows)`: the cost that `x` would have had on each row.
+        profit: Whether the cost is a profit with its sign changed, which the command then shows.
+        advice: A function that puts a decision into a sentence, for the command to lead with.
     """
 
     simulate: Callable[..., Any]
@@ -47,6 +50,9 @@ class Problem:
     unit: str = "observations"
     period: str = ""
     inputs: Mapping[Any, Any] | None = None
+    score: Callable[..., Any] | None = None
+    profit: bool = False
+    advice: Callable[[Any], str] | None = None
 
     def __post_init__(self) -> None:
         if (self.model is None) == (self.posterior is None):

@@ -2,10 +2,13 @@
 
 Gaps between arrivals and service times are Weibull, a family that runs from constant through
 exponential to bursty. θ holds the mean and the Weibull exponent of each, matched to the mean and
-variance of its histogram: in a busy queue, the wait depends on little else.
+variance of its histogram: in a busy queue, the wait depends on little else. A record with a rush
+is handed to `rush`.
 """
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +16,14 @@ import numpy as np
 from scipy import special
 
 import brojax as bx
-from brojax.problems import Problem
+from brojax.problems import Problem, rush
+from brojax.problems.builtin import BuiltIn, draws_for, from_source, later_errors
 from brojax.problems.histogram import Histogram
+from brojax.records import patterns
+from brojax.records.arrivals import read_arrivals
+from brojax.records.record import Record
 from brojax.tables import Table
+from brojax.text import figure
 
 WARM_UP, CUSTOMERS = 50, 200
 
@@ -41,22 +49,73 @@ def simulate(
     return mean_sojourn(gaps, services) / theta["gap"] + server_cost * rate * theta["service"]
 
 
-def problem(table: Table | None = None, server_cost: float = 2.0) -> Problem:
-    """From the columns `gap` and `service`, in one unit of time. Their lengths may differ.
+def problem(
+    table: Table | Record | None = None, server_cost: float = 2.0, **reading: Any
+) -> Problem:
+    """From gaps or times of arrival, and service times. The columns' lengths may differ.
 
     Running the server at today's rate costs as much as keeping `server_cost` customers present.
     """
     if not server_cost > 0:
         raise ValueError(f"The server cost must be above zero: got {server_cost:g}.")
-    if table is None:
-        rng = np.random.default_rng(0)
-        times = {"gap": rng.exponential(5.0, 30), "service": rng.gamma(2.0, 2.0, 30)}
-    else:
-        times = {name: table.numbers(name, minimum=0, ragged=True) for name in ("gap", "service")}
-    for name, column in times.items():
+    rng = np.random.default_rng(0)
+    example = Record(np.c_[rng.exponential(5.0, 30), rng.gamma(2.0, 2.0, 30)], ("gap", "service"))
+    read = functools.partial(read_arrivals, **reading)
+    return from_source(table, example, read, functools.partial(_make, server_cost))
+
+
+def _make(server_cost: float, record: Record) -> BuiltIn:
+    gaps, services = times = [own[np.isfinite(own)] for own in record.values.T]
+    for name, column in zip(record.names, times, strict=True):
         if not column.any():
             raise ValueError(f"Every {name} time is zero. Record the times in a finer unit.")
-    histograms = {name: Histogram.of(column) for name, column in times.items()}
+    means, found = (
+        np.array([gaps.mean(), services.mean()]),
+        rush.Rush.find(gaps, services, server_cost),
+    )
+
+    def check(level: float) -> list[str]:
+        messages = patterns.drift(services, level, "Service", "its mean time", np.mean)
+        if found is None or patterns.spells(gaps) >= level:
+            return messages
+        place = f"customer {found.peak + 1:,}"
+        if record.days is not None:
+            place = "{}:{:02}".format(*divmod(int(record.days[found.peak] % 1 * 1440), 60))
+        return [
+            f"There is a rush: at the busiest times, as around {place}, customers come "
+            f"{found.factor:.2g} times as fast as on average. The decision allows for it, by "
+            "following the file's own arrivals through the day.",
+            *messages,
+        ]
+
+    def advice(rate: jax.Array) -> str:
+        unit = f"a{'n' * (record.unit == 'hour')} {record.unit or 'unit of time'}"
+        each = f"{figure(1 / float(rate))} {record.unit}{'s' * bool(record.unit)}".strip()
+        return (
+            f"Serve {figure(float(rate))} customers {unit}: take {each} over each, against "
+            f"{figure(means[1])} today."
+        )
+
+    known = (
+        _steady(server_cost, record, times)
+        if found is None
+        else _rushed(server_cost, record, found, means)
+    )
+    return BuiltIn(
+        start=(2 if found is None else min(1 + found.factor, 20)) / means[0],
+        constraint=bx.Box(1 / means[0], jnp.inf),  # Any slower, and the queue grows for ever.
+        labels=["service rate"],
+        unit="customers",
+        score=functools.partial(_replay, server_cost, record, means),
+        record=record,
+        check=check,
+        advice=advice,
+        **known,
+    )
+
+
+def _steady(server_cost: float, record: Record, times: list[np.ndarray]) -> dict[str, Any]:
+    histograms = dict(zip(record.names, map(Histogram.of, times), strict=True))
 
     def theta(probabilities: Callable[[int, Histogram], np.ndarray]) -> dict[str, np.ndarray]:
         found: dict[str, np.ndarray] = {}
@@ -64,18 +123,44 @@ def problem(table: Table | None = None, server_cost: float = 2.0) -> Problem:
             found |= _parameters(name, *histogram.moments(probabilities(seed, histogram)))
         return found
 
-    arrival_rate = 1 / times["gap"].mean()
-    return Problem(
-        jax.tree_util.Partial(simulate, server_cost),
-        start=2 * arrival_rate,
-        constraint=bx.Box(arrival_rate, jnp.inf),  # Any slower, and the queue grows for ever.
-        posterior=theta(lambda seed, own: own.posterior(seed)),
-        plug_in=theta(lambda _, own: own.best_fit()),
-        labels=["service rate"],
-        imagine=lambda *wanted: theta(lambda _, own: own.imagine(*wanted)),
-        unit="customers",
-        inputs={f"{name} times": [name, f"{name}_exponent"] for name in times},
-    )
+    return {
+        "simulate": jax.tree_util.Partial(simulate, server_cost),
+        "posterior": theta(lambda seed, own: own.posterior(seed, draws_for(record))),
+        "plug_in": theta(lambda _, own: own.best_fit()),
+        "imagine": lambda *wanted: theta(lambda _, own: own.imagine(*wanted)),
+        "inputs": {f"{name} times": [name, f"{name}_exponent"] for name in histograms},
+        "runs": 16,
+    }
+
+
+def _rushed(
+    server_cost: float, record: Record, found: rush.Rush, means: np.ndarray
+) -> dict[str, Any]:
+    def imagine(rng: np.random.Generator, size: int, sets: int, count: int) -> dict[str, Any]:
+        learned, left = (rng.standard_normal((sets, n, 2)) for n in (1, count))
+        return found.theta(means, later_errors(learned, left, size, len(record)))
+
+    normals = np.random.default_rng(0).standard_normal((draws_for(record), 2))
+    return {
+        "simulate": jax.tree_util.Partial(rush.simulate, found.curve, server_cost),
+        "outcome": jax.tree_util.Partial(
+            rush.another_record, found.curve, server_cost, found.doubts[0]
+        ),
+        "posterior": found.theta(means, normals),
+        "plug_in": found.theta(means, np.zeros((1, 2))),
+        "imagine": imagine,
+        "inputs": {f"{name} times": [name] for name in record.names},
+    }
+
+
+def _replay(
+    server_cost: float, before: Record, means: np.ndarray, rate: float, customers: Record
+) -> np.ndarray:
+    """Each customer's cost, behind any backlog that this rate would have left from `before`."""
+    both = np.concatenate([before.values, customers.values])
+    gaps, services = np.where(np.isnan(both), means, both).T
+    costs = rush.sojourns(gaps, services / means[1] / rate) / gaps.mean()
+    return (costs + server_cost * rate * services)[len(before) :]
 
 
 def _weibull(key: jax.Array, exponent: jax.Array) -> jax.Array:

@@ -20,6 +20,16 @@ from brojax.solver.task import RUNNING, Method, State
 _SAVE_SECONDS = 2.0
 
 
+def progress_bar(
+    task: str, unit: str, total: int | None, wanted: bool | None, done: int = 0
+) -> Any:
+    """Unless it is wanted or unwanted, it shows in terminals and notebooks."""
+    shown = sys.stderr.isatty() or "ipykernel" in sys.modules if wanted is None else wanted
+    runs = unit == " runs"  # Which are many, and often over too soon to be worth showing.
+    display = {"unit": unit, "unit_scale": runs, "leave": False, "delay": 0.5 * runs}
+    return tqdm(None, task, total, initial=done, disable=not shown, **display)
+
+
 class Driver:
     """Always holds a solve's latest whole state."""
 
@@ -27,9 +37,7 @@ class Driver:
         self, method: Method, state: State, progress: bool | None, total: int | None
     ) -> None:
         self.method, self.xp, self.state, self.total = method, method.xp, state, total
-        self.progress = (
-            sys.stderr.isatty() or "ipykernel" in sys.modules if progress is None else progress
-        )
+        self.progress = progress
         self.path: Path | None = None
         self.settings, self.saved_at = "", -np.inf
 
@@ -47,11 +55,8 @@ class Driver:
         if self.xp.traced:
             self.state = self.xp.loop(more, advance, self.state)
             return
-        display = {"unit": " runs", "unit_scale": True, "leave": False, "delay": 0.5}
         done = int(self.state.simulations)
-        with tqdm(
-            None, "Solving", self.total, initial=done, disable=not self.progress, **display
-        ) as bar:
+        with progress_bar("Solving", " runs", self.total, self.progress, done) as bar:
             while more(self.state):
                 self.state = advance(self.state)
                 bar.update(int(self.state.simulations) - bar.n)

@@ -1,0 +1,96 @@
+"""Results as JSON, for programs."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+import brojax as bx
+from brojax.cli.solving import Decision, Solution, Worth
+from brojax.cli.wording import Terms
+from brojax.problems import Backtest
+from brojax.trees import coordinates
+
+
+def solution(found: Solution, terms: Terms) -> dict[str, Any]:
+    """The decision at the top level, and the plug-in's in the same form under `plug_in`."""
+
+    def entry(decision: Decision) -> dict[str, Any]:
+        return _result(decision.result, terms) | {"estimate": _estimate(decision.estimate)}
+
+    return entry(found.best) | {"plug_in": found.plug_in and entry(found.plug_in)}
+
+
+def comparison(found: bx.Comparison, terms: Terms) -> dict[str, Any]:
+    """One entry for each decision."""
+    scores = "mean", "mean_change", "tail", "tail_change"
+    return {
+        "tail_risk": str(found.tail_risk),
+        "decisions": [
+            {"label": label}
+            | _result(found.results[row], terms)
+            | {score: _estimate(getattr(found, score)[row]) for score in scores}
+            for row, label in enumerate(found.labels)
+        ],
+    }
+
+
+def worth(found: Worth, terms: Terms) -> dict[str, Any]:
+    """Today's decision, and the savings."""
+    information, data = found.information, _estimate(found.data)
+    sizes = enumerate(found.sizes if data else ())
+    return {
+        "x": _decision(information.x, terms),
+        "total": _estimate(information.total),
+        "inputs": {str(name): _estimate(own) for name, own in information.inputs.items()},
+        "sizes": [{"size": size} | {end: data[end][n] for end in data} for n, size in sizes],
+    }
+
+
+def backtest(found: Backtest, terms: Terms) -> dict[str, Any]:
+    """One entry for each way of deciding, with its every window."""
+    change = _estimate(found.change)
+    scores = "cost", "worst", "exceeded", "realised", "promised"
+    return {
+        "window": found.window,
+        "horizon": found.horizon,
+        "windows": len(found.firsts),
+        "firsts": found.firsts.tolist(),
+        "best": found.labels[found.cost.argmin()],
+        "decisions": [
+            {"label": label}
+            | {score: _plain(getattr(found, score)[row]) for score in scores}
+            | {"change": {end: change[end][row] for end in change} if row else None}
+            | {"x": [_decision(x, terms) for x in found.x[row]]}
+            for row, label in enumerate(found.labels)
+        ],
+    }
+
+
+def _decision(x: Any, terms: Terms) -> Any:
+    """A scalar stays a bare number."""
+    return _plain(terms.named(x) if terms.labels and np.ndim(x) else x)
+
+
+def _result(result: bx.Result, terms: Terms) -> dict[str, Any]:
+    decisions = {name: _decision(getattr(result, name), terms) for name in ("x", "error", "rival")}
+    return decisions | {"status": str(result.status), "simulations": result.simulations}
+
+
+def _estimate(estimate: bx.Estimate | None) -> Any:
+    return estimate and {end: _plain(getattr(estimate, end)) for end in ("value", "low", "high")}
+
+
+def _plain(tree: Any) -> Any:
+    """Dicts, lists and numbers, with null for what JSON cannot hold."""
+    if isinstance(tree, Mapping):
+        return {str(name): _plain(value) for name, value in tree.items()}
+    if isinstance(tree, list | tuple):
+        return [_plain(value) for value in tree]
+    if not isinstance(tree, float) and not hasattr(tree, "shape"):
+        return tree and _plain(coordinates(tree))  # None, or a pytree of the user's own class.
+    array = np.asarray(tree)
+    if array.ndim:
+        return _plain(list(array))
+    return float(str(array)) if math.isfinite(array) else None  # Text keeps float32 short.

@@ -1,0 +1,230 @@
+"""Whether the advice would have paid: decide from each window alone, and score on what followed."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.special import stdtrit
+
+import brojax as bx
+from brojax import trees
+from brojax.problems.batch import Batch, batches
+from brojax.problems.builtin import BuiltIn
+from brojax.problems.problem import Problem
+from brojax.solver.driver import progress_bar
+from brojax.text import counted, figure, table
+
+MAX_WINDOWS = 20_000
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Backtest:
+    """What each way of deciding would have cost. The first is the plug-in.
+
+    Attributes:
+        labels: What each way minimizes.
+        window, horizon: The rows behind each decision, and those that score it.
+        firsts: For each window, its first scored row, counting from 0.
+        x: For each way, its decision in each window.
+        realised: For each way and window, the mean cost of a scored row.
+        promised: Likewise, the risk that was reported. For regret it is the CVaR of the cost.
+    """
+
+    labels: tuple[str, ...]
+    window: int
+    horizon: int
+    firsts: np.ndarray
+    x: tuple[list[Any], ...]
+    realised: np.ndarray
+    promised: np.ndarray
+
+    @property
+    def cost(self) -> np.ndarray:
+        """For each way, the mean realised cost of a row."""
+        return self.realised.mean(1)
+
+    @property
+    def worst(self) -> np.ndarray:
+        """The same over the worst tenth of its windows."""
+        return np.sort(self.realised)[:, -len(self.firsts) // 10 :].mean(1)
+
+    @property
+    def exceeded(self) -> np.ndarray:
+        """The share of windows that cost more than the risk reported."""
+        return np.mean(self.realised > self.promised + 1e-6 * np.abs(self.promised), 1)
+
+    @property
+    def change(self) -> "bx.Estimate":
+        """Its cost less the plug-in's, with a 95% interval that allows for overlapping windows."""
+        changes = self.realised - self.realised[0]
+        mean, reach = changes.mean(1), overlapping_reach(changes, self.window / self.horizon)
+        return bx.Estimate(mean, mean - reach, mean + reach, 0)
+
+    def __repr__(self) -> str:
+        change = self.change
+        rows = [("minimizes", "cost", "worst tenth", "risk exceeded", "less the plug-in's")]
+        for n, label in enumerate(self.labels):
+            ends = (figure(end[n]) for end in (change.value, change.low, change.high))
+            scores = figure(self.cost[n]), figure(self.worst[n]), f"{self.exceeded[n]:.0%}"
+            rows.append((label, *scores, "{} ({} to {})".format(*ends) if n else ""))
+        return "\n".join([f"Backtest of {counted(len(self.firsts), 'window')}", *table(rows)])
+
+
+def overlapping_reach(series: np.ndarray, overlap: float) -> np.ndarray:
+    """Half of a 95% interval for each row's mean, if each value shares data with `overlap` others.
+
+    A series' slowest cosine waves are nearly independent, with the variance that its mean has.
+    Only those much longer than the overlap are used.
+    """
+    count = series.shape[1]
+    if count < 2:
+        return np.full(len(series), np.nan)
+    waves = max(int(min(0.4 * count ** (2 / 3), count / (2 + 2 * overlap))), 1)
+    cosines = np.cos(np.pi * np.outer(np.arange(count) + 0.5, np.arange(1, waves + 1)) / count)
+    return stdtrit(waves, 0.975) * np.sqrt(2 * np.mean((series @ cosines) ** 2, 1)) / count
+
+
+def backtest(
+    key: jax.Array,
+    make: Callable[[Any], Problem],
+    rows: Any,
+    *,
+    window: int | None = None,
+    horizon: int | None = None,
+    alpha: float = 0.9,
+    budget: int | None = None,
+    progress: bool | None = None,
+) -> Backtest:
+    """Decide on `window` rows, score on the next `horizon`, and move on by that many, to the end.
+
+    Each window is decided for the plug-in, the mean, and CVaR of the cost and of the regret.
+
+    Args:
+        make: From some rows, a `Problem` that has a `score`. A built-in `problem` function serves.
+        rows: Oldest first: a `Table`, an array, or anything else that has a length and slices.
+        window: By default a third of the rows.
+        horizon: By default a quarter of the window.
+        budget: Simulator runs for each solve.
+        progress: As in `minimize`.
+
+    >>> import numpy as np
+    >>> from brojax.problems import Problem
+    >>> def miss(key, x, theta):
+    ...     return (x - theta) ** 2
+    >>> def make(past):
+    ...     return Problem(miss, 0.0, posterior=[past.mean()], score=lambda x, new: (x - new) ** 2)
+    >>> print(backtest(key, make, np.arange(4.0), window=3, horizon=1).cost.round(2))
+    [4. 4. 4. 4.]
+    """
+    key, tail = trees.as_key(key), bx.CVaR(alpha)
+    if hasattr(rows, "numeric_columns") and isinstance(whole := make(rows), BuiltIn):
+        rows = whole.record  # Whose rows are days, where the table's may be sales.
+    window = trees.as_count(max(len(rows) // 3, 2) if window is None else window, "window")
+    horizon = trees.as_count(max(window // 4, 1) if horizon is None else horizon, "horizon")
+    budget = budget and trees.as_count(budget, "budget", 1000)
+    firsts = range(window, len(rows) - horizon + 1, horizon)
+    if not 0 < len(firsts) <= MAX_WINDOWS:
+        raise ValueError(
+            f"A window of {window:,} and a horizon of {horizon:,} give {len(firsts):,} windows in "
+            f"{len(rows):,} rows, where 1 to {MAX_WINDOWS:,} are needed. "
+            + ("Lengthen the horizon." if firsts else "Shorten the window or the horizon.")
+        )
+    risks, found, faults = (bx.Mean(), tail, bx.Regret(tail)), {}, []
+
+    def problems() -> Iterator[tuple[int, Problem]]:
+        for first in firsts:
+            try:
+                problem = make(rows[first - window : first])
+            except ValueError as error:
+                faults.append(error)
+                continue
+            if problem.score is None:
+                raise ValueError(
+                    "A backtest needs to know what a decision would have cost. Give the Problem "
+                    "score=, a function of a decision and later rows that returns each row's cost."
+                )
+            yield first, problem
+
+    with progress_bar("Backtesting", " windows", len(firsts), progress) as bar:
+        for first, problem, decisions, promised in _decide(key, problems(), risks, budget, bar):
+            later = rows[first : first + horizon]
+            found[first] = decisions, [_score(problem, x, later) for x in decisions], promised
+    if not found:
+        raise faults[0]
+    if faults:
+        warnings.warn(
+            f"{counted(len(faults), 'window')} gave no decision. {faults[0]}", stacklevel=2
+        )
+    x, realised, promised = zip(*(found[first] for first in sorted(found)), strict=True)
+    return Backtest(
+        ("plug-in", *map(str, risks)),
+        window,
+        horizon,
+        np.array(sorted(found)),
+        tuple(map(list, zip(*x, strict=True))),
+        np.array(realised).T,
+        np.array(promised, float).T,
+    )
+
+
+def _decide(
+    key: jax.Array,
+    problems: Iterator[tuple[int, Problem]],
+    risks: Sequence[Any],
+    budget: int | None,
+    bar: Any,
+) -> Iterator[tuple[int, Problem, Sequence[Any], Sequence[Any]]]:
+    """Each window's decisions and their risks: built-in problems together, and others in turn."""
+    reported, alone = (*risks[:2], risks[1]), []
+
+    def built_in() -> Iterator[tuple[int, BuiltIn]]:
+        for first, problem in problems:
+            if isinstance(problem, BuiltIn):
+                yield first, problem
+                continue
+            fit, posterior = problem.best_fit(key), problem.infer(key)
+            decisions, promised = [], []
+            cases = zip(
+                [fit, *[posterior] * 3], [risks[0], *risks], [risks[0], *reported], strict=True
+            )
+            for source, risk, shown in cases:
+                settings = problem.simulate, problem.start, source, risk, problem.constraint
+                result = bx.minimize(key, *settings, budget=budget, progress=False)
+                if result.status == bx.Status.INTERRUPTED:
+                    raise KeyboardInterrupt
+                decisions.append(jax.device_get(result.x))
+                estimate = bx.evaluate(
+                    key, problem.simulate, result.x, source, shown, budget=budget
+                )
+                promised.append(estimate.value)
+            alone.append((first, problem, decisions, promised))
+            bar.update()
+
+    for members in batches(built_in()):
+        batch = Batch(key, list(members.values()), budget)
+        decisions = [batch.plug_in()]
+        promised = [batch.plug_in_cost(decisions[0])]
+        for risk, shown in zip(risks, reported, strict=True):
+            decisions.append(batch.minimize(risk, decisions[:2][-1]))
+            promised.append(batch.estimate(shown, decisions[-1])[0])
+            bar.update(
+                len(members) * len(decisions) // 4 - len(members) * (len(decisions) - 1) // 4
+            )
+        bar.update(len(members) // 4)
+        for n, (first, problem) in enumerate(members.items()):
+            shape = np.shape(problem.start)
+            yield first, problem, [x[n].reshape(shape) for x in decisions], [p[n] for p in promised]
+    yield from alone
+
+
+def _score(problem: Any, x: Any, rows: Any) -> float:
+    costs = np.asarray(problem.score(x, rows), float)
+    if costs.shape != (len(rows),) or not np.isfinite(costs).all():
+        raise ValueError(
+            f"score must return one finite cost for each of {counted(len(rows), 'row')}: got "
+            f"shape {costs.shape}, with {np.sum(~np.isfinite(costs))} not finite."
+        )
+    return float(costs.mean())

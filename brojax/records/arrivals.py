@@ -1,0 +1,220 @@
+"""A queue's customers: the gap before each, and how long each took to serve."""
+
+import re
+
+import numpy as np
+
+from brojax.records import columns
+from brojax.records.groups import as_argument
+from brojax.records.record import Record
+from brojax.tables import DataError, Table
+from brojax.tables.messages import listing, log, quote
+from brojax.tables.moments import DAY, UNITS, length
+from brojax.text import counted
+
+_NAMES = {
+    "gap": r"(.* )?(gaps?|inter ?arrivals?|between)( .*)?",
+    "arrival": r"(.* )?(arrivals?|arrived|arrive)( (time|at|clock|\w{1,7}s|s|min|sec|h))?",
+    "stamp": r"time|timestamp|datetime|date time|clock",
+    "service": r"(service|duration|\w+ duration|(handle|handling|talk) time)"
+    r"( (time|duration))?( in)?( (s|secs?|seconds|mins?|minutes|h|hours))?",
+    "start": r"(service )?(start|started|begin)( time| at)?",
+    "end": r"(service )?(end|ended|finish|finished)( time| at)?",
+}
+_HINTS = {"seconds": "s|secs?|seconds", "minutes": "mins?|minutes", "hours": "h|hours"}
+_LOADS = 0.1, 2.0  # A server's busy share. The units are 60 apart, so at most one fits.
+
+
+def read_arrivals(
+    table: Table,
+    *,
+    gap: str | None = None,
+    arrival: str | None = None,
+    service: str | None = None,
+    date: str | None = None,
+    time_unit: str | None = None,
+) -> Record:
+    """Both in one unit of time. NaN marks a time that the file does not give."""
+    if time_unit not in (None, *UNITS):
+        raise ValueError(f"--time-unit must be one of {listing(list(UNITS))}: got {time_unit!r}.")
+    if gap is not None and arrival is not None:
+        raise ValueError("Give --gap or --arrival, and not both.")
+    services, served, service_scale = _services(table, service, time_unit)
+    position = None if arrival is not None else _find(table, gap, "gap")
+    days, notes = None, list[str]()
+    if position is not None:
+        gaps, gap_scale = _lengths(table, position, time_unit)
+        source = f"gaps in column {table._titles[position]}"
+        if gap is None and _are_arrivals(table, position, gaps, services):
+            gaps, source = _between(gaps), source.replace("gaps", "arrivals", 1)
+    else:
+        position = _find(table, arrival, "arrival")
+        position = _find(table, None, "stamp") if position is None else position
+        if position is None:
+            raise _absent(table, "gap", "--gap, or a column of arrival times with --arrival")
+        times, gap_scale, dated = _times(table, position, date, time_unit)
+        order = np.argsort(times, kind="stable")
+        services = np.append(services, [np.nan] * (len(times) - len(services)))
+        times, services[: len(order)] = times[order], services[order]
+        gaps = _between(_while_open(times, notes) if gap_scale == 1 else times)
+        days, source = (
+            times / DAY if dated else None,
+            f"arrivals in column {table._titles[position]}",
+        )
+    if np.isnan(gaps).all():
+        raise DataError(f"{table._name} has one arrival, and a gap needs two.")
+    gaps, services, unit = _in_one_unit(table, (gaps, gap_scale), (services, service_scale))
+    values = np.full((max(len(gaps), len(services)), 2), np.nan)
+    values[: len(gaps), 0], values[: len(services), 1] = gaps, services
+    head = f"{len(gaps):,} {source} and {np.isfinite(services).sum():,} times in {served}"
+    reading = "; ".join([head + f", in {unit}s" * bool(unit), *notes])
+    days = days if days is not None and len(days) == len(values) else None
+    return Record(values, ("gap", "service"), days, reading, unit)
+
+
+def _between(times: np.ndarray) -> np.ndarray:
+    """The first arrival has a gap only if the clock seems to have started just before it."""
+    gaps = np.diff(times, prepend=0)
+    gaps[0] = gaps[0] if 0 < gaps[0] <= gaps[1:].max(initial=0) else np.nan
+    return gaps
+
+
+def _find(table: Table, name: str | None, kind: str) -> int | None:
+    if name is not None:
+        return table._find(name)
+    names = {i: columns.words(title) for i, title in table._titles.items()}
+    found = [i for i in names if re.fullmatch(_NAMES[kind], names[i])]
+    if kind in names.values():
+        found = [i for i in found if names[i] == kind]
+    if len(found) > 1 and kind in ("gap", "arrival", "service"):
+        titles = listing([table._titles[i] for i in found])
+        raise DataError(f"{table._name}: choose one of {titles} with --{kind}.")
+    return found[0] if found else None
+
+
+def _absent(table: Table, kind: str, flags: str) -> DataError:
+    return DataError(
+        f"{table._name} has no column {kind!r}. Its columns are {listing(table.columns)}. "
+        f"Name it with {flags}."
+    )
+
+
+def _services(table: Table, name: str | None, unit: str | None) -> tuple[np.ndarray, str, float]:
+    if (position := _find(table, name, "service")) is not None:
+        lengths, scale = _lengths(table, position, unit)
+        return lengths, f"column {table._titles[position]}", scale
+    start, end = _find(table, None, "start"), _find(table, None, "end")
+    if start is None or end is None:
+        raise _absent(table, "service", "--service")
+    (first, scale), (last, _) = _clock(table, start, unit), _clock(table, end, unit)
+    lengths = (last - first) % DAY if scale == 1 else last - first
+    early = (lengths < 0) | ((lengths > DAY / 2) & (scale == 1))
+    table._refuse(early, end, "is before the service began. Correct it or delete the row.")
+    return lengths, f"{table._titles[start]} to {table._titles[end]}", scale
+
+
+def _lengths(table: Table, position: int, unit: str | None) -> tuple[np.ndarray, float]:
+    """Values, and the seconds in one: NaN if nothing says, and −1 if m:ss is only presumed."""
+    table = table._trimmed(position)
+    if table._holds_numbers(position) or not table._sample(position):
+        name = columns.words(table._titles[position]).split()[-1:]
+        hints = [own for own, ends in _HINTS.items() if re.fullmatch(ends, "".join(name))]
+        return table._values(position, 0), UNITS.get([*hints, unit or ""][0], np.nan)
+    codes, texts = table._labels(position)
+    read = table._once(("lengths", position), lambda: np.array(list(map(length, texts)), float))
+    seconds, short = read[codes].T
+    problem = "is not a length of time such as 90, 1:30 or 0:01:30. Write them all one way."
+    table._refuse(np.isnan(seconds), position, problem)
+    if not short.all():
+        return seconds, 1.0
+    return seconds, -1.0 if unit is None else min(UNITS[unit], 60.0)
+
+
+def _clock(table: Table, position: int, unit: str | None) -> tuple[np.ndarray, float]:
+    """Times of day in seconds, or plain numbers."""
+    table = table._trimmed(position)
+    if table._holds_numbers(position):
+        return _lengths(table, position, unit)
+    seconds = table._moments(position).seconds
+    table._refuse(np.isnan(seconds), position, "has no time of day, such as 9:05 or 9:05:30.")
+    return seconds, 1.0
+
+
+def _times(
+    table: Table, position: int, date: str | None, unit: str | None
+) -> tuple[np.ndarray, float, bool]:
+    """Arrival times, the seconds in one, and whether they have dates."""
+    times, scale = _clock(table, position, unit)
+    if table._holds_numbers(position):
+        return times, scale, False
+    table = table._trimmed(position)
+    own = np.isfinite(next(iter(table._moments(position).days.values()))).any()
+    if (when := position if own else columns.find_dates(table, date)) is not None:
+        readings = list(table._moments(when).days.values())
+        one_day = all(np.ptp(days) == 0 for days in readings)
+        days = readings[0] if one_day else columns.settled_days(table, when)
+        return DAY * days + times, 1.0, True
+    steps = np.diff(times, prepend=times[0])
+    if np.mean(steps < 0) > 0.75:  # The newest is first.
+        return times - DAY * np.cumsum(steps > np.ptp(times) / 2), 1.0, False
+    # A clock that falls back by half of its range has begun another day, unless there is no order.
+    mornings = (steps < -np.ptp(times) / 2) & (np.mean(steps < 0) <= 0.25)
+    return times + DAY * np.cumsum(mornings), 1.0, False
+
+
+def _while_open(times: np.ndarray, notes: list[str]) -> np.ndarray:
+    """Sorted times, on a clock that stops for the hours and days in which nobody ever came."""
+    clock = np.sort(times % DAY)
+    lulls = np.diff(clock, append=clock[0] + DAY)
+    day = (times - clock[(lulls.argmax() + 1) % len(clock)]) // DAY
+    nights = np.cumsum(np.diff(day, prepend=day[0]) > 0)
+    # Among n even arrivals, the longest lull passes log(100 n) mean ones once in a hundred.
+    if not nights[-1] or lulls.max() < np.log(100 * len(times)) * DAY / len(times):
+        return times
+    notes.append(f"left out: the closed hours of {counted(int(nights[-1]), 'night')}")
+    return times - DAY * (day - nights) - nights * (lulls.max() - np.median(np.diff(times)))
+
+
+def _are_arrivals(table: Table, position: int, gaps: np.ndarray, services: np.ndarray) -> bool:
+    """Gaps that only ever rise are arrival times, unless the server could then not cope."""
+    steps = np.diff(gaps)
+    if (steps < 0).any() or np.count_nonzero(steps) < max(4, len(steps) / 4):
+        return False
+    title, arrivals = table._titles[position], services.mean() <= _LOADS[1] * steps.mean()
+    flag = "--gap" if arrivals else "--arrival"
+    log.warning(
+        f"{table._name}: column {quote(title)} only rises, as times of arrival do, and is read as "
+        f"{'arrival times' if arrivals else 'sorted gaps'}. If that is wrong, give {flag} "
+        f"{as_argument(title)}."
+    )
+    return bool(arrivals)
+
+
+def _in_one_unit(
+    table: Table, *pair: tuple[np.ndarray, float]
+) -> tuple[np.ndarray, np.ndarray, str]:
+    """Where only one column shows its unit, the other's is the one that lets the server cope."""
+    (gaps, gap_scale), (services, service_scale) = pair
+    if np.isnan(gap_scale) and np.isnan(service_scale):
+        return gaps, services, ""
+    options = [[*UNITS.values()] if np.isnan(s) else [1.0, 60.0] if s < 0 else [s] for _, s in pair]
+    choices = [(a, b) for a in options[0] for b in options[1]]
+    load = np.nanmean(services) / (np.nanmean(gaps) or np.nan)
+    fitting = [(a, b) for a, b in choices if _LOADS[0] <= load * b / a <= _LOADS[1]]
+    if gap_scale == service_scale or len(choices) == 1:
+        fitting = choices
+    if unknown := bool(np.isnan([gap_scale, service_scale]).any()):
+        plain = "gaps" if np.isnan(gap_scale) else "service times"
+        if not fitting:
+            raise DataError(f"{table._name}: the {plain} have no unit. Give it with --time-unit.")
+    a, b = (fitting or choices)[0]
+    scale = max(a, b)
+    names = {size: name for name, size in UNITS.items()}
+    if unknown or (a, b) != choices[0]:
+        taken = f"the {plain} are" if unknown else "times such as 1:30 are"
+        own = a if np.isnan(gap_scale) else b if unknown else scale
+        log.warning(
+            f"{table._name}: {taken} taken to be in {names[own]}, "
+            f"so the server is busy {load * b / a:.0%} of the time. --time-unit settles it."
+        )
+    return gaps * a / scale, services * b / scale, names[scale].removesuffix("s")

@@ -1,0 +1,115 @@
+"""Several shops or items in one file: splitting them, and noticing when they are mixed."""
+
+import dataclasses
+import shlex
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from brojax.records.columns import role
+from brojax.records.record import WEEKDAYS, Record, weekday
+from brojax.tables import DataError, Table
+from brojax.tables.cells import fold
+from brojax.tables.messages import listing, log, quote
+from brojax.text import printable
+
+MAX_GROUPS = 20_000
+
+
+def codes(table: Table, positions: Sequence[int], first: np.ndarray | None = None) -> np.ndarray:
+    """A number for each combination of `first` and these columns, from 0 with none left out."""
+    found = np.zeros(len(table), int) if first is None else np.unique(first, return_inverse=True)[1]
+    for position in positions:
+        own, texts = table._labels(position)
+        found = np.unique(found * len(texts) + own, return_inverse=True)[1]
+    return found
+
+
+def positions(table: Table, by: str) -> tuple[list[int], bool]:
+    """The columns that `--by` names, and whether it also asks for the weekday of each date."""
+    known = set(map(fold, table.columns))
+    names = [by] if fold(by) in known else by.split(",")
+    real = [name for name in names if fold(name) in known or fold(name) != "weekday"]
+    return list(map(table._find, real)), real != names
+
+
+def split(
+    table: Table, by: Sequence[int], weekly: bool, read: Callable[[Table], Any]
+) -> dict[str, Any]:
+    """What `read` makes of each group, or its `ValueError`, in order of first appearance."""
+    own, found = codes(table, by), {}
+    if own.max() >= MAX_GROUPS:
+        raise DataError(
+            f"--by gives {own.max() + 1:,} groups, over the limit of {MAX_GROUPS:,}. Name a column "
+            "of shops or items, or split the file."
+        )
+    for rows in np.split(np.argsort(own, kind="stable"), np.bincount(own).cumsum()[:-1]):
+        part = table[rows]
+        labels = [texts[place[0]] or "(empty)" for place, texts in map(part._labels, by)]
+        try:
+            whole = read(part)
+            parts = _by_weekday(whole) if weekly else {"": whole}
+        except ValueError as error:
+            parts = {"": error}
+        for day, each in parts.items():
+            name = " / ".join([*labels, day] if day else labels)
+            found[name + f" ({len(found) + 1})" * (name in found)] = each
+    return found
+
+
+def _by_weekday(record: Any) -> dict[str, Any]:
+    if not isinstance(record, Record) or record.days is None:
+        raise DataError(
+            "--by weekday needs a built-in problem and a date on every row. If day and month could "
+            "be either way round, give --date-order."
+        )
+    days = weekday(record.days)
+    parts = {WEEKDAYS[day]: record[days == day] for day in np.unique(days)}
+    return {
+        name: dataclasses.replace(part, reading=f"{len(part)} {name}s of {record.reading}")
+        for name, part in parts.items()
+    }
+
+
+def check_mixture(
+    table: Table, by: Sequence[int], used: Sequence[Any], days: np.ndarray | None = None
+) -> list[str]:
+    """Refuse or warn if a column plainly marks groups, and return others that might.
+
+    Args:
+        used: Positions that hold the data themselves.
+        days: Each row's day, if several rows of a group share one.
+    """
+    groups, unclear = codes(table, by), []
+    for position, title in table._titles.items():
+        kind, cells = role(table, position), table._sample(position)
+        if position in (*by, *used) or kind not in ("group", "identifier", "", "quantity"):
+            continue
+        clock = any(":" in cell and cell[0].isdigit() for cell in cells[:5])
+        if kind != "group" and (clock or len(set(cells)) > 0.7 * len(cells)):
+            continue
+        own = codes(table, [position], groups)
+        if own.max() == groups.max() or (
+            days is None and (kind != "group" or np.bincount(own).max() < 2)
+        ):
+            continue
+        pairs = None if days is None else own * (np.ptp(days) + 1) + days
+        panel = pairs is not None and len(np.unique(pairs)) == len(table) >= 2 * (own.max() + 1)
+        if kind != "group" and not panel:
+            unclear += [title] * (not table._holds_numbers(position))
+            continue
+        flag = ",".join([*(table._titles[i] for i in by), title])
+        message = (
+            f"{table._name}: column {quote(title)} mixes {listing(table._labels(position)[1], 4)}. "
+            f"Give --by {as_argument(flag)} for a decision for each, or --pool for one for all."
+        )
+        if days is not None and not by:
+            raise DataError(message)
+        log.warning(message)
+    return unclear
+
+
+def as_argument(name: str) -> str:
+    """A column's name as it would be typed after a flag."""
+    return shlex.quote(printable(name))

@@ -1,0 +1,42 @@
+"""The observations that a built-in problem learns from."""
+
+import dataclasses
+from typing import Any, Self
+
+import numpy as np
+
+WEEKDAYS = "Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Record:
+    """A row of `values` for each day, period or customer, oldest first.
+
+    Attributes:
+        names: Of the columns.
+        days: When each row was, in days since 1970, if that is known.
+        reading: How the file was read, in one line.
+        unit: Of the values, in the singular, if the file shows it.
+        part: Whether it is one of many from a file, which are to share a compilation.
+        brief: Whether they are so many that each has time for few posterior draws.
+    """
+
+    values: np.ndarray
+    names: tuple[str, ...]
+    days: np.ndarray | None = None
+    reading: str = ""
+    unit: str = ""
+    part: bool = False
+    brief: bool = False
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: Any) -> Self:
+        days = None if self.days is None else self.days[rows]
+        return dataclasses.replace(self, values=self.values[rows], days=days, part=True, brief=True)
+
+
+def weekday(days: np.ndarray) -> np.ndarray:
+    """Places in `WEEKDAYS`."""
+    return (np.floor(days).astype(int) + 3) % 7
