@@ -8,6 +8,7 @@ import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ import pytest
 
 import brojax as bx
 from benchmarks import exact
+from benchmarks.files import in_groups, independent, write
 from brojax.cli import cache, loading, main
 from brojax.cli.catalog import OPTIONS, PROBLEMS, flag
 
@@ -215,7 +217,13 @@ def test_ctrl_c_prints_the_decision_so_far(one_import, monkeypatch):
         ("solve market --data gaps.csv", "line 3, column 'gap': '-2' must be at least 0"),
         ("solve market --data instant.csv", "Every gap at price 10 is zero"),
         ("solve newsvendor --data negative.csv", "line 2.*'-2' must be at least 0"),
-        ("solve newsvendor --data paper.csv", "--column"),
+        ("solve newsvendor --data centres.csv", "--column"),
+        ("solve newsvendor --by shop", "Give the file with --data"),
+        ("solve newsvendor --data centres.csv --by shop", "no column 'shop'"),
+        ("solve newsvendor --data negative.csv --missing-days never", "'zero', 'closed', 'skip'"),
+        ("solve queue --stock had", "belongs to newsvendor and inventory"),
+        ("backtest market", "can score them"),
+        ("backtest newsvendor --window 14", "Shorten the window"),
         ("solve newsvendor --data paper.csv --column steak", "no column 'steak'"),
         ("solve newsvendor --cost 12 --price 3", "below the price"),
         ("solve inventory --holding-cost 0", "above zero"),
@@ -259,16 +267,16 @@ def test_help_lists_every_problem_without_loading_jax():
     assert "brojax.cli" in done.stderr and not re.search(r"\| +(jax|numpy)$", done.stderr, re.M)
     text = " ".join(done.stdout.split())
     for name, entry in PROBLEMS.items():
-        assert all(part in text for part in (name, entry.columns, *map(flag, entry.options)))
+        assert all(part in text for part in (name, entry.columns, *map(flag, entry.flags)))
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_help_has_each_problems_options_and_defaults_and_its_example_loads(name):
     build = importlib.import_module(f"brojax.problems.{name}").problem
     parameters = inspect.signature(build).parameters
-    assert set(parameters) - {"table"} == set(PROBLEMS[name].options)
-    for option in set(PROBLEMS[name].options) - {"column"}:
-        assert f"(default {parameters[option].default:g})" in OPTIONS[option]
+    assert set(parameters) - {"table", "column", "reading"} == set(PROBLEMS[name].options)
+    for option in PROBLEMS[name].options:
+        assert f"(default {parameters[option].default:g})" in OPTIONS[option][1]
     assert np.isfinite(build().start).all()
 
 
@@ -314,3 +322,67 @@ def test_worth_answers_in_the_problems_terms(tmp_path, capsys):
 def test_regret_and_outcomes_give_whole_orders(risk, least, most, capsys):
     assert main(["solve", "newsvendor", f"--risk={risk}", "--budget=60000", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["x"] in range(least, most + 1)
+
+
+def test_each_group_gets_the_keys_of_a_solve_and_a_fault_stays_in_its_group(files):
+    (files / "shops.csv").write_text("shop,demand\n" + "big,80\n\x1b[2J$\\a$,6\n" * 20 + "bad,x")
+    line = "solve newsvendor --data shops.csv --by shop --budget 30000"
+    big, small, bad = answer(line)["groups"].values()
+    assert set(big) == set(answer("solve newsvendor --budget 30000"))
+    assert (big["x"], small["x"], bad["x"]) == (80, 6, None) and "line 42" in bad["fault"]
+    status, out, err = run(line, "--plot", "shops.svg")
+    assert status == 0 and "Order 80 a day" in out and "bad has no decision" in err
+    assert "\x1b" not in out + err and "\\x1b[2J$\\a$" in (files / "shops.svg").read_text()
+
+
+@pytest.mark.parametrize("risk", ["cvar:0.9", "regret:0.9", "outcomes:0.5"])
+def test_many_groups_share_a_compilation_and_match_single_solves(files, compilations, risk):
+    columns = in_groups("newsvendor", 20, 40)
+    columns["demand"] = columns["demand"] * (1 + columns["shop"] % 3)
+    write(files / "many.csv", **columns)
+    write(files / "one.csv", demand=columns["demand"][-40:])
+    with compilations() as compiled:
+        found = answer(f"solve newsvendor --data many.csv --by shop --risk {risk}")["groups"]["19"]
+    alone = answer(f"solve newsvendor --data one.csv --risk {risk} --budget 200000")
+    assert compiled.count("jit(kernel)") <= 1
+    assert found["x"] == pytest.approx(alone["x"], abs=2)
+    assert found["plug_in"]["x"] == alone["plug_in"]["x"]
+    assert found["estimate"]["value"] == pytest.approx(alone["estimate"]["value"], rel=0.05, abs=1)
+
+
+def test_a_groups_number_is_no_asset(files):
+    write(files / "funds.csv", fund=np.repeat(range(9), 4), **independent("portfolio", 36, 0))
+    assert list(answer("solve portfolio --data funds.csv --by fund")["groups"]["8"]["x"]) == [
+        *"ABCD"
+    ]
+
+
+def test_the_readmes_till_log_gives_orders_and_a_backtest(files):
+    root = Path(__file__).parents[1]
+    solve, backtest = re.findall(r"brojax (.* docs/till\.csv .*)", (root / "README.md").read_text())
+    with contextlib.chdir(root):
+        orders, tests = answer(solve), answer(backtest)
+        status, out, _ = run(backtest, "--plot", str(files / "till.svg"))
+    assert list(orders["groups"]) == list(tests["groups"]) and orders["warnings"] == []
+    assert all(own["x"] > 0 for own in orders["groups"].values())
+    assert status == 0 and out.count("promises broken") == len(tests["groups"])
+
+
+def test_a_backtest_says_when_the_plug_in_wins(files):
+    write(files / "steady.csv", demand=np.full(14, 30))
+    line = "backtest newsvendor --data steady.csv --window 2 --horizon 3"
+    found = answer(line)
+    assert (found["windows"], found["best"]) == (4, "plug-in")
+    assert (found["decisions"][0]["label"], found["decisions"][0]["cost"]) == ("plug-in", -120)
+    assert found["decisions"][2]["change"]["low"] > 0
+    status, out, err = run(line, "--plot", "steady.svg", stream=Terminal)
+    assert status == 0 and out.startswith("The plug-in") and "Backtesting" in err
+    assert "The plug-in" in (files / "steady.svg").read_text()
+
+
+def test_the_answer_leads_in_the_problems_units_and_last_keeps_recent_rows(files):
+    write(files / "rising.csv", demand=np.repeat([10, 50], 30))
+    status, out, err = run("solve newsvendor --data rising.csv --last 30 --budget 30000")
+    assert status == 0 and out.startswith("Order 50 a day.\n") and "trend" not in err
+    assert re.search(r"profit averages 1\d\d a\sday", out) and "the last 30 of 60 days" in out
+    assert "trend" in run("solve newsvendor --data rising.csv --budget 30000").err

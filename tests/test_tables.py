@@ -10,6 +10,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from brojax.tables import DataError, cells, decoding, delimited, read_table, workbook
+from brojax.tables.grid import Column
+from brojax.tables.numerals import parse, read_numerals
 
 CLEAN = "side,price,gap\nbuy,1200.5,0.25\nsell,8,-1.5\nbuy,30,2\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
@@ -343,3 +345,17 @@ def test_cells_with_no_address_are_counted_before_they_are_read(read, monkeypatc
     monkeypatch.delattr(workbook, "_collect")
     with pytest.raises(DataError, match="over the limit"):
         read(data)
+
+
+@settings(deadline=None, max_examples=50)
+@given(st.lists(st.text("0019..,,-+e", max_size=9), min_size=1, max_size=100))
+def test_a_column_is_read_as_each_of_its_cells_is(texts):
+    each = np.array([(parse(text) or (None, None))[:2] for text in texts], float)
+    np.testing.assert_array_equal(read_numerals(Column.of(texts))[:2], each.T)
+
+
+def test_a_selection_keeps_its_lines_and_the_files_decimal_mark(read):
+    table = read("x;y\n0,5;1\n1.234;2\n7;oops\n")
+    assert table[1:2].numbers("x").tolist() == [1234] and len(table[np.array([2, 0])]) == 2
+    with pytest.raises(DataError, match="line 4"):
+        table[1:].numbers("y")

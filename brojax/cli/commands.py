@@ -49,8 +49,6 @@ def run(args: argparse.Namespace) -> None:
         source = loading.load(args)
         asked = {name: getattr(args, name) for name in ("problem", "data", "seed")}
         asked |= {"options": source.options, "reading": source.reading}
-        if source.reading:
-            messages.say(f"read {source.reading}.")
         if source.groups is None:
             problem = source.make(source.rows)
             for notice in _notices(problem, LEVEL):
@@ -59,11 +57,14 @@ def run(args: argparse.Namespace) -> None:
         else:
             answer = _by_group(source, args, asked)
         messages.progress("")
+        reading = [f"Read {source.reading}."] * bool(source.reading)
         if args.json:
+            for line in reading:
+                messages.say(line)
             record = asked | answer.record | {"warnings": warned}
             print(json.dumps(record, indent=2, allow_nan=False), file=output, flush=True)
         else:
-            lines = [*answer.lines, _settings(args.problem, source.options)]
+            lines = [*answer.lines, *reading, _settings(args.problem, source.options)]
             print("\n".join(map(printable, lines)), file=output, flush=True)
         if answer.record.get("status") == str(bx.Status.INTERRUPTED):
             raise KeyboardInterrupt

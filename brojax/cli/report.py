@@ -143,8 +143,8 @@ def _cells(decision: Decision, terms: Terms, risk: Any) -> list[str]:
 
 
 def _coordinate(value: float, error: float) -> str:
-    """To three digits, with any error that they would show."""
-    return figure(value) if error < 1e-3 * abs(value) else with_error(value, error)
+    """With its error, unless that is beyond the fourth digit."""
+    return figure(value) if error < 1e-4 * abs(value) else with_error(value, error)
 
 
 def _with_reach(estimate: bx.Estimate | None, terms: Terms) -> str:

@@ -83,7 +83,9 @@ class Batch:
         self.lengths = np.where(sizes > 0, sizes / 8, 1)
 
         self.pool = jax.tree.leaves(self.draws)[0].shape[1]
-        lanes = budget // _MEASUREMENTS if budget else _SCENARIOS * int(first.runs**0.5)
+        # A simulator with no noise is cheap, and its draws are the only source of error.
+        lanes = _SCENARIOS * (int(first.runs**0.5) if self.kernel.traits.random else 4)
+        lanes = budget // _MEASUREMENTS if budget else lanes
         self.scenarios = int(
             np.clip(2 ** int(np.log2(lanes / first.runs + 1)), 2 * _PARTS, self.pool)
         )
@@ -119,7 +121,7 @@ class Batch:
 
     def estimate(self, risk: Risk, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The risk on fresh runs, and the reach of its 95% interval."""
-        members = self._sample(risk, _PARTS, 5, 2 * self.scenarios)
+        members = self._sample(risk, _PARTS, 5, min(2 * self.scenarios, self.pool))
         found = self._risks(members, risk, x).reshape(self.count, _PARTS)
         return found.mean(1), stdtrit(_PARTS - 1, 0.975) * found.std(1, ddof=1) / _PARTS**0.5
 

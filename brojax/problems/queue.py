@@ -76,7 +76,7 @@ def _make(server_cost: float, record: Record) -> BuiltIn:
 
     def check(level: float) -> list[str]:
         messages = patterns.drift(services, level, "Service", "its mean time", np.mean)
-        if found is None or patterns.spells(gaps) >= level:
+        if found is None or patterns.spells(gaps) >= rush.TESTS * level:
             return messages
         place = f"customer {found.peak + 1:,}"
         if record.days is not None:

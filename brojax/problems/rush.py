@@ -14,6 +14,7 @@ import numpy as np
 from brojax.records import patterns
 
 _LOADS = np.log([1e-3, 4.0])  # The ends of the curve. Beyond them it runs straight on.
+TESTS = 3  # A queue has one other test, so this one takes the level of three.
 _REPLAYS, _POINTS = 64, 256
 _STRETCH = 32  # Customers enough to show a rate to within a fifth.
 
@@ -46,7 +47,7 @@ class Rush(NamedTuple):
     @classmethod
     def find(cls, gaps: np.ndarray, services: np.ndarray, server_cost: float) -> Self | None:
         """None unless the gaps come in spells, and their order changes the least cost."""
-        if patterns.spells(gaps) >= patterns.LEVEL:
+        if patterns.spells(gaps) >= TESTS * patterns.LEVEL:
             return None
         count, spread = len(services), services.std() / services.mean()
         gaps, services = gaps / gaps.mean(), np.resize(services, len(gaps))

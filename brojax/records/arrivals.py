@@ -158,7 +158,7 @@ def _times(
     if np.mean(steps < 0) > 0.75:  # The newest is first.
         return times - DAY * np.cumsum(steps > np.ptp(times) / 2), 1.0, False
     # A clock that falls back by half of its range has begun another day, unless there is no order.
-    mornings = (steps < -np.ptp(times) / 2) & (np.mean(steps < 0) <= 0.25)
+    mornings = (steps < -np.ptp(times) / 2) & (np.sum(steps < 0) <= max(len(steps) / 4, 1))
     return times + DAY * np.cumsum(mornings), 1.0, False
 
 

@@ -111,7 +111,7 @@ class DemandReader:
         if days is None or each_row == "day":
             return False, False
         known = np.isfinite(days)
-        repeats = known.sum() - 1 - groups.codes(table[known], self.by, days[known]).max()
+        repeats = int(known.sum() - 1 - groups.codes(table[known], self.by, days[known]).max())
         receipts = any(columns.role(table, i) == "receipt" for i in table._titles)
         if each_row or (receipts and self.dated):
             return True, bool(repeats)

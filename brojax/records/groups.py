@@ -46,6 +46,7 @@ def split(
         )
     for rows in np.split(np.argsort(own, kind="stable"), np.bincount(own).cumsum()[:-1]):
         part = table[rows]
+        part._keys = tuple(by)
         labels = [texts[place[0]] or "(empty)" for place, texts in map(part._labels, by)]
         try:
             whole = read(part)
@@ -96,6 +97,10 @@ def check_mixture(
             continue
         pairs = None if days is None else own * (np.ptp(days) + 1) + days
         panel = pairs is not None and len(np.unique(pairs)) == len(table) >= 2 * (own.max() + 1)
+        if panel and table._holds_numbers(
+            position
+        ):  # Numbers mark groups only if most days have all.
+            panel = len(table) > 0.8 * (own.max() + 1) * len(np.unique(days))
         if kind != "group" and not panel:
             unclear += [title] * (not table._holds_numbers(position))
             continue

@@ -14,6 +14,7 @@ from brojax.text import figure
 
 LEVEL = 0.01  # For each test. No file gets more than four.
 MATERIAL = 0.05  # A pattern that moves the decision by less than this share goes unmentioned.
+_FEWEST = 5  # Recent rows from which one could decide.
 
 
 def trend(values: np.ndarray) -> float:
@@ -47,9 +48,9 @@ def drift(
     values: np.ndarray, level: float, subject: str, what: str, decide: Callable[..., float]
 ) -> list[str]:
     """A trend, if `decide` gives a different answer on the latest rows than on all of them."""
-    if trend(values) >= level:
+    recent = len(values) // 4
+    if recent < _FEWEST or trend(values) >= level:
         return []
-    recent = max(len(values) // 4, 3)
     late, whole = decide(values[-recent:]), decide(values)
     if not _matters(late, whole):
         return []
@@ -102,10 +103,10 @@ def _pile(sold: np.ndarray, level: float) -> list[str]:
 
 def in_returns(record: Record, level: float) -> list[str]:
     """A trend in some asset, if the best asset of late is not the best of the whole record."""
-    returns, recent = record.values, max(len(record) // 4, 3)
+    returns, recent = record.values, len(record) // 4
     chances = [trend(own) for own in returns.T]
     late, whole = (own.mean(0).argmax() for own in (returns[-recent:], returns))
-    if min(chances) * len(chances) >= level or late == whole:
+    if recent < _FEWEST or min(chances) * len(chances) >= level or late == whole:
         return []
     return [
         f"The returns of {record.names[np.argmin(chances)]} have a trend: {record.names[late]} "

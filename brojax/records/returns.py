@@ -177,10 +177,16 @@ def _amounts(table: Table, when: int | None, notes: list[str]) -> list[int]:
     """The columns of numbers, less counters, identifiers and volumes."""
     table.numeric_columns()  # For its notice of empty ones.
     found, left = [], []
-    for position in (i for i in table._numeric_positions() if i != when):
+    for position in (i for i in table._numeric_positions() if i not in (when, *table._keys)):
         values, title = columns.rough(table, position), table._titles[position]
         whole = len(values) > 0 and not (values % 1).any() and values.min() >= 0
-        named = columns.role(table, position) in ("identifier", "receipt", "date", "setting")
+        named = columns.role(table, position) in (
+            "identifier",
+            "group",
+            "receipt",
+            "date",
+            "setting",
+        )
         traded = re.search(r"\b(volume|turnover|market cap|shares traded)\b", columns.words(title))
         bulky = whole and values.max() >= 1000 and _typical_step(values[values > 0]) > 0.1
         if (

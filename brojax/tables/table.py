@@ -40,6 +40,7 @@ class Table:
         used = {i for i, column in enumerate(grid.columns) if column.filled.any()}
         self._titles = {i: named.get(i, f"column {i + 1}") for i in sorted(used | set(named))}
         self._unnamed = used - set(named) if named else set()
+        self._keys: tuple[int, ...] = ()  # The columns that a group's rows were selected by.
         self._known: dict[Any, Any] = {}  # Facts of whole columns, which selections share.
 
     @property

@@ -31,3 +31,20 @@ def test_cvar_on_ten_counts_matches_a_search_and_orders_visibly_less(table):
     order = solve(problem, problem.posterior, bx.CVaR(0.9), 1_000_000)
     assert risk(order) == pytest.approx(risk(best), rel=0.002)
     assert order < 0.8 * np.quantile(demand, 0.75, method="inverted_cdf")
+
+
+@pytest.mark.parametrize(("whole", "varied"), [(True, False), (True, True), (False, False)])
+def test_days_that_sold_out_count_as_at_least(table, whole, varied):
+    rng = np.random.default_rng(0)
+    demand = rng.negative_binomial(6, 0.2, 600) + (not whole) * rng.random(600)
+    stock = rng.integers(15, 40, 600) if varied else np.full(600, 22)
+    data = table(sold=np.minimum(demand, stock), had=stock)
+    problem = newsvendor.problem(data, "sold", 3, 12, stock="had")
+    np.testing.assert_allclose(problem.posterior.sum(1), 1)
+    order = solve(problem, problem.posterior, bx.Mean(), 50_000)
+    assert order == pytest.approx(np.quantile(demand, 0.75), rel=0.08)
+
+
+def test_a_stock_that_always_ran_out_is_refused(table):
+    with pytest.raises(ValueError, match="no limit to demand"):
+        newsvendor.problem(table(sold=[4, 4], had=[4, 4]), "sold", stock="had")

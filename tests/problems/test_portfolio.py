@@ -49,6 +49,6 @@ def test_a_constant_column_and_fewer_periods_than_assets_work(table):
     np.testing.assert_allclose(draws[:, 0], 0.01, atol=1e-6)
 
 
-def test_prices_in_place_of_returns_draw_a_warning(table):
-    with pytest.warns(UserWarning, match="as prices are"):
-        portfolio.problem(table(a=[10, 11, 12, 11, 13], b=[50, 49, 51, 52, 50]))
+def test_prices_become_returns(table):
+    problem = portfolio.problem(table(a=[10, 11, 12.1], b=[50, 45, 54]))
+    np.testing.assert_allclose(problem.plug_in, [[0.1, 0.05]])

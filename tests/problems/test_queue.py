@@ -3,7 +3,8 @@ import pytest
 
 import brojax as bx
 from benchmarks import exact
-from brojax.problems import queue
+from benchmarks.histories import replayed
+from brojax.problems import queue, rush
 from brojax.tables import read_table
 from tests.problems.checks import assert_mean_cost, solve
 
@@ -39,3 +40,21 @@ def test_exponent_one_is_the_markovian_queue():
     theta = {"gap": GAP, "gap_exponent": 1.0, "service": SERVICE, "service_exponent": 1.0}
     simulate = queue.problem(server_cost=SERVER_COST).simulate
     assert_mean_cost(simulate, 0.5, theta, steady_cost(0.5, 1.0), runs=5000)
+
+
+@pytest.mark.parametrize("days", [1, 8])
+def test_a_rush_is_decided_as_its_replay_would_be(key, table, caplog, days):
+    rng = np.random.default_rng(days)
+    gaps = rng.exponential(np.tile(np.repeat([12, 1.5, 12], [30, 120, 30]), days))
+    services = rng.gamma(2, 1.5, len(gaps))
+    problem = queue.problem(table(gap=gaps, service=services))
+    rate = solve(problem, problem.posterior, bx.CVaR(0.9), 100_000)
+    risk = bx.evaluate(key, problem.simulate, rate, problem.posterior, bx.CVaR(0.9), budget=20_000)
+    costs = replayed(gaps, services, np.r_[rate, np.geomspace(0.2, 5, 200)])
+    assert costs[0] < 1.1 * costs.min() and risk.value == pytest.approx(costs[0], rel=0.25)
+    assert "There is a rush" in caplog.text
+
+
+def test_independent_gaps_are_seldom_taken_for_a_rush():
+    gaps = np.random.default_rng(0).lognormal(0, 1, (200, 300))
+    assert sum(rush.Rush.find(own, np.ones(300), 2.0) is not None for own in gaps) <= 8

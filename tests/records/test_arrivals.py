@@ -1,0 +1,80 @@
+import datetime
+
+import numpy as np
+import openpyxl
+import pytest
+
+from brojax.records.arrivals import read_arrivals
+from brojax.tables import DataError, read_table
+
+SECONDS = [[np.nan, 40], [90, 65], [130, 80]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "arrival,service|9:00:00,0:40|9:01:30,1:05|9:03:40,1:20",
+        "Arrival Time,Service Time|12:59:00 PM,00:00:40|1:00:30 PM,00:01:05|1:02:40 PM,00:01:20",
+        "arrival,service_sec|23:59:00,40|00:00:30,65|00:02:40,80",
+        "arrived at,duration|09:03:40,1m 20s|09:01:30,65 s|09:00:00,40s",
+        "timestamp,service|2025-03-10T09:01:30,1:05|2025-03-10T09:00:00,0:40|"
+        "2025-03-10T09:03:40,1:20",
+        "date,arrival,start,end|01/02/2025,9:00:00,9:00:00,9:00:40|"
+        "01/02/2025,9:01:30,9:01:30,9:02:35|01/02/2025,9:03:40,9:04:00,9:05:20",
+    ],
+)
+def test_clock_times_become_gaps_in_seconds(read, caplog, text):
+    record = read_arrivals(read(text))
+    np.testing.assert_allclose(record.values, SECONDS)
+    assert record.unit == "second" and not caplog.text
+
+
+def test_a_workbooks_times(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["gap", "service"])
+    book.active.append([datetime.time(0, 1, 30), datetime.timedelta(days=1, seconds=5)])
+    book.save(tmp_path / "calls.xlsx")
+    assert read_arrivals(read_table(tmp_path / "calls.xlsx")).values.tolist() == [[90, 86_405]]
+
+
+def test_a_missing_unit_is_inferred_aloud_or_asked_for(read, caplog):
+    text = "arrival,service|9:00,{0}|9:05,{0}|9:15,{0}"
+    record = read_arrivals(read(text.format(4)))
+    assert record.values[1:].tolist() == [[5, 4], [10, 4]] and record.unit == "minute"
+    assert "taken to be in minutes" in caplog.text
+    with pytest.raises(DataError, match="--time-unit"):
+        read_arrivals(read(text.format(20)))
+    assert read_arrivals(read(text.format(20)), time_unit="seconds").values[1, 0] == 300
+
+
+def test_rising_gaps_are_arrivals_unless_named(read, caplog):
+    table = read("gap,service", [(7 * n, 3) for n in range(1, 7)])
+    assert read_arrivals(table).values[:, 0].tolist() == [7] * 6 and "only rises" in caplog.text
+    assert read_arrivals(table, gap="gap").values[-1, 0] == 42
+
+
+@pytest.mark.parametrize("dated", [False, True])
+def test_nights_and_closed_days_are_no_gaps(read, dated):
+    rows = [
+        (f"2025-03-{day} " * dated + f"{9 + minute // 60}:{minute % 60:02}", "4:00")
+        for day in (13, 14, 17)
+        for minute in range(0, 240, 5)
+    ]
+    record = read_arrivals(read("arrival,service", rows))
+    np.testing.assert_allclose(record.values[1:, 0], 300)
+    assert "2 nights" in record.reading
+
+
+def test_flags_name_the_columns(read):
+    table = read("in,took|1,2|4,3|6,1")
+    with pytest.raises(DataError, match="--service"):
+        read_arrivals(table)
+    with pytest.raises(DataError, match=r"--gap.*--arrival"):
+        read_arrivals(table, service="took")
+    assert read_arrivals(table, arrival="in", service="took").values.tolist() == [
+        [1, 2],
+        [3, 3],
+        [2, 1],
+    ]
+    with pytest.raises(DataError, match=r"line 3.*length of time"):
+        read_arrivals(read("gap,service|1:30,1|1:75,1"))
