@@ -172,9 +172,12 @@ def backtests() -> Rows:
             )
             miss = ours["decisions"][0]["cost"] / np.mean(costs) - 1
             found.append({"data": name, "plug-in's miss %": 100 * abs(miss)})
-    for count, overlap in ((20, 1), (20, 4), (100, 4), (100, 14), (400, 28)):
+    for count, overlap in ((15, 5), (20, 1), (20, 4), (100, 4), (100, 14), (400, 28)):
         noise = rng.standard_normal((4000, count + overlap))  # Each window shares all of its luck.
         series = np.lib.stride_tricks.sliding_window_view(noise, overlap + 1, 1).mean(-1)
-        held = np.abs(series.mean(1)) < overlapping_reach(series, overlap)
-        found.append({"windows": count, "window / horizon": overlap, "held %": 100 * held.mean()})
+        held = {
+            title: 100 * np.mean(np.abs(own.mean(1)) < overlapping_reach(own, overlap))
+            for title, own in (("held %, all shared", series), ("none", noise[:, :count]))
+        }
+        found.append({"windows": count, "window / horizon": overlap} | held)
     return found

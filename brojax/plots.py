@@ -199,7 +199,10 @@ def spread(
     tails = np.array([float(risks[1](values)) for values in costs])
     worst = f"in the worst {100 * (1 - alpha):.4g}% of worlds"
     safest = f"‘{labels[tails.argmin()]}’ does best {worst}"
-    _title(ax, safest if np.ptp(tails) else f"{risks[1]} is {figure(scale * tails[0])}{unit}")
+    alike = (
+        f"{'Each' if len(tails) > 1 else 'It'} averages {figure(scale * tails[0])}{unit} {worst}"
+    )
+    _title(ax, safest if np.ptp(tails) else alike)
     return ax
 
 
@@ -213,8 +216,8 @@ def tradeoff(comparison: Comparison, ax: Axes | None = None) -> Axes:
     ax.plot(mean[0, 1:], tail[0, 1:], color="0.7", zorder=1)
     for index, label in enumerate(comparison.labels):
         across, up = (np.abs(part[1:, [index]] - part[0, index]) for part in (mean, tail))
-        marker = "o" if index else "X"
-        bars = ax.errorbar(mean[0, index], tail[0, index], up, across, marker, markersize=7)
+        marker, size = ("o", 7) if index else ("X", 13)  # No other can hide the plug-in.
+        bars = ax.errorbar(mean[0, index], tail[0, index], up, across, marker, markersize=size)
         legend[label] = bars.lines[0]
     ax.set(xlabel="mean cost", ylabel=f"tail: {comparison.tail_risk}")
     lost, saved = mean[0, -1] - mean[0].min(), tail[0, mean[0].argmin()] - tail[0, -1]
@@ -258,17 +261,27 @@ def data_worth(
     return ax
 
 
-def input_worth(information: Information, ax: Axes | None = None) -> Axes:
-    """The saving from learning each input, ranked, below that from learning them all."""
+def input_worth(
+    information: Information, ax: Axes | None = None, *, scale: float = 1.0, unit: str = ""
+) -> Axes:
+    """The saving from learning each input, ranked, below that from learning them all.
+
+    Args:
+        scale, unit: As in `spread`.
+    """
     ranked = sorted(information.inputs.items(), key=lambda item: -float(item[1].value))
-    names = ["all inputs", *(printable(str(name)) for name, _ in ranked)]
-    value, low, high = _columns([information.total, *(own for _, own in ranked)])
-    ax, colors = _axes(ax, height=1.6 + 0.4 * len(names)), ["0.6"] + ["C0"] * len(ranked)
+    whole = [("all inputs", information.total)] * all(x is not information.total for _, x in ranked)
+    names = [printable(str(name)) for name, _ in whole + ranked]
+    value, low, high = _columns([own for _, own in whole + ranked])
+    ax, colors = _axes(ax, 1.6 + 0.4 * len(names)), ["0.6"] * len(whole) + ["C0"] * len(ranked)
     ax.barh(range(len(names)), value, 0.6, xerr=[value - low, high - value], color=colors)
     ax.set_yticks(range(len(names)), names, **AS_TEXT)
-    ax.set(xlabel="saving, with its 95% interval", ylim=(len(names) - 0.5, -0.5), xlim=(0, None))
-    best = min(len(ranked), 1)
-    _title(ax, f"Knowing {names[best]} would save {value[best]:.2g}")
+    ax.set(xlabel="saving, with its 95% interval", xlim=(0, None))
+    ax.set_ylim(max(len(names) - 0.5, 1), min(len(names) - 2, -0.5))
+    rescale(ax.xaxis, scale, unit)
+    best = min(len(whole), len(ranked))
+    saving = rounded(scale * value[best], scale * value[best])
+    _title(ax, f"Knowing {names[best]} would save {saving}{unit}")
     return ax
 
 

@@ -22,7 +22,7 @@ def figure(value: float) -> str:
 def rounded(value: float, error: float) -> str:
     """Write a number to the second digit of its error, and to at most seven digits."""
     if not (math.isfinite(value) and math.isfinite(error) and error > 0):
-        return f"{value:.6g}"
+        return f"{value + 0.0:.6g}"
     if not value and error < 1e-4:
         return "0"
     magnitude = math.floor(math.log10(max(abs(value), error)))

@@ -19,6 +19,8 @@ from benchmarks import exact
 from benchmarks.files import in_groups, independent, write
 from brojax.cli import cache, loading, main
 from brojax.cli.catalog import OPTIONS, PROBLEMS, flag
+from brojax.cli.wording import Terms
+from brojax.problems import Backtest, newsvendor
 
 OWN = """
 import jax
@@ -142,7 +144,7 @@ def test_the_example_says_so_and_prints_both_decisions(market):
     assert status == 0
     assert "built-in example" in err and "Solving" in err
     assert "plug-in" in out and "95% interval" in out
-    prices = re.search(r"price +([\d.]+) ± \S+ +([\d.]+)", out).groups()
+    prices = re.search(r"price +([\d.]+)(?: ± \S+)? +([\d.]+)", out).groups()
     np.testing.assert_allclose(np.double(prices), [market["x"], market["plug_in"]["x"]], rtol=0.005)
 
 
@@ -380,9 +382,16 @@ def test_a_backtest_says_when_the_plug_in_wins(files):
     assert "The plug-in" in (files / "steady.svg").read_text()
 
 
+def test_a_tie_with_the_plug_in_is_no_win():
+    realised = np.array([[1.0, 2, 3], [1, 2, 3], [3, 2, 1], [2, 3, 4]])
+    found = Backtest(("plug-in", "a", "b", "c"), 3, 1, np.arange(3), (), realised, realised)
+    assert Terms(newsvendor.problem()).verdict(found).startswith("The plug-in ties with b")
+
+
 def test_the_answer_leads_in_the_problems_units_and_last_keeps_recent_rows(files):
     write(files / "rising.csv", demand=np.repeat([10, 50], 30))
     status, out, err = run("solve newsvendor --data rising.csv --last 30 --budget 30000")
     assert status == 0 and out.startswith("Order 50 a day.\n") and "trend" not in err
-    assert re.search(r"profit averages 1\d\d a\sday", out) and "the last 30 of 60 days" in out
+    assert re.search(r"profit averages 1\d\d a\sday", out) and "only the last 30 are" in out
+    assert "the data on 30 days say the same." in out
     assert "trend" in run("solve newsvendor --data rising.csv --budget 30000").err

@@ -99,7 +99,7 @@ def _parser() -> argparse.ArgumentParser:
         commands, "backtest", "show whether the advice would have paid on your data"
     )
     for name, purpose in (
-        ("--window", "the rows or days behind each decision (default: a third of them)"),
+        ("--window", "the rows or days behind each decision (default: 2 sqrt(n) of the n)"),
         ("--horizon", "how many after those score it (default: a quarter of the window)"),
     ):
         backtest.add_argument(name, type=_rows, metavar="N", help=purpose)

@@ -64,16 +64,7 @@ def _with_rows(source: Source, args: argparse.Namespace) -> Source:
 
     table = read_table(args.data, **{name: getattr(args, name) for name in READING})
     by, weekly = ([], False) if args.by is None else groups.positions(table, args.by)
-    entry, read = PROBLEMS.get(args.problem), lambda part: part
-    if entry is not None:
-        flags = {name: value for name, value in args.options.items() if name in entry.reading}
-        reader = pkgutil.resolve_name(entry.reader)
-        if inspect.isclass(reader):  # It settles some things for the whole file.
-            read = reader(table, by, pool=bool(args.pool), **flags)
-        else:
-            read = functools.partial(reader, **flags)
-    if not (args.pool or args.problem == "portfolio" or (entry and inspect.isclass(reader))):
-        groups.check_mixture(table, by, ())
+    read = _reader(table, by, args)
 
     def latest(part: Any) -> Any:
         rows = read(part)
@@ -81,7 +72,7 @@ def _with_rows(source: Source, args: argparse.Namespace) -> Source:
             return rows
         if not isinstance(rows, Record):
             return rows[-args.last :]
-        reading = f"the last {args.last:,} of {rows.reading}"
+        reading = f"{rows.reading}; only the last {args.last:,} are used"
         return dataclasses.replace(rows[-args.last :], reading=reading, part=False, brief=False)
 
     def described(rows: Any) -> str:
@@ -91,13 +82,29 @@ def _with_rows(source: Source, args: argparse.Namespace) -> Source:
         rows = latest(table)
         return source._replace(rows=rows, reading=described(rows))
     found = groups.split(table, by, weekly, latest)
-    brief = entry is not None and args.command == "solve" and len(found) > _FEW
+    built_in = args.problem in PROBLEMS
+    brief = built_in and args.command == "solve" and len(found) > _FEW
     sound = {name: own for name, own in found.items() if not isinstance(own, ValueError)}
-    if entry is not None:
+    if built_in:
         found |= {n: dataclasses.replace(own, part=True, brief=brief) for n, own in sound.items()}
     reading = f"{counted(len(found), 'group')} by {args.by}, from {counted(len(table), 'row')}"
     reading += "".join(f". For {name}: {described(sound[name])}" for name in list(sound)[:1])
     return source._replace(groups=found, reading=reading, brief=brief)
+
+
+def _reader(table: Any, by: list[int], args: argparse.Namespace) -> Callable[[Any], Any]:
+    """What makes rows of the table or of a group, once it is known not to mix groups."""
+    from brojax.records.demand import DemandReader
+    from brojax.records.groups import check_mixture
+
+    entry = PROBLEMS.get(args.problem)
+    reader: Any = pkgutil.resolve_name(entry.reader) if entry else lambda part: part
+    flags = {name: v for name, v in args.options.items() if entry and name in entry.reading}
+    if reader is DemandReader:  # It settles some things for the whole file.
+        return DemandReader(table, by, pool=bool(args.pool), **flags)
+    if not (args.pool or args.problem == "portfolio"):
+        check_mixture(table, by, ())
+    return functools.partial(reader, **flags)
 
 
 def check_picture(path: Path) -> None:

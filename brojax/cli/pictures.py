@@ -30,7 +30,7 @@ def solution(found: Solution, terms: Terms, problem: Problem, seed: int) -> Figu
     if isinstance(best.result.x, jax.Array) and not best.result.x.ndim:
         points = _around(np.array(list(decisions.values()), float), problem)
         settings = key, problem.simulate, points, posterior, risk, left
-        plots.risk_curve(*settings, constraint=problem.constraint).get_legend().remove()
+        plots.risk_curve(*settings, constraint=problem.constraint).lines[0].set_label(None)
         for name, own in both.items():
             marker = "o" if own is best else "X"
             left.plot(own.result.x, own.estimate and own.estimate.value, marker, ms=9, label=name)
@@ -82,9 +82,13 @@ def worth(found: Worth, terms: Terms) -> Figure:
     """Left, the saving from further data, if that is known. Right, the inputs."""
     figure = _figure(6.5 if found.data is None else 12, 4.2, "")
     *left, right = figure.subplots(1, 1 + (found.data is not None), squeeze=False)[0]
+    label = f"saving{terms.period}, with its 95% interval"
     if found.data is not None:
-        plots.data_worth(found.sizes, found.data, found.information.total, *left, unit=terms.unit)
-    plots.input_worth(found.information, right)
+        total = found.information.total
+        plots.data_worth(found.sizes, found.data, total, *left, unit=terms.unit)
+        _in_terms(left[0].yaxis, terms, label, 1)
+    plots.input_worth(found.information, right, scale=terms.scale, unit=terms.mark)
+    right.set_xlabel(printable(label), **AS_TEXT)
     return figure
 
 

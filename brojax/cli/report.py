@@ -10,7 +10,7 @@ from brojax.problems import Backtest
 from brojax.text import counted, figure, printable, table, with_error
 from brojax.trees import coordinates
 
-_PLUG_IN = "The plug-in takes the best fit to the data for the truth."
+_PLUG_IN = "The plug-in takes the data at face value."
 
 
 def solution(found: Solution, terms: Terms) -> list[str]:
@@ -22,6 +22,7 @@ def solution(found: Solution, terms: Terms) -> list[str]:
     lines = [
         terms.advice(result.x),
         *_wrapped(terms.sentence(risk, estimate.value) if estimate else ""),
+        *_wrapped(terms.face_value(found.plug_in.result.x, result.x) if found.plug_in else ""),
     ]
     lines += ["", *table(list(zip(names, *columns, strict=False))), ""]
     if result.rival is not None:
@@ -34,15 +35,15 @@ def solution(found: Solution, terms: Terms) -> list[str]:
     ending = (
         f"{str(result.status).capitalize()} after {result.simulations:,} runs of the simulation."
     )
-    return [*lines, _PLUG_IN, ending + errors]
+    return [*lines, ending + errors]
 
 
 def groups(
     found: dict[str, Any], by: str, terms: dict[str, Terms], sizes: dict[str, int]
 ) -> list[str]:
     """A line for each group's solution, or for its fault."""
-    name, first = next((name, own) for name, own in found.items() if isinstance(own, Solution))
-    shared, rows = terms[name], []
+    named, first = next((name, own) for name, own in found.items() if isinstance(own, Solution))
+    shared, rows = terms[named], []
     for name, own in found.items():
         if isinstance(own, Solution) and own.best.estimate:
             plug_in = shared.brief(own.plug_in.result.x) if own.plug_in else ""
@@ -52,7 +53,8 @@ def groups(
         else:
             rows.append((printable(name), "No decision: see the warning.", "", "", ""))
     head = printable(by), "decision", shared.heading(first.risk), "plug-in", shared.unit
-    return [*table([head, *rows]), "", *_wrapped(shared.sentence(first.risk)), _PLUG_IN]
+    key = shared.example(named, first.risk, first.best.estimate and first.best.estimate.value)
+    return [*table([head, *rows]), "", *_wrapped(f"{key} {_PLUG_IN}")]
 
 
 def comparison(found: bx.Comparison, terms: Terms) -> list[str]:
@@ -66,8 +68,10 @@ def comparison(found: bx.Comparison, terms: Terms) -> list[str]:
         columns.append(cells)
         notes += [f"{label}: {result.status.message}"] * (result.status == bx.Status.OUT_OF_BUDGET)
     names += [terms.heading(bx.Mean()), "  change", terms.heading(found.tail_risk), "  change"]
-    notes += _wrapped(terms.sentence(found.tail_risk).replace("figure shown", "second figure"))
-    notes.append(f"Changes are from the column before, and ± on a {terms.noun} is a 95% interval.")
+    notes += _wrapped(
+        f"{terms.example(found.labels[-1], found.tail_risk, found.tail[-1].value)} {_PLUG_IN} "
+        f"Changes are from the column before, and ± on a {terms.noun} is a 95% interval."
+    )
     return [
         *_wrapped(terms.trade(found)),
         "",
@@ -86,6 +90,7 @@ def worth(found: Worth, terms: Terms, risk: bx.Risk) -> list[str]:
         return "would save about {}{period} ({} to {}).".format(*ends, period=terms.period)
 
     def known(name: Any, own: bx.Estimate) -> str:
+        name = name if isinstance(name, str) else f"input {name}"
         return f"Knowing {name} exactly {saving(own.value, own.low, own.high)}"
 
     lines = [f"Today's decision: {terms.advice(information.x)}", ""]
@@ -97,8 +102,16 @@ def worth(found: Worth, terms: Terms, risk: bx.Risk) -> list[str]:
     inputs = sorted(information.inputs.items(), key=lambda item: -float(item[1].value))
     whole = [] if any(own is information.total for _, own in inputs) else [information.total]
     lines += [known("every input", own) for own in whole] + [known(*item) for item in inputs]
-    note = f"A saving is how much deciding again would improve the {terms.heading(risk)}."
-    return [*lines, "", note, "Its 95% interval is in brackets."]
+    note = (
+        f"A saving is what deciding again would then gain, in ‘{terms.heading(risk)}’. "
+        "Its 95% interval is in brackets."
+    )
+    if inputs and inputs[0][1].value > information.total.value:
+        note += (
+            " One input can save more than all of them, since the figure then still guards "
+            "against the others."
+        )
+    return [*lines, "", *_wrapped(note)]
 
 
 def backtest(found: Backtest, terms: Terms) -> list[str]:
@@ -136,15 +149,18 @@ def _backtest_key(found: Backtest, terms: Terms) -> list[str]:
 def _cells(decision: Decision, terms: Terms, risk: Any) -> list[str]:
     result, estimate = decision
     values, errors = (coordinates(tree).values() for tree in (result.x, result.error))
+    largest = max(map(abs, values))
     return [
-        *map(_coordinate, values, errors),
+        *(_coordinate(*pair, largest) for pair in zip(values, errors, strict=True)),
         *(terms.interval(estimate, risk) if estimate else ()),
     ]
 
 
-def _coordinate(value: float, error: float) -> str:
-    """With its error, unless that is beyond the fourth digit."""
-    return figure(value) if error < 1e-4 * abs(value) else with_error(value, error)
+def _coordinate(value: float, error: float, largest: float) -> str:
+    """With its error, unless that is beyond the third digit, or both are only rounding."""
+    if abs(value) <= 3 * error <= 1e-6 * largest:
+        return "0"
+    return figure(value) if error < 1e-3 * abs(value) else with_error(value, error)
 
 
 def _with_reach(estimate: bx.Estimate | None, terms: Terms) -> str:
@@ -155,4 +171,4 @@ def _with_reach(estimate: bx.Estimate | None, terms: Terms) -> str:
 
 
 def _wrapped(text: str) -> list[str]:
-    return textwrap.wrap(text, 100)
+    return textwrap.wrap(text, 100, break_on_hyphens=False)

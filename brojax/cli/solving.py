@@ -98,7 +98,7 @@ def solve_each(
     named: Iterable[tuple[str, Any]], risk: bx.Risk, seed: int, budget: int | None, brief: bool
 ) -> Iterator[tuple[str, Solution | ValueError]]:
     """Solve groups in turn, or if they are `brief`, many at a time on small samples."""
-    named = ((name, posed(problem, risk)) for name, problem in named)
+    each: Iterator[tuple[str, Any]] = ((name, posed(own, risk)) for name, own in named)
 
     def together(members: dict[str, BuiltIn]) -> Iterator[tuple[str, Solution | ValueError]]:
         try:
@@ -109,9 +109,9 @@ def solve_each(
             for name, problem in members.items():
                 yield from together({name: problem}) if len(members) > 1 else [(name, error)]
 
-    for members in batches(named) if brief else ():
+    for members in batches(each) if brief else ():
         yield from together(members)
-    for name, problem in named:
+    for name, problem in each:
         try:
             with _stoppable():
                 found = solve(problem, risk, seed, budget, isinstance(problem, BuiltIn))

@@ -23,6 +23,8 @@ class Terms:
         self.noun = (built_in.gain if built_in else "profit") if problem.profit else "cost"
         self.sign, self.period = -1 if problem.profit else 1, f" {problem.period}".rstrip()
         self.scale, self.mark = (100, "%") if built_in and built_in.record.unit == "%" else (1, "")
+        rows = len(built_in.record) if built_in and " " not in self.unit else 0
+        self.data = "the data" + f" on {rows:,} {self.unit}" * (rows > 1)
 
     def named(self, x: Any) -> Any:
         """The decision with a label on each coordinate."""
@@ -56,7 +58,8 @@ class Terms:
         value, *ends = (self.side(risk) * v for v in (estimate.value, estimate.low, estimate.high))
         reach = max(abs(ends[1] - ends[0]) / 2, abs(value) / 100)
         low, high = (self.size(end, reach) for end in sorted(ends))
-        return self.size(value, reach), f"{low} to {high}" if np.isfinite(reach) else "unknown"
+        span = "within rounding" if low == high else f"{low} to {high}"
+        return self.size(value, reach), span if np.isfinite(reach) else "unknown"
 
     def side(self, risk: Any) -> int:
         """Regret is a loss, even where the rest is profit."""
@@ -71,10 +74,9 @@ class Terms:
         level = _percent(risk.alpha) if isinstance(risk, bx.VaR) else _tail(risk)
         return f"{noun}{self.period}, {share.format(level)}"
 
-    def sentence(self, risk: Any, cost: Any = None) -> str:
-        """What a risk means. Without a cost it explains a column of them."""
-        shown = "the figure shown" if cost is None else self.amount(cost, risk) + self.period
-        expected = f"the expected {self.noun}"
+    def sentence(self, risk: Any, cost: Any) -> str:
+        """What a risk's figure means."""
+        shown, expected = self.amount(cost, risk) + self.period, f"the expected {self.noun}"
         if isinstance(risk, bx.Mean):
             return f"Averaged over all {_WORLDS}, {expected} is {shown}."
         if isinstance(risk, bx.MeanVariance):
@@ -91,15 +93,30 @@ class Terms:
             expected = "what you lose by not knowing which is true"
         return f"In the worst {_tail(risk)} of {_WORLDS}, {expected} averages {shown}."
 
+    def example(self, name: str, risk: Any, cost: Any) -> str:
+        """The same for one entry of a table, to explain the others."""
+        sentence = self.sentence(risk, cost)
+        return f"For {printable(name)}: {sentence[0].lower()}{sentence[1:]}"
+
+    def face_value(self, x: Any, recommended: Any) -> str:
+        """What the plug-in is, and what it says."""
+        opening = f"Taken at face value (the plug-in), {self.data} say"
+        if (advice := self.advice(x)) == self.advice(recommended):
+            return f"{opening} the same."
+        return f"{opening}: {advice[0].lower()}{advice[1:]}"
+
     def verdict(self, backtest: Any) -> str:
         """Which way of deciding did best, and whether that could be chance."""
-        change, best = backtest.change, 1 + int(backtest.cost[1:].argmin())
-        gap = f"{self.size(abs(change.value[best]))}{self.period}"
-        if not np.any(backtest.realised != backtest.realised[0]):
+        change, differs = backtest.change, (backtest.realised != backtest.realised[0]).any(1)
+        if not differs.any():
             return "Every way of deciding did the same as the plug-in."
+        best = int(np.where(differs, backtest.cost, np.inf).argmin())
+        gap = f"{self.size(abs(change.value[best]))}{self.period}"
         clear = change.low[best] > 0 or change.high[best] < 0
-        doubt = "That is more than chance." if clear else "That could be chance."
-        if change.value[best] >= 0:
+        doubt = "That is unlikely to be chance." if clear else "That could be chance."
+        if abs(change.value[best]) <= 1e-9 * np.abs(backtest.realised).max():
+            return f"The plug-in ties with {backtest.labels[best]}, and nothing beats it."
+        if change.value[best] > 0:
             return f"The plug-in wins, by {gap} over {backtest.labels[best]}. {doubt}"
         return f"{backtest.labels[best]} beats the plug-in by {gap}. {doubt}"
 

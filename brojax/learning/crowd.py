@@ -223,7 +223,7 @@ class Crowd:
                 usable = np.isfinite(trial).all(1) & (trial != x[at]).any(1)
                 if not allowed(usable.sum()):
                     return Solved(
-                        x, first - value, np.maximum(promise, before - value), done.all(0)
+                        x, first - value, np.maximum(promise, before - value), np.all(done, axis=0)
                     )
                 values = np.full(len(at), np.inf)
                 values[usable] = self.measure(members, trial[usable], at[usable])[:, 0]
@@ -234,7 +234,7 @@ class Crowd:
             promise = before - value
             if done.all():
                 break
-        return Solved(x, first - value, promise, done.all(0))
+        return Solved(x, first - value, promise, np.all(done, axis=0))
 
 
 def _moves(region: Region) -> np.ndarray:

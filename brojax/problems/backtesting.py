@@ -77,14 +77,16 @@ def overlapping_reach(series: np.ndarray, overlap: float) -> np.ndarray:
     """Half of a 95% interval for each row's mean, if each value shares data with `overlap` others.
 
     A series' slowest cosine waves are nearly independent, with the variance that its mean has.
-    Only those much longer than the overlap are used.
+    Only those over twice as long as the overlap are used. Each is scaled up by what a moving
+    average over the overlap would take from it, which is the most that shared data can take.
     """
     count = series.shape[1]
     if count < 2:
         return np.full(len(series), np.nan)
-    waves = max(int(min(0.4 * count ** (2 / 3), count / (2 + 2 * overlap))), 1)
-    cosines = np.cos(np.pi * np.outer(np.arange(count) + 0.5, np.arange(1, waves + 1)) / count)
-    return stdtrit(waves, 0.975) * np.sqrt(2 * np.mean((series @ cosines) ** 2, 1)) / count
+    waves = np.arange(1, max(int(min(0.4 * count ** (2 / 3), count / (1 + overlap))), 1) + 1)
+    cosines = np.cos(np.pi * np.outer(np.arange(count) + 0.5, waves) / count)
+    sizes = series @ cosines / np.sinc(np.minimum(waves * overlap / count, 1) / 2)
+    return stdtrit(len(waves), 0.975) * np.sqrt(2 * np.mean(sizes**2, 1)) / count
 
 
 def backtest(
@@ -105,8 +107,9 @@ def backtest(
     Args:
         make: From some rows, a `Problem` that has a `score`. A built-in `problem` function serves.
         rows: Oldest first: a `Table`, an array, or anything else that has a length and slices.
-        window: By default a third of the rows.
-        horizon: By default a quarter of the window.
+        window: By default 2√n of the n rows, or a third if that is less. Longer windows overlap
+            more, which widens the intervals.
+        horizon: By default a quarter of the window, or what gives 100 windows if that is more.
         budget: Simulator runs for each solve.
         progress: As in `minimize`.
 
@@ -122,8 +125,10 @@ def backtest(
     key, tail = trees.as_key(key), bx.CVaR(alpha)
     if hasattr(rows, "numeric_columns") and isinstance(whole := make(rows), BuiltIn):
         rows = whole.record  # Whose rows are days, where the table's may be sales.
-    window = trees.as_count(max(len(rows) // 3, 2) if window is None else window, "window")
-    horizon = trees.as_count(max(window // 4, 1) if horizon is None else horizon, "horizon")
+    usual = max(min(len(rows) // 3, int(2 * len(rows) ** 0.5)), 2)
+    window = trees.as_count(usual if window is None else window, "window")
+    usual = max(window // 4, (len(rows) - window) // 100, 1)
+    horizon = trees.as_count(usual if horizon is None else horizon, "horizon")
     budget = budget and trees.as_count(budget, "budget", 1000)
     firsts = range(window, len(rows) - horizon + 1, horizon)
     if not 0 < len(firsts) <= MAX_WINDOWS:

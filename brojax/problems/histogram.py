@@ -58,12 +58,9 @@ class Histogram(NamedTuple):
     def padded(self) -> Self:
         """With empty bins up to the most there can be, so that all data share one compilation."""
         extra = 0, SIZE - self.low.size
-        ends, counts = self[:2], self[2:4]
-        return type(self)(
-            *(np.pad(end, extra, "edge") for end in ends),
-            *(np.pad(n, extra) for n in counts),
-            self.whole,
-        )
+        low, high = np.pad([self.low, self.high], [(0, 0), extra], "edge")
+        observed, prior = np.pad([self.observed, self.prior], [(0, 0), extra])
+        return type(self)(low, high, observed, prior, self.whole)
 
     def posterior(self, seed: int = 0, draws: int = DRAWS) -> np.ndarray:
         """Draws of the bins' probabilities, one in each row."""

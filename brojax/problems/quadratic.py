@@ -23,4 +23,5 @@ def simulate(key: jax.Array, x: jax.Array, theta: jax.Array) -> jax.Array:
 
 def problem() -> Problem:
     """The posterior is given, so there are no data."""
-    return Problem(simulate, START, posterior=posterior())
+    inputs = {"the slope": [0], "the curvature": [1]}
+    return Problem(simulate, START, posterior=posterior(), inputs=inputs)

@@ -89,7 +89,7 @@ def _make(server_cost: float, record: Record) -> BuiltIn:
         ]
 
     def advice(rate: jax.Array) -> str:
-        unit = f"a{'n' * (record.unit == 'hour')} {record.unit or 'unit of time'}"
+        unit = f"per {record.unit or 'unit of time'}"
         each = f"{figure(1 / float(rate))} {record.unit}{'s' * bool(record.unit)}".strip()
         return (
             f"Serve {figure(float(rate))} customers {unit}: take {each} over each, against "

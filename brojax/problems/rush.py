@@ -70,7 +70,7 @@ class Rush(NamedTuple):
         rush = gaps[size // 2 :][: len(local)][local <= (1 + local.min()) / 2]
         scatter = np.sqrt(np.sum(np.diff(rush) ** 2) / 2) / (rush.sum() or 1)
         doubts = np.hypot([scatter, spread / count**0.5], [1 / len(rush), 1 / count])
-        smooth = np.interp(np.linspace(*_LOADS, _POINTS), logs, np.log(times))
+        smooth = np.interp(np.linspace(_LOADS[0], _LOADS[1], _POINTS), logs, np.log(times))
         factor = 1 / max(np.quantile(local, 0.1), 1e-3)
         return cls(smooth, doubts, int(local.argmin()) + size // 2, float(factor))
 

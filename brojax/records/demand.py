@@ -63,7 +63,7 @@ class DemandReader:
         if self.dated and days is not None:
             if missing_days is None and not self.is_log:
                 # Where no row says 0, an item's missing row on a day of trade says it.
-                self.filling = bool(by) and columns.rough(table, self.column or 0).all()
+                self.filling = bool(by and columns.rough(table, self.column or 0).all())
                 missing_days = "closed" if self.filling else "skip"
             self.calendar = Calendar(np.unique(days[np.isfinite(days)]), missing_days)
         elif days is None and (self.filling or each_row == "sale"):

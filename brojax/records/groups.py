@@ -38,7 +38,7 @@ def split(
     table: Table, by: Sequence[int], weekly: bool, read: Callable[[Table], Any]
 ) -> dict[str, Any]:
     """What `read` makes of each group, or its `ValueError`, in order of first appearance."""
-    own, found = codes(table, by), {}
+    own, found = codes(table, by), dict[str, Any]()
     if own.max() >= MAX_GROUPS:
         raise DataError(
             f"--by gives {own.max() + 1:,} groups, over the limit of {MAX_GROUPS:,}. Name a column "
@@ -95,12 +95,7 @@ def check_mixture(
             days is None and (kind != "group" or np.bincount(own).max() < 2)
         ):
             continue
-        pairs = None if days is None else own * (np.ptp(days) + 1) + days
-        panel = pairs is not None and len(np.unique(pairs)) == len(table) >= 2 * (own.max() + 1)
-        if panel and table._holds_numbers(
-            position
-        ):  # Numbers mark groups only if most days have all.
-            panel = len(table) > 0.8 * (own.max() + 1) * len(np.unique(days))
+        panel = days is not None and _is_panel(own, days, table._holds_numbers(position))
         if kind != "group" and not panel:
             unclear += [title] * (not table._holds_numbers(position))
             continue
@@ -113,6 +108,14 @@ def check_mixture(
             raise DataError(message)
         log.warning(message)
     return unclear
+
+
+def _is_panel(groups: np.ndarray, days: np.ndarray, numbered: bool) -> bool:
+    """Whether no group has two rows in a day. Numbers mark groups only if most days have all."""
+    rows, count = len(days), groups.max() + 1
+    if not len(np.unique(groups * (np.ptp(days) + 1) + days)) == rows >= 2 * count:
+        return False
+    return not numbered or bool(rows > 0.8 * count * len(np.unique(days)))
 
 
 def as_argument(name: str) -> str:

@@ -19,8 +19,8 @@ _FEWEST = 5  # Recent rows from which one could decide.
 
 def trend(values: np.ndarray) -> float:
     """Spearman's test against the order of the rows."""
-    scores = _scores(values)
-    z = scores @ _scores(np.arange(len(values))) / np.sqrt(max(len(values), 1))
+    count = len(values)
+    z = _scores(values) @ np.arange(count) / np.sqrt(max(count**2 * (count + 1) / 12, 1))
     return float(2 * special.ndtr(-abs(z)))
 
 
@@ -104,9 +104,11 @@ def _pile(sold: np.ndarray, level: float) -> list[str]:
 def in_returns(record: Record, level: float) -> list[str]:
     """A trend in some asset, if the best asset of late is not the best of the whole record."""
     returns, recent = record.values, len(record) // 4
-    chances = [trend(own) for own in returns.T]
     late, whole = (own.mean(0).argmax() for own in (returns[-recent:], returns))
-    if recent < _FEWEST or min(chances) * len(chances) >= level or late == whole:
+    if recent < _FEWEST or late == whole:
+        return []
+    chances = [trend(own) for own in returns.T]
+    if min(chances) * len(chances) >= level:
         return []
     return [
         f"The returns of {record.names[np.argmin(chances)]} have a trend: {record.names[late]} "

@@ -72,8 +72,8 @@ def read_returns(
 
 def _first_series(table: Table, when: int) -> Table:
     """Up to where months give way to years, or where the dates start again after a blank line."""
-    days, _, grain = table._moments(when)
-    days, steps = next(iter(days.values())), np.diff(table._lines(), prepend=-1)
+    readings, _, grain = table._moments(when)
+    days, steps = next(iter(readings.values())), np.diff(table._lines(), prepend=-1)
     seen = np.ones(len(table), bool)
     seen[np.unique(days, return_index=True)[1]] = False
     again = seen & (seen.cumsum() == 1) & (steps > steps.min()) & np.isfinite(days)

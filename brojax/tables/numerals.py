@@ -62,7 +62,7 @@ class Numerals(NamedTuple):
 def read_numerals(column: Column) -> Numerals:
     """Arrow reads the bare numbers. Each other text is read once, by `parse`."""
     values = np.full((2, len(column.kinds)), np.nan)
-    for own, (mark, group) in zip(values, (".,", ",."), strict=True):
+    for own, (mark, group) in zip(values, [(".", ","), (",", ".")], strict=True):
         whole = rf"\d{{1,40}}|[1-9]\d{{0,2}}([{group}]\d{{3}}){{1,9}}"
         pattern = rf"^[-+]?({whole})([{mark}]\d{{1,40}})?([eE][-+]?\d{{1,3}})?$"
         rows = np.flatnonzero(column.matches(pattern))
