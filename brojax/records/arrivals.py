@@ -10,7 +10,7 @@ from brojax.records.record import Record
 from brojax.tables import DataError, Table
 from brojax.tables.messages import listing, log, quote
 from brojax.tables.moments import DAY, UNITS, length
-from brojax.text import counted
+from brojax.text import counted, figure
 
 _NAMES = {
     "gap": r"(.* )?(gaps?|inter ?arrivals?|between)( .*)?",
@@ -23,6 +23,7 @@ _NAMES = {
 }
 _HINTS = {"seconds": "s|secs?|seconds", "minutes": "mins?|minutes", "hours": "h|hours"}
 _LOADS = 0.1, 2.0  # A server's busy share. The units are 60 apart, so at most one fits.
+_MISMATCH = _LOADS[1] / 60, _LOADS[0] * 60  # Beyond these, it would fit with another unit.
 
 
 def read_arrivals(
@@ -52,7 +53,7 @@ def read_arrivals(
         position = _find(table, None, "stamp") if position is None else position
         if position is None:
             raise _absent(table, "gap", "--gap, or a column of arrival times with --arrival")
-        times, gap_scale, dated = _times(table, position, date, time_unit)
+        times, gap_scale, dated = _times(table, position, date, time_unit, services.mean())
         order = np.argsort(times, kind="stable")
         services = np.append(services, [np.nan] * (len(times) - len(services)))
         times, services[: len(order)] = times[order], services[order]
@@ -141,13 +142,19 @@ def _clock(table: Table, position: int, unit: str | None) -> tuple[np.ndarray, f
 
 
 def _times(
-    table: Table, position: int, date: str | None, unit: str | None
+    table: Table, position: int, date: str | None, unit: str | None, service: float
 ) -> tuple[np.ndarray, float, bool]:
     """Arrival times, the seconds in one, and whether they have dates."""
     times, scale = _clock(table, position, unit)
-    if table._holds_numbers(position):
-        return times, scale, False
     table = table._trimmed(position)
+    if table._holds_numbers(position):
+        days, seconds, _ = table._moments(position)
+        stamps = DAY * days["ymd"] + seconds
+        # A spreadsheet's count of days could be seconds since midnight, if the server could cope.
+        counted_days = service > _MISMATCH[1] * np.median(np.diff(np.sort(times), prepend=0))
+        if np.isfinite(stamps).all() and (times.min() > DAY or counted_days):
+            return stamps, 1.0, True
+        return times, scale, False
     own = np.isfinite(next(iter(table._moments(position).days.values()))).any()
     if (when := position if own else columns.find_dates(table, date)) is not None:
         readings = list(table._moments(when).days.values())
@@ -195,11 +202,16 @@ def _in_one_unit(
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """Where only one column shows its unit, the other's is the one that lets the server cope."""
     (gaps, gap_scale), (services, service_scale) = pair
+    load = np.nanmean(services) / (np.nanmean(gaps) or np.nan)
     if np.isnan(gap_scale) and np.isnan(service_scale):
+        if load < _MISMATCH[0] or load > _MISMATCH[1]:
+            log.warning(
+                f"{table._name}: a service takes {figure(load)} times as long as a gap. If their "
+                "units differ, end the columns' names with them, as in gap_minutes."
+            )
         return gaps, services, ""
     options = [[*UNITS.values()] if np.isnan(s) else [1.0, 60.0] if s < 0 else [s] for _, s in pair]
     choices = [(a, b) for a in options[0] for b in options[1]]
-    load = np.nanmean(services) / (np.nanmean(gaps) or np.nan)
     fitting = [(a, b) for a, b in choices if _LOADS[0] <= load * b / a <= _LOADS[1]]
     if gap_scale == service_scale or len(choices) == 1:
         fitting = choices

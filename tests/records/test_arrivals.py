@@ -19,6 +19,9 @@ SECONDS = [[np.nan, 40], [90, 65], [130, 80]]
         "arrived at,duration|09:03:40,1m 20s|09:01:30,65 s|09:00:00,40s",
         "timestamp,service|2025-03-10T09:01:30,1:05|2025-03-10T09:00:00,0:40|"
         "2025-03-10T09:03:40,1:20",
+        "arrival,service|45726.375,0:40|45726.376041667,1:05|45726.377546296,1:20",
+        "timestamp,service|1741597200,0:40|1741597290,1:05|1741597420,1:20",
+        "arrival_s,service|32400,0:40|32490,1:05|32620,1:20",
         "date,arrival,start,end|01/02/2025,9:00:00,9:00:00,9:00:40|"
         "01/02/2025,9:01:30,9:01:30,9:02:35|01/02/2025,9:03:40,9:04:00,9:05:20",
     ],
@@ -45,6 +48,12 @@ def test_a_missing_unit_is_inferred_aloud_or_asked_for(read, caplog):
     with pytest.raises(DataError, match="--time-unit"):
         read_arrivals(read(text.format(20)))
     assert read_arrivals(read(text.format(20)), time_unit="seconds").values[1, 0] == 300
+
+
+@pytest.mark.parametrize(("service", "warns"), [(240, True), (4, False), (0.06, True)])
+def test_units_that_seem_to_differ_get_a_warning(read, caplog, service, warns):
+    read_arrivals(read(f"gap,service|5,{service}|3,{service}|7,{service}"))
+    assert ("units differ" in caplog.text) == warns
 
 
 def test_rising_gaps_are_arrivals_unless_named(read, caplog):
