@@ -143,3 +143,10 @@ def digest(xp: Host, *parts: Any) -> Array:
 def uniform(xp: Host, *parts: Any) -> Array:
     """A number in (0, 1) for each combination of whole numbers."""
     return (xp.real(digest(xp, *parts) >> np.uint32(9)) + 0.5) / 2**23
+
+
+def student(freedom: Any, most: int = 0, xp: Any = np) -> Array:
+    """The standard errors in half of a 95% interval. Traced degrees of freedom are below `most`."""
+    if not most:
+        return scipy.special.stdtrit(freedom, 0.975)
+    return xp.asarray(student(np.arange(most)))[freedom]

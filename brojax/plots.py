@@ -1,5 +1,6 @@
 """Pictures of solves and decisions. Each function takes and returns Matplotlib axes."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -72,7 +73,7 @@ def path(result: Result, ax: Axes | None = None) -> Axes:
     ax.set_xlim(left=0)
     ax.set_xlabel(unit)
     ending = f"{Status(int(result.status))} after {int(result.simulations):,} simulations"
-    _title(ax, f"{trees.describe(result.x, most=2)}: {ending}")
+    entitle(ax, f"{trees.describe(result.x, most=2)}: {ending}")
     ax.set_ylabel(next(iter(final)) if len(final) == 1 else "decision", **AS_TEXT)
     if len(final) > 1:
         _legend(ax, legend, loc="upper left", bbox_to_anchor=(1, 1))
@@ -125,7 +126,7 @@ def risk_curve(
     ax.fill_between(places[order], low, high, color=line.get_color(), alpha=0.25, linewidth=0)
     ax.set_xlabel(name, **AS_TEXT)
     ax.set_ylabel("risk, with its 95% band")
-    _title(ax, f"Of these, {risk} is least at {name} = {figure(places[order][value.argmin()])}")
+    entitle(ax, f"Of these, {risk} is least at {name} = {figure(places[order][value.argmin()])}")
     ax.legend(frameon=False)
     return ax
 
@@ -202,7 +203,7 @@ def spread(
     alike = (
         f"{'Each' if len(tails) > 1 else 'It'} averages {figure(scale * tails[0])}{unit} {worst}"
     )
-    _title(ax, safest if np.ptp(tails) else alike)
+    entitle(ax, safest if np.ptp(tails) else alike)
     return ax
 
 
@@ -222,7 +223,7 @@ def tradeoff(comparison: Comparison, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="mean cost", ylabel=f"tail: {comparison.tail_risk}")
     lost, saved = mean[0, -1] - mean[0].min(), tail[0, mean[0].argmin()] - tail[0, -1]
     trade = f"costs {figure(lost)} on average, and saves {figure(saved)} in the tail"
-    _title(ax, f"{comparison.labels[-1]} {trade}")
+    entitle(ax, f"{comparison.labels[-1]} {trade}")
     _legend(ax, legend, title="minimizes", loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
@@ -256,7 +257,7 @@ def data_worth(
         if top
         else "save nothing"
     )
-    _title(ax, f"{counts[-1]:,} more {unit} {share}")
+    entitle(ax, f"{counts[-1]:,} more {unit} {share}")
     ax.legend(frameon=False)
     return ax
 
@@ -281,7 +282,7 @@ def input_worth(
     rescale(ax.xaxis, scale, unit)
     best = min(len(whole), len(ranked))
     saving = rounded(scale * value[best], scale * value[best])
-    _title(ax, f"Knowing {names[best]} would save {saving}{unit}")
+    entitle(ax, f"Knowing {names[best]} would save {saving}{unit}")
     return ax
 
 
@@ -292,8 +293,11 @@ def rescale(axis: Any, scale: float, unit: str) -> None:
         axis.set_inverted(scale < 0)
 
 
-def _title(ax: Axes, text: str) -> None:
-    ax.set_title(printable(text), size="medium", **AS_TEXT)
+def entitle(ax: Axes, text: str) -> None:
+    """Give a finding as the title."""
+    ax.set_title(
+        textwrap.fill(printable(text), 64, break_on_hyphens=False), size="medium", **AS_TEXT
+    )
 
 
 def _axes(ax: Axes | None, height: float = 4.0) -> Axes:

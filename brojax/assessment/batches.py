@@ -4,10 +4,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import stdtrit
 
 from brojax import labels, trees
-from brojax.arrays import Array
+from brojax.arrays import Array, student
 from brojax.checks import faults
 from brojax.constraints import ConstraintLike
 from brojax.learning.regret import hindsight
@@ -90,7 +89,7 @@ def score(
         tally = _tally(Surveyor(kernel, posterior, planner), points, runs)
         value = tally.estimates
         error = xp.hypot(xp.linalg.norm(tally.deviations, axis=1), tally.biases)
-        critical = xp.asarray(stdtrit(np.arange(replicates), 0.975))[tally.replicates - 1]
+        critical = student(tally.replicates - 1, replicates, xp)
         # A difference between two decisions has the rounding of what it is between.
         distinct = xp.append(xp.ones(len(points)), xp.diff(points, axis=0).any(1))
         size = xp.abs(value).max(0) * distinct[:, None]

@@ -43,7 +43,7 @@ def solution(found: Solution, terms: Terms, problem: Problem, seed: int) -> Figu
     if best.estimate and plug_in and plug_in.estimate:
         ours, theirs = (terms.amount(own.value, risk) for own in (best.estimate, plug_in.estimate))
         title += f": {ours}, against {theirs} for the plug-in"
-    _title(left, title)
+    plots.entitle(left, title)
     alpha = getattr(getattr(risk, "risk", risk), "alpha", 0.9)
     shown: dict[str, Any] = {"scale": terms.sign * terms.scale, "unit": terms.mark}
     plots.spread(key, problem.simulate, decisions, posterior, alpha, right, **shown)
@@ -130,10 +130,6 @@ def _figure(width: float, height: float, title: str) -> Figure:
     if title:
         figure.suptitle(textwrap.fill(printable(title), int(9 * width)), weight="bold", **AS_TEXT)
     return figure
-
-
-def _title(ax: Any, text: str) -> None:
-    ax.set_title(textwrap.fill(printable(text), 64), size="medium", **AS_TEXT)
 
 
 def _in_terms(axis: Any, terms: Terms, label: str, sign: int) -> None:

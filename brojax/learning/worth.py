@@ -12,10 +12,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.special import stdtrit
 
 from brojax import labels, trees
-from brojax.arrays import Host
+from brojax.arrays import Host, student
 from brojax.constraints import ConstraintLike
 from brojax.learning.crowd import Members
 from brojax.learning.futures import REPLICATES
@@ -238,7 +237,7 @@ class _Study:
             errors, (not self.futures.complete) * held.std() / self.futures.count**0.5
         )
         rounding = 4 * np.finfo(self.setting.kernel.dtype).eps * np.abs(today).mean()
-        reach, means = stdtrit(REPLICATES - 1, 0.975) * errors + rounding, ends.mean(1)
+        reach, means = student(REPLICATES - 1) * errors + rounding, ends.mean(1)
         found = np.maximum([means.mean(), (means - reach).min(), (means + reach).max()], 0)
         value, low, high = jax.device_put(list(found.astype(self.setting.kernel.dtype)))
         return Estimate(value, low, high, crowd.spent - before)

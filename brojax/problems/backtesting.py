@@ -7,10 +7,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.special import stdtrit
 
 import brojax as bx
 from brojax import trees
+from brojax.arrays import student
 from brojax.problems.batch import Batch, batches
 from brojax.problems.builtin import BuiltIn
 from brojax.problems.problem import Problem
@@ -86,7 +86,7 @@ def overlapping_reach(series: np.ndarray, overlap: float) -> np.ndarray:
     waves = np.arange(1, max(int(min(0.4 * count ** (2 / 3), count / (1 + overlap))), 1) + 1)
     cosines = np.cos(np.pi * np.outer(np.arange(count) + 0.5, waves) / count)
     sizes = series @ cosines / np.sinc(np.minimum(waves * overlap / count, 1) / 2)
-    return stdtrit(len(waves), 0.975) * np.sqrt(2 * np.mean(sizes**2, 1)) / count
+    return student(len(waves)) * np.sqrt(2 * np.mean(sizes**2, 1)) / count
 
 
 def backtest(

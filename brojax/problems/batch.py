@@ -10,10 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import stdtrit
 
 from brojax import trees
-from brojax.arrays import Host
+from brojax.arrays import Host, student
 from brojax.constraints import Box, as_constraint
 from brojax.learning.crowd import Crowd, Members
 from brojax.problems.builtin import BuiltIn
@@ -123,7 +122,7 @@ class Batch:
         """The risk on fresh runs, and the reach of its 95% interval."""
         members = self._sample(risk, _PARTS, 5, min(2 * self.scenarios, self.pool))
         found = self._risks(members, risk, x).reshape(self.count, _PARTS)
-        return found.mean(1), stdtrit(_PARTS - 1, 0.975) * found.std(1, ddof=1) / _PARTS**0.5
+        return found.mean(1), student(_PARTS - 1) * found.std(1, ddof=1) / _PARTS**0.5
 
     def _members(self, draws: Any, runs: int, seed: int) -> Members:
         rows, scenarios = jax.tree.leaves(draws)[0].shape[:2]

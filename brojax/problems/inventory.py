@@ -18,7 +18,7 @@ from brojax.problems.builtin import BuiltIn, from_source
 from brojax.problems.demand import learn
 from brojax.problems.histogram import Histogram
 from brojax.records import patterns
-from brojax.records.demand import DemandReader, demand_record
+from brojax.records.demand import demand_record, read_demand
 from brojax.records.record import Record
 from brojax.tables import Table
 from brojax.text import figure
@@ -34,37 +34,33 @@ class Costs(NamedTuple):
     shortage: float
 
 
+def _day(xp: Any, costs: Costs, policy: Any, stock: Any, sold: Any) -> tuple[Any, Any]:
+    """The stock at night, and the day's cost."""
+    ordered = stock < policy[0]
+    stock = xp.where(ordered, policy[1], stock) - sold
+    return stock, costs.order * ordered + xp.maximum(costs.holding * stock, -costs.shortage * stock)
+
+
 def simulate(
     demand: Histogram, costs: Costs, key: jax.Array, policy: jax.Array, theta: jax.Array
 ) -> jax.Array:
     """The mean daily cost of `policy`, which holds s and S."""
-    reorder, full = policy
-    start_key, demand_key = jax.random.split(key)
-
-    def day(stock: jax.Array, sold: jax.Array) -> tuple[jax.Array, jax.Array]:
-        ordered = stock < reorder
-        stock = jnp.where(ordered, full, stock) - sold
-        carrying = jnp.maximum(costs.holding * stock, -costs.shortage * stock)
-        return stock, costs.order * ordered + carrying
-
+    (reorder, full), (start_key, demand_key) = policy, jax.random.split(key)
     # A random point in the cycle, so that the end of the run favours no length of cycle.
     used = jax.random.uniform(start_key) * (full - reorder)
     stock = full - jnp.where(demand.whole, jnp.floor(used), used)
-    return jax.lax.scan(day, stock, demand.draw(demand_key, theta, (WARM_UP + DAYS,)))[1][
-        WARM_UP:
-    ].mean()
+    day = functools.partial(_day, jnp, costs, (reorder, full))
+    sales = demand.draw(demand_key, theta, (WARM_UP + DAYS,))
+    return jax.lax.scan(day, stock, sales)[1][WARM_UP:].mean()
 
 
 def replay(costs: Costs, before: np.ndarray, policy: np.ndarray, days: Record) -> np.ndarray:
     """Each day's cost, had the policy run through the days `before`, from anywhere in its cycle."""
-    (reorder, full), found = policy, []
-    used = (np.arange(WARM_UP) + 0.5) / WARM_UP * (full - reorder)
-    stock = full - (used if (before % 1).any() else np.floor(used))
+    used, found = (np.arange(WARM_UP) + 0.5) / WARM_UP * _lot(policy), []
+    stock = policy[1] - (used if (before % 1).any() else np.floor(used))
     for sold in (*before[-DAYS:], *days.values[:, 0]):
-        ordered = stock < reorder
-        stock = np.where(ordered, full, stock) - sold
-        carrying = np.maximum(costs.holding * stock, -costs.shortage * stock)
-        found.append(np.mean(costs.order * ordered + carrying))
+        stock, cost = _day(np, costs, policy, stock, sold)
+        found.append(cost.mean())
     return np.array(found[-len(days) :])
 
 
@@ -73,7 +69,7 @@ def in_order(policy: jax.Array) -> jax.Array:
     return jnp.where(policy[0] <= policy[1], policy, policy.mean())
 
 
-def _lot(policy: jax.Array) -> jax.Array:
+def _lot(policy: Any) -> Any:
     return policy[1] - policy[0]
 
 
@@ -93,7 +89,7 @@ def problem(
     return from_source(
         table,
         demand_record(np.random.default_rng(0).negative_binomial(3, 0.2, 30).astype(float)),
-        lambda own: DemandReader(own, column=column, **reading)(own),
+        functools.partial(read_demand, column=column, **reading),
         functools.partial(_make, Costs(order_cost, holding_cost, shortage_cost)),
     )
 

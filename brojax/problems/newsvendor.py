@@ -16,7 +16,7 @@ from brojax.problems.builtin import BuiltIn, from_source
 from brojax.problems.demand import learn
 from brojax.problems.histogram import Histogram
 from brojax.records import patterns
-from brojax.records.demand import DemandReader, demand_record
+from brojax.records.demand import demand_record, read_demand
 from brojax.records.record import Record
 from brojax.tables import Table
 from brojax.text import figure
@@ -74,6 +74,6 @@ def problem(
     return from_source(
         table,
         demand_record(_EXAMPLE),
-        lambda own: DemandReader(own, column=column, **reading)(own),
+        functools.partial(read_demand, column=column, **reading),
         make,
     )

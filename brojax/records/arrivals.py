@@ -148,8 +148,8 @@ def _times(
     times, scale = _clock(table, position, unit)
     table = table._trimmed(position)
     if table._holds_numbers(position):
-        days, seconds, _ = table._moments(position)
-        stamps = DAY * days["ymd"] + seconds
+        moments = table._moments(position)
+        stamps = DAY * moments.days["ymd"] + moments.seconds
         # A spreadsheet's count of days could be seconds since midnight, if the server could cope.
         counted_days = service > _MISMATCH[1] * np.median(np.diff(np.sort(times), prepend=0))
         if np.isfinite(stamps).all() and (times.min() > DAY or counted_days):

@@ -1,6 +1,7 @@
 """Demand for each day, from a table of days or from a log of sales."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,11 @@ _IF_EMPTY = "Enter a number, or give --empty-as-zero if it means that none were 
 def demand_record(sold: np.ndarray) -> Record:
     """Days on which nothing ran out."""
     return Record(np.column_stack([sold, 0 * sold]), ("sold", "sold out"))
+
+
+def read_demand(table: Table, **flags: Any) -> Record:
+    """A whole table's days. The flags are those of `DemandReader`."""
+    return DemandReader(table, **flags)(table)
 
 
 class DemandReader:

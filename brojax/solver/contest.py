@@ -15,10 +15,9 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
 from brojax import trees
-from brojax.arrays import Array
+from brojax.arrays import Array, student
 from brojax.results import Doubt, LimitValue, Status
 from brojax.simulation.kernel import Kernel
 from brojax.solver import candidates, stopping
@@ -328,7 +327,7 @@ class Contest(Method):
             xp.linalg.norm(deviations[0, 1:], axis=1),
         )
         rounding = self.judge.eps * xp.abs(over + self.judge.bounds[1:])
-        reach = xp.asarray(stdtrit(np.arange(REPLICATES), 0.975))[replicates - 1] * error + rounding
+        reach = student(replicates - 1, REPLICATES, xp) * error + rounding
         allowed = _BROKEN * xp.hypot(error, memory.best.noise * (memory.best.prices > 0)) + rounding
         excess = xp.where(over > xp.maximum(allowed, reach), over, 0)
         state = state._replace(memory=memory._replace(verdict=xp.stack([over, reach, excess])))
