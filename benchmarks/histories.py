@@ -1,6 +1,7 @@
 """How right the checks, the rush, stock-outs, groups and backtests are, on made-up histories."""
 
 import importlib
+import itertools
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -62,29 +63,31 @@ def replayed(gaps: np.ndarray, services: np.ndarray, rates: np.ndarray) -> np.nd
 
 
 def rushes(seeds: int = 10) -> Rows:
-    """The default decision, replayed on its file's own arrivals."""
+    """The decision, replayed on its file's own arrivals."""
     minutes = np.arange(600)
     days = {
         "a lunch rush": (0.1 + 0.9 * (abs(minutes - 200) < 60), 1),
         "the same for 10 days": (0.1 + 0.9 * (abs(minutes - 200) < 60), 10),
         "two smooth peaks, 3 days": (0.1 + 0.7 * np.sin(minutes * np.pi / 300) ** 4, 3),
+        "a mild rush, 100 customers": (0.12 + 0.24 * (abs(minutes - 200) < 60), 1),
         "a short burst": (0.2 + 3.0 * (abs(minutes - 300) < 10), 1),
     }
     found = []
     with tempfile.TemporaryDirectory() as folder:
-        for name, (rates, count) in days.items():
+        for (name, (rates, count)), risk in itertools.product(days.items(), ("cvar:0.9", "mean")):
             excess, reported = [], []
             for rng in map(np.random.default_rng, range(seeds)):
                 starts = np.arange(600 * count).repeat(rng.poisson(np.tile(rates, count)))
                 gaps = np.diff(np.sort(starts + rng.random(len(starts))))
                 services = rng.gamma(2, 1, len(gaps))
                 path = write(Path(folder, "queue.csv"), gap=gaps, service=services)
-                own = answer("solve", "queue", "--data", path)
+                own = answer("solve", "queue", "--data", path, "--risk", risk)
                 costs = replayed(gaps, services, np.r_[own["x"], np.geomspace(0.1, 10, 400)])
                 excess.append(100 * (costs[0] / costs.min() - 1))
                 reported.append(own["estimate"]["value"] / costs[0])
             ends = f"{min(reported):.2f} to {max(reported):.2f}"
-            found.append({"day": name, "worst excess %": max(excess), "reported / replayed": ends})
+            row = {"worst excess %": max(excess), "reported / replayed": ends}
+            found.append({"day": name, "risk": risk} | row)
     return found
 
 
