@@ -11,7 +11,7 @@ def printable(text: str) -> str:
 
 def counted(number: int, noun: str) -> str:
     """Such as "1 day" or "2,104 days"."""
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def figure(value: float) -> str:

@@ -25,7 +25,7 @@ class Entry(NamedTuple):
 
 _DEMAND = (
     "brojax.records.demand:DemandReader",
-    ("column", "date", "stock", "each_row", "missing_days", "empty_as_zero"),
+    ("column", "date", "stock", "each_row", "missing_days", "empty_as_zero", "day_starts"),
 )
 PROBLEMS = {
     "market": Entry(
@@ -81,9 +81,10 @@ OPTIONS = {  # Each flag's kind of value, where X is a number, and its help.
     "each_row": ("KIND", "a row is a day, a sale (add up by date) or a unit (count by date)"),
     "missing_days": ("HOW", "days without a row are zero, or skip them, or skip them if closed"),
     "empty_as_zero": ("", "an empty cell means that none were sold"),
+    "day_starts": ("X", "the hour before which a sale counts with the evening before"),
     "gap": ("NAME", "the column of times between arrivals"),
     "arrival": ("NAME", "the column of times of arrival"),
-    "service": ("NAME", "the column of service times"),
+    "service": ("NAME", "the column of service times, or START,END for two of clock times"),
     "time_unit": ("UNIT", "seconds, minutes or hours, for times that show no unit"),
     "assets": ("A,B,...", "the assets to choose from"),
     "values": ("KIND", "prices or returns, if the file leaves that in doubt"),

@@ -132,8 +132,11 @@ def backtests(found: dict[str, Backtest], by: str, terms: Terms) -> list[str]:
         verdict, _, *rest = backtest(own, terms)
         lines += [f"{by} {name}: {verdict}", *(f"  {line}" for line in rest[: rest.index("")]), ""]
     sizes = {(own.window, own.horizon, len(own.firsts)) for own in found.values()}
-    others = ["Those sizes are the last group's, and --json has each group's."] * (len(sizes) > 1)
-    return [*lines, *_backtest_key(own, terms), *others]
+    longest = max(found.values(), key=lambda own: own.firsts[-1])
+    others = ["Those sizes are the longest group's, and --json has each group's."] * (
+        len(sizes) > 1
+    )
+    return [*lines, *_backtest_key(longest, terms), *others]
 
 
 def _backtest_key(found: Backtest, terms: Terms) -> list[str]:

@@ -117,7 +117,9 @@ class Terms:
         if abs(change.value[best]) <= 1e-9 * np.abs(backtest.realised).max():
             return f"The plug-in ties with {backtest.labels[best]}, and nothing beats it."
         if change.value[best] > 0:
-            return f"The plug-in wins, by {gap} over {backtest.labels[best]}. {doubt}"
+            same = [own for own, other in zip(backtest.labels, differs, strict=True) if not other]
+            shared = f" (as does {' and '.join(same[1:])})" * (len(same) > 1)
+            return f"The plug-in wins{shared}, by {gap} over {backtest.labels[best]}. {doubt}"
         return f"{backtest.labels[best]} beats the plug-in by {gap}. {doubt}"
 
     def trade(self, comparison: bx.Comparison) -> str:

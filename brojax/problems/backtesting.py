@@ -114,7 +114,7 @@ def backtest(
         progress: As in `minimize`.
 
     >>> import numpy as np
-    >>> from brojax.problems import Problem
+    >>> from brojax.problems import Problem, backtest
     >>> def miss(key, x, theta):
     ...     return (x - theta) ** 2
     >>> def make(past):

@@ -24,7 +24,8 @@ _LEVELS = 8  # The most different stocks that get an edge of their own.
 def learn(record: Record) -> tuple[Histogram, dict[str, Any]]:
     """The bins, and the fields of a `Problem` that say what is known of their probabilities."""
     sold, out = record.values.T
-    fields: dict[str, Any] = {"record": record, "unit": "days", "period": "a day"}
+    fields: dict[str, Any] = {"record": record, "unit": f"{record.period}s"}
+    fields["period"] = f"a {record.period}"
     if out.any():
         bins, posterior, plug_in = _censored(sold, out > 0, draws_for(record))
         fields["observe"] = jax.tree_util.Partial(_one_day)

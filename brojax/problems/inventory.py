@@ -107,8 +107,8 @@ def _make(costs: Costs, record: Record) -> BuiltIn:
         score=functools.partial(replay, costs, days),
         check=functools.partial(patterns.in_demand, record, "the mean", np.mean),
         runs=16,
-        advice=lambda policy: "When the morning's stock is below {}, order up to {}.".format(
-            *map(figure, np.asarray(policy).tolist())
+        advice=lambda policy: "When a {} starts with less than {} in stock, order up to {}.".format(
+            record.period, *map(figure, np.asarray(policy).tolist())
         ),
         **known,
     )

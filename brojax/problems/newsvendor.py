@@ -67,7 +67,7 @@ def problem(
             score=lambda order, days: cost * order - price * np.minimum(order, days.values[:, 0]),
             check=functools.partial(patterns.in_demand, record, "the best order", quantile),
             profit=True,
-            advice=lambda order: f"Order {figure(float(order))} a day.",
+            advice=lambda order: f"Order {figure(float(order))} a {record.period}.",
             **known,
         )
 

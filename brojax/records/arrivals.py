@@ -5,7 +5,8 @@ import re
 import numpy as np
 
 from brojax.records import columns
-from brojax.records.groups import as_argument
+from brojax.records.calendar import closures
+from brojax.records.columns import as_argument
 from brojax.records.record import Record
 from brojax.tables import DataError, Table
 from brojax.tables.messages import listing, log, quote
@@ -15,13 +16,14 @@ from brojax.text import counted, figure
 _NAMES = {
     "gap": r"(.* )?(gaps?|inter ?arrivals?|between)( .*)?",
     "arrival": r"(.* )?(arrivals?|arrived|arrive)( (time|at|clock|\w{1,7}s|s|min|sec|h))?",
-    "stamp": r"time|timestamp|datetime|date time|clock",
+    "stamp": r"(call )?(time|timestamp|datetime|date time|clock)|call start",
     "service": r"(service|duration|\w+ duration|(handle|handling|talk) time)"
-    r"( (time|duration))?( in)?( (s|secs?|seconds|mins?|minutes|h|hours))?",
-    "start": r"(service )?(start|started|begin)( time| at)?",
-    "end": r"(service )?(end|ended|finish|finished)( time| at)?",
+    r"( (time|duration))?( in)?( (ms|s|secs?|seconds|mins?|minutes|h|hours))?",
+    "start": r"(service )?(start|started|begin|answered)( time| at)?",
+    "end": r"(service |call )?(end|ended|finish|finished|departure|departed)( time| at)?",
 }
 _HINTS = {"seconds": "s|secs?|seconds", "minutes": "mins?|minutes", "hours": "h|hours"}
+_MILLISECONDS = "ms", "millis", "milliseconds"
 _LOADS = 0.1, 2.0  # A server's busy share. The units are 60 apart, so at most one fits.
 _MISMATCH = _LOADS[1] / 60, _LOADS[0] * 60  # Beyond these, it would fit with another unit.
 
@@ -40,8 +42,10 @@ def read_arrivals(
         raise ValueError(f"--time-unit must be one of {listing(list(UNITS))}: got {time_unit!r}.")
     if gap is not None and arrival is not None:
         raise ValueError("Give --gap or --arrival, and not both.")
-    services, served, service_scale = _services(table, service, time_unit)
     position = None if arrival is not None else _find(table, gap, "gap")
+    clock = None if position is not None else _find(table, arrival, "arrival")
+    clock = _find(table, None, "stamp") if position is None and clock is None else clock
+    services, served, service_scale = _services(table, service, time_unit, clock)
     days, notes = None, list[str]()
     if position is not None:
         gaps, gap_scale = _lengths(table, position, time_unit)
@@ -49,11 +53,9 @@ def read_arrivals(
         if gap is None and _are_arrivals(table, position, gaps, services):
             gaps, source = _between(gaps), source.replace("gaps", "arrivals", 1)
     else:
-        position = _find(table, arrival, "arrival")
-        position = _find(table, None, "stamp") if position is None else position
-        if position is None:
+        if (position := clock) is None:
             raise _absent(table, "gap", "--gap, or a column of arrival times with --arrival")
-        times, gap_scale, dated = _times(table, position, date, time_unit, services.mean())
+        times, gap_scale, dated = _times(table, position, date, time_unit, np.nanmean(services))
         order = np.argsort(times, kind="stable")
         services = np.append(services, [np.nan] * (len(times) - len(services)))
         times, services[: len(order)] = times[order], services[order]
@@ -65,6 +67,7 @@ def read_arrivals(
     if np.isnan(gaps).all():
         raise DataError(f"{table._name} has one arrival, and a gap needs two.")
     gaps, services, unit = _in_one_unit(table, (gaps, gap_scale), (services, service_scale))
+    _notice_load(table, gaps, services, unit)
     values = np.full((max(len(gaps), len(services)), 2), np.nan)
     values[: len(gaps), 0], values[: len(services), 1] = gaps, services
     head = f"{len(gaps):,} {source} and {np.isfinite(services).sum():,} times in {served}"
@@ -100,33 +103,61 @@ def _absent(table: Table, kind: str, flags: str) -> DataError:
     )
 
 
-def _services(table: Table, name: str | None, unit: str | None) -> tuple[np.ndarray, str, float]:
-    if (position := _find(table, name, "service")) is not None:
-        lengths, scale = _lengths(table, position, unit)
+def _services(
+    table: Table, name: str | None, unit: str | None, arrival: int | None
+) -> tuple[np.ndarray, str, float]:
+    """In a log of arrivals, someone who was not served may have no time."""
+    ends = None if name is None or name in table.columns else name.split(",")
+    if ends and len(ends) == 2:
+        start, end = map(table._find, ends)
+    elif (position := _find(table, name, "service")) is not None:
+        lengths, scale = _lengths(table, position, unit, None if arrival is None else np.nan)
+        if np.isnan(lengths).all():
+            raise DataError(f"{table._name}: {quote(table._titles[position])} has no values.")
         return lengths, f"column {table._titles[position]}", scale
-    start, end = _find(table, None, "start"), _find(table, None, "end")
-    if start is None or end is None:
-        raise _absent(table, "service", "--service")
-    (first, scale), (last, _) = _clock(table, start, unit), _clock(table, end, unit)
-    lengths = (last - first) % DAY if scale == 1 else last - first
+    else:
+        found, last = _find(table, None, "start"), _find(table, None, "end")
+        if last is None or (found := arrival if found is None else found) is None:
+            raise _absent(
+                table, "service", "--service, or two clock columns with --service START,END"
+            )
+        start, end = found, last
+    (first, scale), (stop, _) = _clock(table, start, unit), _clock(table, end, unit)
+    if len(first) != len(stop):
+        table._refuse(~table._filled(start), start, "")
+        table._refuse(~table._filled(end), end, "")
+    lengths = (stop - first) % DAY if scale == 1 else stop - first
     early = (lengths < 0) | ((lengths > DAY / 2) & (scale == 1))
     table._refuse(early, end, "is before the service began. Correct it or delete the row.")
-    return lengths, f"{table._titles[start]} to {table._titles[end]}", scale
+    source = f"{table._titles[start]} to {table._titles[end]}"
+    if start == arrival:  # Service begins when the customer before has left.
+        steps = np.diff(first) % DAY if scale == 1 else np.diff(first)
+        lengths = lengths - np.append(0, np.maximum(lengths[:-1] - steps, 0))
+        problem = "is before the customer above left, unlike with one server. Give --service."
+        table._refuse(lengths < 0, end, problem)
+        source += ", less the wait"
+    return lengths, source, scale
 
 
-def _lengths(table: Table, position: int, unit: str | None) -> tuple[np.ndarray, float]:
+def _lengths(
+    table: Table, position: int, unit: str | None, blank: float | None = None
+) -> tuple[np.ndarray, float]:
     """Values, and the seconds in one: NaN if nothing says, and −1 if m:ss is only presumed."""
     table = table._trimmed(position)
     if table._holds_numbers(position) or not table._sample(position):
         name = columns.words(table._titles[position]).split()[-1:]
+        if name and name[0] in _MILLISECONDS:
+            return table._values(position, 0, blank=blank) / 1000, 1.0
         hints = [own for own, ends in _HINTS.items() if re.fullmatch(ends, "".join(name))]
-        return table._values(position, 0), UNITS.get([*hints, unit or ""][0], np.nan)
+        return table._values(position, 0, blank=blank), UNITS.get([*hints, unit or ""][0], np.nan)
     codes, texts = table._labels(position)
     read = table._once(("lengths", position), lambda: np.array(list(map(length, texts)), float))
     seconds, short = read[codes].T
-    problem = "is not a length of time such as 90, 1:30 or 0:01:30. Write them all one way."
-    table._refuse(np.isnan(seconds), position, problem)
-    if not short.all():
+    problem = "is not a length of time such as 90, 1:30 or 0:01:30. Write them all one way"
+    problem += ", or for clock times give --service START,END."
+    given = table._filled(position) | (blank is None)
+    table._refuse(np.isnan(seconds) & given, position, problem)
+    if not short[given].all():
         return seconds, 1.0
     return seconds, -1.0 if unit is None else min(UNITS[unit], 60.0)
 
@@ -171,15 +202,16 @@ def _times(
 
 def _while_open(times: np.ndarray, notes: list[str]) -> np.ndarray:
     """Sorted times, on a clock that stops for the hours and days in which nobody ever came."""
-    clock = np.sort(times % DAY)
-    lulls = np.diff(clock, append=clock[0] + DAY)
-    day = (times - clock[(lulls.argmax() + 1) % len(clock)]) // DAY
+    clock, lulls, closed = closures(times)
+    dawn = clock[(lulls.argmax() + 1) % len(clock)]
+    day, hour = np.divmod(times - dawn, DAY)
     nights = np.cumsum(np.diff(day, prepend=day[0]) > 0)
-    # Among n even arrivals, the longest lull passes log(100 n) mean ones once in a hundred.
-    if not nights[-1] or lulls.max() < np.log(100 * len(times)) * DAY / len(times):
+    if not nights[-1] or not closed.any():
         return times
-    notes.append(f"left out: the closed hours of {counted(int(nights[-1]), 'night')}")
-    return times - DAY * (day - nights) - nights * (lulls.max() - np.median(np.diff(times)))
+    notes.append(f"left out: the closed hours of {counted(int(nights[-1]) + 1, 'day')}")
+    starts, cuts = (clock[closed] - dawn) % DAY, lulls[closed] - np.median(np.diff(times))
+    passed = (hour[:, None] > starts + lulls[closed] / 2) @ cuts
+    return times - DAY * (day - nights) - nights * cuts.sum() - passed
 
 
 def _are_arrivals(table: Table, position: int, gaps: np.ndarray, services: np.ndarray) -> bool:
@@ -197,6 +229,19 @@ def _are_arrivals(table: Table, position: int, gaps: np.ndarray, services: np.nd
     return bool(arrivals)
 
 
+def _notice_load(table: Table, gaps: np.ndarray, services: np.ndarray, unit: str) -> None:
+    """Warn if one server could not have coped, beyond two standard errors, or is nearly idle."""
+    load = np.nanmean(services) / (np.nanmean(gaps) or np.nan)
+    heavy = load > np.exp(2 * np.sqrt(1 / len(gaps) + 1 / len(services)))
+    if heavy or (load < _MISMATCH[0] and not unit):
+        several = " If several served, the answer is for one who does the work of all."
+        units = " If the columns' units differ, end their names with them, as in gap_minutes."
+        log.warning(
+            f"{table._name}: one server would be busy {figure(100 * load)}% of the time."
+            f"{several * bool(heavy)}{units * bool(not unit or load > _MISMATCH[1])}"
+        )
+
+
 def _in_one_unit(
     table: Table, *pair: tuple[np.ndarray, float]
 ) -> tuple[np.ndarray, np.ndarray, str]:
@@ -204,11 +249,6 @@ def _in_one_unit(
     (gaps, gap_scale), (services, service_scale) = pair
     load = np.nanmean(services) / (np.nanmean(gaps) or np.nan)
     if np.isnan(gap_scale) and np.isnan(service_scale):
-        if load < _MISMATCH[0] or load > _MISMATCH[1]:
-            log.warning(
-                f"{table._name}: a service takes {figure(load)} times as long as a gap. If their "
-                "units differ, end the columns' names with them, as in gap_minutes."
-            )
         return gaps, services, ""
     options = [[*UNITS.values()] if np.isnan(s) else [1.0, 60.0] if s < 0 else [s] for _, s in pair]
     choices = [(a, b) for a in options[0] for b in options[1]]

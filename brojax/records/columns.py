@@ -1,6 +1,7 @@
 """What a column holds, going by its name and its cells."""
 
 import re
+import shlex
 
 import numpy as np
 
@@ -9,27 +10,33 @@ from brojax.tables.cells import fold
 from brojax.tables.grid import Column
 from brojax.tables.messages import quote
 from brojax.tables.moments import DAY, read_moments
+from brojax.text import printable
 
 _GROUPS = (
     "item|product|article|sku|dish|goods|category|shop|store|branch|outlet|site|location|"
-    "warehouse|restaurant|region|desk|queue|artikel|produkt|filiale|produit|magasin|producto|tienda"
+    "warehouse|restaurant|region|desk|queue|artikel|produkt|filiale|produit|magasin|producto|tienda|"
+    "lineitem|description|d[ée]signation|libell[ée]|bezeichnung"
 )
 _ROLES = {  # The first pattern that fits a name's words decides.
     "group": rf"(.* )?({_GROUPS}|stock code)( (id|no|nr|nbr|number|code|name|type|description))?",
     "receipt": r"(.* )?(receipt|invoice|transaction|txn|ticket|bill|bon|beleg|rechnung)( ?(id|no|nr"
     r"|num|number|nummer))?|(order|sale) (id|no|nr|num|number)",
+    "person": r"(.* )?(e ?mail|phone|customer|client|buyer|billing|shipping)( (id|name|no))?",
     "identifier": r"(.* )?(id|code|nr|nbr|ref|barcode|ean|upc|plu|zip|postcode|permno)|.* (no|num|"
     r"number)|no|rownames|row( names?)?|line|obs|index|unnamed 0|cashier|till|register|terminal",
-    "stock": r"(.* )?(stock|stocked|inventory|on hand|available|bestand|left|leftovers?)( .*)?",
+    "stock": r"(.* )?(stock|stocked|inventory|on hand|available|bestand|left|leftovers?|"
+    r"wasted?|unsold|sold out|stockout)( .*)?",
     "money": r"(.* )?(price|revenue|takings|turnover|cost|paid|tax|vat|discount|tip|profit|money|"
     r"cash|payment|usd|eur|gbp|chf|preis|umsatz|betrag|prix|montant|precio|importe)( .*)?",
     "date": r"(.* )?(date|datum|fecha|data|datetime|timestamp|time|zeit|when)( .*)?|.* at|"
     r"(day|tag|period|month|year|week)( no)?",
     "setting": r"(is|has) .*|weekday|day of week|dow|hour|minute|closed|holiday|promo|promotion",
     "quantity": r"(.* )?(quantity|qty|units|demand|sold|count|pieces|pcs|(number|no) of|menge|"
-    r"anzahl|stück|quantité|quantite|cantidad|unidades|quantità|aantal)( .*)?",
+    r"anzahl|stück|quantité|quantite|cantidad|unidades|quantità|aantal)( .*)?|items",
     "sum": r"(.* )?(amount|total|subtotal|value|sum|gross|net)( .*)?",  # Of money, or of goods.
 }
+_ANSWERS = dict.fromkeys(["1", "yes", "y", "true", "x", "ja", "oui", "si", "sí"], True)
+_ANSWERS |= dict.fromkeys(["0", "no", "n", "false", "", "nein", "non"], False)
 
 
 def words(title: str) -> str:
@@ -48,6 +55,19 @@ def rough(table: Table, position: int) -> np.ndarray:
     """A column's numbers, unchecked, and with a guess at any doubtful decimal mark."""
     values = np.fmin(*table._numerals(position)[:2])[table._rows]
     return values[np.isfinite(values)]
+
+
+def answers(table: Table, position: int) -> np.ndarray | None:
+    """A column of yes and no as flags, or None if it holds anything else."""
+    codes, texts = table._labels(position)
+    found = [_ANSWERS.get(fold(text)) for text in texts]
+    used = np.array([answer is None for answer in found])[codes].any()
+    return None if used else np.array(found, bool)[codes]
+
+
+def as_argument(name: str) -> str:
+    """A column's name as it would be typed after a flag."""
+    return shlex.quote(printable(name))
 
 
 def is_counter(values: np.ndarray) -> bool:

@@ -1,18 +1,16 @@
 """Several shops or items in one file: splitting them, and noticing when they are mixed."""
 
 import dataclasses
-import shlex
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from brojax.records.columns import role
+from brojax.records.columns import as_argument, role
 from brojax.records.record import WEEKDAYS, Record, weekday
 from brojax.tables import DataError, Table
 from brojax.tables.cells import fold
 from brojax.tables.messages import listing, log, quote
-from brojax.text import printable
 
 MAX_GROUPS = 20_000
 
@@ -68,7 +66,7 @@ def _by_weekday(record: Any) -> dict[str, Any]:
     days = weekday(record.days)
     parts = {WEEKDAYS[day]: record[days == day] for day in np.unique(days)}
     return {
-        name: dataclasses.replace(part, reading=f"{len(part)} {name}s of {record.reading}")
+        name: dataclasses.replace(part, reading=f"{len(part)} {name}s, out of {record.reading}")
         for name, part in parts.items()
     }
 
@@ -83,8 +81,8 @@ def check_mixture(
         days: Each row's day, if several rows of a group share one.
     """
     groups, unclear = codes(table, by), []
-    for position, title in table._titles.items():
-        kind, cells = role(table, position), table._sample(position)
+    for position in sorted(table._titles, key=lambda i: role(table, i) != "group"):
+        title, kind, cells = table._titles[position], role(table, position), table._sample(position)
         if position in (*by, *used) or kind not in ("group", "identifier", "", "quantity"):
             continue
         clock = any(":" in cell and cell[0].isdigit() for cell in cells[:5])
@@ -116,8 +114,3 @@ def _is_panel(groups: np.ndarray, days: np.ndarray, numbered: bool) -> bool:
     if not len(np.unique(groups * (np.ptp(days) + 1) + days)) == rows >= 2 * count:
         return False
     return not numbered or bool(rows > 0.8 * count * len(np.unique(days)))
-
-
-def as_argument(name: str) -> str:
-    """A column's name as it would be typed after a flag."""
-    return shlex.quote(printable(name))

@@ -65,7 +65,7 @@ def in_demand(record: Record, what: str, decide: Callable[..., float], level: fl
     sold, out = record.values.T
     found = drift(sold, level, "Demand", what, decide)
     days = np.arange(len(sold)) % 7 if record.days is None else weekday(record.days)
-    if differ(sold, days) < level:
+    if record.period == "day" and differ(sold, days) < level:
         own = {day: decide(sold[days == day]) for day in np.unique(days)}
         low, high = min(own, key=own.__getitem__), max(own, key=own.__getitem__)
         names = [f"on {name}s" for name in WEEKDAYS]

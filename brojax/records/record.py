@@ -17,6 +17,7 @@ class Record:
         days: When each row was, in days since 1970, if that is known.
         reading: How the file was read, in one line.
         unit: Of the values, in the singular, if the file shows it.
+        period: What a row of demand covers.
         part: Whether it is one of many from a file, which are to share a compilation.
         brief: Whether they are so many that each has time for few posterior draws.
     """
@@ -26,6 +27,7 @@ class Record:
     days: np.ndarray | None = None
     reading: str = ""
     unit: str = ""
+    period: str = "day"
     part: bool = False
     brief: bool = False
 

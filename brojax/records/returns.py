@@ -62,12 +62,29 @@ def read_returns(
     if len(order) < len(cells):
         notes.append(f"left out: {counted(len(cells) - len(order), 'incomplete row')}")
     returns = cells[order[1:]] / cells[order[:-1]] - 1 if prices else cells[order]
+    if prices:
+        _notice_leap(table[panel.rows[order[1:]]], returns, panel.names)
     source = f" from {len(order):,} prices each" if prices else ""
     head = f"{counted(len(returns), 'period')} of returns{source}, for {listing(panel.names, 6)}"
     days = None if times is None else times[order[int(prices) :]]
     return Record(
         returns, tuple(panel.names), days, "; ".join([head, *notes]), "%" * (prices or "%" in units)
     )
+
+
+def _notice_leap(table: Table, returns: np.ndarray, names: list[str]) -> None:
+    """A move as large as a three-for-two split's, and over ten times the asset's usual one."""
+    if np.ptp(returns) < 0.3:
+        return
+    sizes = np.abs(np.log1p(returns))
+    sizes = np.where(sizes > np.maximum(np.log(1.45), 10 * np.median(sizes, 0)), sizes, 0)
+    if sizes.any():
+        row, asset = np.unravel_index(sizes.argmax(), sizes.shape)
+        log.warning(
+            f"{table._name}, near line {table._lines()[row]}: {quote(names[asset])} moves by "
+            f"{returns[row, asset]:+.0%} in one period, which counts as a return. If that is a "
+            "split or a slip, correct it or use adjusted prices."
+        )
 
 
 def _first_series(table: Table, when: int) -> Table:
@@ -182,6 +199,7 @@ def _amounts(table: Table, when: int | None, notes: list[str]) -> list[int]:
         whole = len(values) > 0 and not (values % 1).any() and values.min() >= 0
         named = columns.role(table, position) in (
             "identifier",
+            "person",
             "group",
             "receipt",
             "date",

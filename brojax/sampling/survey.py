@@ -115,7 +115,7 @@ class Surveyor:
         first, second = xp.moveaxis(table, 2, 0)
         whole, noise = (first + second) / 2, (first - second) / 2
         rows, number = xp.arange(len(masses))[:, None], xp.arange(masses.shape[1])
-        census = plan.scenarios == (size or 0)
+        census = xp.equal(plan.scenarios, size or 0)
 
         # A gradient needs a band of scenarios around the quantile, and a value hardly does.
         power = 0.25 if self.kernel.gradient else 0.5

@@ -21,6 +21,9 @@ SECONDS = [[np.nan, 40], [90, 65], [130, 80]]
         "2025-03-10T09:03:40,1:20",
         "arrival,service|45726.375,0:40|45726.376041667,1:05|45726.377546296,1:20",
         "timestamp,service|1741597200,0:40|1741597290,1:05|1741597420,1:20",
+        "timestamp,duration_ms|1741597200000,40000|1741597290000,65000|1741597420000,80000",
+        "call start,answered,call end|9:00:00,9:00:05,9:00:45|9:01:30,9:01:30,9:02:35|"
+        "9:03:40,9:03:50,9:05:10",
         "arrival_s,service|32400,0:40|32490,1:05|32620,1:20",
         "date,arrival,start,end|01/02/2025,9:00:00,9:00:00,9:00:40|"
         "01/02/2025,9:01:30,9:01:30,9:02:35|01/02/2025,9:03:40,9:04:00,9:05:20",
@@ -71,7 +74,7 @@ def test_nights_and_closed_days_are_no_gaps(read, dated):
     ]
     record = read_arrivals(read("arrival,service", rows))
     np.testing.assert_allclose(record.values[1:, 0], 300)
-    assert "2 nights" in record.reading
+    assert "closed hours of 3 days" in record.reading
 
 
 def test_flags_name_the_columns(read):
@@ -87,3 +90,33 @@ def test_flags_name_the_columns(read):
     ]
     with pytest.raises(DataError, match=r"line 3.*length of time"):
         read_arrivals(read("gap,service|1:30,1|1:75,1"))
+
+
+def test_departures_give_service_times_without_the_wait(read):
+    text = "arrival,left at|9:00,9:06|9:04,9:09|9:20,9:25"
+    record = read_arrivals(read(text), service="arrival,left at")
+    assert record.values[:, 1].tolist() == [360, 180, 300]
+    with pytest.raises(DataError, match=r"line 3.*one server"):
+        read_arrivals(read("arrival,departure|9:00,9:06|9:04,9:05|9:20,9:25"))
+
+
+def test_a_caller_who_gave_up_still_arrived(read):
+    record = read_arrivals(read("time,duration|9:00:00,0:40|9:01:30,|9:03:40,1:20"))
+    np.testing.assert_allclose(record.values, [[np.nan, 40], [90, np.nan], [130, 80]])
+
+
+def test_a_midday_closure_is_no_gap_but_a_quiet_spell_is(read):
+    def gaps(minutes):
+        times = [f"2025-03-1{n} {m // 60}:{m % 60:02}" for n in range(4) for m in minutes]
+        table = read("arrival,service", [(time, "0:04:00") for time in times])
+        return read_arrivals(table).values[1:, 0] / 60
+
+    np.testing.assert_allclose(gaps([*range(540, 780, 5), *range(900, 1080, 5)]), 5)
+    assert gaps([*range(540, 780, 5), *range(840, 1380, 90)]).max() == 90
+
+
+def test_several_servers_get_a_warning(read, caplog):
+    read_arrivals(read("gap,service", [(5, 4)] * 50))
+    assert not caplog.text
+    read_arrivals(read("gap,service", [(5, 14)] * 50))
+    assert "busy 280%" in caplog.text and "several" in caplog.text

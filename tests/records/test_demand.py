@@ -6,6 +6,7 @@ import pytest
 
 from brojax.records import groups
 from brojax.records.demand import DemandReader
+from brojax.records.demand import read_demand as demand
 from brojax.tables import DataError, read_table
 
 FIRST = datetime.datetime(2025, 3, 10, 14, 5, 9)  # A Monday.
@@ -18,10 +19,6 @@ def day(number):
 
 def log(sold=SOLD):
     return [FIRST + datetime.timedelta(n) for n, count in enumerate(sold) for _ in range(count)]
-
-
-def demand(table, **flags):
-    return DemandReader(table, **flags)(table)
 
 
 def sold(table, **flags):
@@ -102,6 +99,8 @@ def test_counters_identifiers_and_money_are_not_demand(read, name, cell):
         ("date,units|2025-03-10,4|2025-03-11,", "line 3.*--empty-as-zero"),
         ("date,units|2025-03-10,4|2025-03-10,1|2025-02-30,1", "line 4.*not a date"),
         ("date,units|2025-03-10,4|2025-03-10,1|2052-03-11,1", "2052-03-11.*--missing-days"),
+        ("date,table|2025-03-10,7|2025-03-10,2|2025-03-11,5", "--column table.*--each-row unit"),
+        ("date,email,lineitem name|2025-03-10,a,tea|2025-03-10,b,pie", "--by 'lineitem name'"),
         ("day,units|1,4|1,2|2,1|2,1", "--each-row sale"),
         ("date,item,units|2025-03-10,tea,4|2025-03-10,pie,1", "'tea', 'pie'.*--by item.*--pool"),
         ("date,x y,n|2025-03-10,a,4|2025-03-10,b,1|2025-03-11,a,4|2025-03-11,b,2", "--by 'x y'"),
@@ -176,3 +175,78 @@ def test_stock_is_what_there_was_or_what_was_left(read, caplog):
         demand(table, stock="flag")
     demand(table)
     assert "--stock stock" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("header", "sale", "odd", "first"),
+    [
+        ("qty,type", "3,Sale", "2,Refund", 4),
+        ("qty,price,net sales", "3,2,6", "2,2,-4", 4),
+        ("qty,status", "3,completed", "2,Cancelled", 6),
+        ("qty,voided", "3,no", "2,yes", 6),
+        ("qty,status", "3,paid", "-2,void", 4),
+        ("qty,total,profit,discount", "3,6,1,0", "2,4,-1,-1", 8),
+        ("qty,ticket type", "3,single", "2,return", 8),
+        ("qty,count", "3,3", "2,2", 8),
+        ("price", "2.5", "-2.5", 1),
+    ],
+)
+def test_refunds_and_sales_that_fell_through(read, header, sale, odd, first):
+    rows = [(day(0), sale), (day(0), odd), (day(0), sale), (day(1), sale)]
+    assert sold(read(f"date,{header}", rows)) == [first, 3 if "qty" in header else 1]
+
+
+@pytest.mark.parametrize(
+    ("dates", "period"),
+    [
+        ([day(7 * n) for n in (0, 1, 2, 4)], "week"),
+        ([f"2025-0{n}" for n in (1, 2, 3, 4)], "month"),
+        (["01/11/2024", "01/12/2024", "01/01/2025", "01/02/2025"], "month"),
+        ([f"01/0{n}/2025" for n in (1, 2, 3, 4)], "day"),
+    ],
+)
+def test_a_row_may_be_a_week_or_a_month(read, dates, period):
+    record = demand(read("date,units", zip(dates, (5, 9, 6, 8), strict=True)))
+    assert record.reading == f"4 {period}s in column units, at 7 a {period}"
+
+
+def test_pooled_months_gain_no_empty_days(read):
+    rows = [(f"2025-0{n}-01", shop, 5) for n in range(1, 6) for shop in "ab"]
+    assert sold(read("date,shop,units", rows), pool=True) == [10] * 5
+
+
+def test_exports_that_overlap_are_not_added_up(read):
+    rows = [(day(n), 20 + 3 * n % 11) for n in range(20)]
+    with pytest.raises(DataError, match="5 days twice"):
+        demand(read("date,sold", rows + rows[-5:]))
+    assert sold(read("date,sold", rows + rows[-5:]), each_row="sale")[-1] == 2 * rows[-1][1]
+
+
+def test_a_holiday_and_missing_dates_get_warnings(read, caplog):
+    demand(read("time", zip(log([3] * 20 + [0] + [3] * 20))))
+    assert not caplog.text
+    demand(read("time", zip(log([3] * 20 + [0] * 10 + [3] * 20))))
+    assert "--missing-days closed" in caplog.text
+    demand(read("date,qty|2025-03-10,1|,2|,1|2025-03-11,4|,1"))
+    assert "3 rows with no date" in caplog.text
+
+
+def test_a_night_of_trade_can_be_one_day(read, caplog):
+    hours = [24 * n + hour / 4 for n in range(5) for hour in range(24, 48)]  # From 20:05 to 1:50.
+    table = read("time", [[FIRST + datetime.timedelta(hours=hour)] for hour in hours])
+    assert sold(table, day_starts=2) == [24] * 5 and not caplog.text
+    assert sold(table) == [16, 24, 24, 24, 24, 8] and "--day-starts 2" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [("baked", (8, 9, 7, 9)), ("sold out", ("yes", "no", "yes", "")), ("wasted", (0, 4, 0, 3))],
+)
+def test_the_column_that_shows_stock_outs_is_suggested_and_works(read, caplog, name, cells):
+    rows = zip(map(day, range(4)), (8, 5, 7, 6), (0, 0, 4, 0), cells, strict=True)
+    table = read(f"date,sold,opening stock,{name}", rows)
+    demand(table)
+    assert len(caplog.records) == 1 and name in caplog.text
+    assert demand(table, stock=name).values[:, 1].tolist() == [1, 0, 1, 0]
+    with pytest.raises(DataError, match="sales exceed"):
+        demand(table, stock="opening stock")

@@ -84,3 +84,11 @@ def test_small_prices_and_positive_returns_are_told_apart(read):
     prices, gains = 0.5 * np.exp(steps.cumsum(0)), 0.05 + steps
     np.testing.assert_allclose(read_returns(read("X,Y", prices)).values, np.expm1(steps[1:]))
     np.testing.assert_allclose(read_returns(read("X,Y", gains)).values, gains)
+
+
+@pytest.mark.parametrize(("split", "warns"), [(1, False), (2, True)])
+def test_a_split_in_the_prices_gets_a_warning(read, caplog, split, warns):
+    prices = 100 * np.exp(np.random.default_rng(0).normal(0, 0.02, (40, 2)).cumsum(0))
+    prices[25:, 1] /= split
+    read_returns(read("AAA,BBB", prices.round(2)))
+    assert ("line 27: 'BBB' moves by -" in caplog.text) == warns
