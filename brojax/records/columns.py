@@ -70,13 +70,16 @@ def as_argument(name: str) -> str:
     return shlex.quote(printable(name))
 
 
+def is_whole(values: np.ndarray) -> bool:
+    """Whether none has a fraction."""
+    return bool((values == np.floor(values)).all())
+
+
 def is_counter(values: np.ndarray) -> bool:
     """Whether whole numbers go up or down by one, too often for chance."""
     steps = np.diff(values)
     enough = len(values) >= 5 or (len(values) >= 3 and values[0] in (0, 1))
-    return bool(
-        enough and not (values % 1).any() and max(np.mean(steps == s) for s in (1, -1)) > 0.9
-    )
+    return bool(enough and max(np.mean(steps == s) for s in (1, -1)) > 0.9 and is_whole(values))
 
 
 def find_dates(table: Table, name: str | None) -> int | None:

@@ -116,7 +116,7 @@ def _kind_of(table: Table, position: int, is_log: bool) -> str:
         return "money"
     if kind in ("quantity", "stock") or len(table.columns) == 1:
         return kind if len(table.columns) > 1 else "quantity"
-    steps, whole = np.diff(values), not (values % 1).any()
+    steps, whole = np.diff(values), columns.is_whole(values)
     ordered = (steps >= 0).all() or (steps <= 0).all()
     running = is_log and whole and ordered and np.count_nonzero(steps) > 4
     if kind not in ("", "sum") or running or columns.is_counter(values):

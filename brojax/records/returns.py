@@ -48,7 +48,8 @@ def read_returns(
     when, notes = columns.find_dates(table, date), list[str]()
     table = table if when is None else _first_series(table, when)
     panel = _long(table, when, column, wanted) or _wide(table, when, column, wanted, notes)
-    cells = np.where(np.isin(panel.cells, _CODES), np.nan, panel.cells)
+    cells, low = panel.cells.copy(), panel.cells <= _CODES.max()
+    cells[low] = np.where(np.isin(cells[low], _CODES), np.nan, cells[low])
     units = {unit for i in panel.positions for unit in table._numerals(i).units} - {""}
     prices = values == "prices" or (not values and _are_prices(table, cells, panel, units))
     cells = np.where(cells == 0, np.nan, cells) if prices else cells
@@ -196,7 +197,7 @@ def _amounts(table: Table, when: int | None, notes: list[str]) -> list[int]:
     found, left = [], []
     for position in (i for i in table._numeric_positions() if i not in (when, *table._keys)):
         values, title = columns.rough(table, position), table._titles[position]
-        whole = len(values) > 0 and not (values % 1).any() and values.min() >= 0
+        whole = len(values) > 0 and columns.is_whole(values) and values.min() >= 0
         named = columns.role(table, position) in (
             "identifier",
             "person",

@@ -25,6 +25,8 @@ def to_numpy(array: Any) -> np.ndarray:
 
 def take(array: Any, rows: np.ndarray) -> Any:
     """The numbered entries of an Arrow array."""
+    if 2 * len(rows) > len(array) and (np.diff(rows) == 1).all():
+        return array.slice(int(rows[0]), len(rows))
     index = pa.py_buffer(np.ascontiguousarray(rows, np.int64))
     return array.take(pa.Array.from_buffers(pa.int64(), len(rows), [None, index]))
 
@@ -57,6 +59,11 @@ class Column:
     def matches(self, pattern: str) -> np.ndarray:
         """Which cells hold a match, in the syntax of RE2."""
         return to_numpy(pc.match_substring_regex(self.cells, pattern))
+
+    def may_hold(self, character: str) -> bool:
+        """Whether any cell might have it, at the speed of a search of memory."""
+        data = self.cells.buffers()[2]
+        return bool(data) and bool((np.frombuffer(data, np.uint8) == ord(character)).any())
 
     @functools.cached_property
     def filled(self) -> np.ndarray:

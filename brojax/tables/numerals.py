@@ -66,8 +66,11 @@ def read_numerals(column: Column) -> Numerals:
         whole = rf"\d{{1,40}}|[1-9]\d{{0,2}}([{group}]\d{{3}}){{1,9}}"
         pattern = rf"^[-+]?({whole})([{mark}]\d{{1,40}})?([eE][-+]?\d{{1,3}})?$"
         rows = np.flatnonzero(column.matches(pattern))
-        cells = pc.replace_substring(take(column.cells, rows), group, "")
-        own[rows] = to_numpy(pc.replace_substring(cells, mark, ".").cast(pa.float64()))
+        cells = take(column.cells, rows)
+        for old, new in ((group, ""), (mark, ".")):
+            if old != new and column.may_hold(old):
+                cells = pc.replace_substring(cells, old, new)
+        own[rows] = to_numpy(cells.cast(pa.float64()))
     stored = column.kinds == 1
     values[1, stored] = values[0, stored]
     rest = np.flatnonzero(np.isnan(values).all(0))
