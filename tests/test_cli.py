@@ -382,6 +382,19 @@ def test_a_backtest_says_when_the_plug_in_wins(files):
     assert "The plug-in" in (files / "steady.svg").read_text()
 
 
+def test_many_groups_of_an_own_problem_each_get_their_own_answer(files):
+    (files / "aim.py").write_text(
+        "from brojax.problems import Problem\n"
+        "def cost(key, x, theta): return (x - theta) ** 2\n"
+        "def problem(table): return Problem(cost, 1.0, posterior=table.numbers('y', above=0))\n"
+    )
+    sizes = 3.0 ** np.arange(10)
+    write(files / "aims.csv", shop=np.r_[0:11].repeat(2), y=np.r_[sizes, -1].repeat(2))
+    *sound, faulty = answer("solve aim.py:problem --data aims.csv --by shop")["groups"].values()
+    np.testing.assert_allclose([own["x"] for own in sound], sizes, rtol=1e-3)
+    assert faulty["status"] == "failed"
+
+
 def test_a_tie_with_the_plug_in_is_no_win():
     realised = np.array([[1.0, 2, 3], [1, 2, 3], [3, 2, 1], [2, 3, 4]])
     found = Backtest(("plug-in", "a", "b", "c"), 3, 1, np.arange(3), (), realised, realised)

@@ -17,6 +17,8 @@ from brojax.problems import newsvendor, portfolio, queue
 from brojax.tables import read_table
 
 _PROBLEMS = "newsvendor", "inventory", "portfolio", "queue"
+_FILE = Path(__file__).with_name("own_problem.py")
+_OWN = {"own": f"{_FILE}:from_draws", "own with NUTS": f"{_FILE}:from_model"}
 _WINDOW, _HORIZON = 60, 10
 
 
@@ -70,10 +72,14 @@ def batches() -> Rows:
     """A hundred groups or windows of 60 rows, over one solve of 60, all warm in one process."""
     found = []
     with tempfile.TemporaryDirectory() as folder:
-        for problem in _PROBLEMS:
-            path = write(Path(folder, "one.csv"), **independent(problem, _WINDOW, 0))
-            one = _seconds(answer, "solve", problem, "--data", path)
-            many = {n: _seconds(answer, *w) for n, w in _commands(problem, 100, folder).items()}
+        for problem in (*_PROBLEMS, "own", "own with NUTS"):
+            kind, name = ("newsvendor", _OWN[problem]) if problem in _OWN else (problem, problem)
+            path = write(Path(folder, "one.csv"), **independent(kind, _WINDOW, 0))
+            one = _seconds(answer, "solve", name, "--data", path)
+            many = {
+                title: _seconds(answer, command, name, *rest)
+                for title, (command, _, *rest) in _commands(kind, 100, folder).items()
+            }
             ratios = {f"100 {name} / solve": seconds / one for name, seconds in many.items()}
             found.append({"problem": problem, "solve s": one} | ratios)
     return found

@@ -9,6 +9,7 @@ import threading
 from collections.abc import Sequence
 
 from brojax.cli import arguments, cache, messages
+from brojax.cli.catalog import READING
 
 _INTERRUPTED, _BROKEN_PIPE = 130, 141  # What a shell reports for these signals.
 
@@ -47,7 +48,13 @@ def _run(argv: Sequence[str] | None) -> int:
     except SystemExit as stop:  # From --help, --version or a mistake in the flags.
         return int(stop.code or 0)
     cache.enable()
+    table = None
+    with messages.collect_warnings() as warned:
+        if args.data is not None:  # Before JAX loads, so that a bad file is refused at once.
+            from brojax.tables import read_table
+
+            table = read_table(args.data, **{name: getattr(args, name) for name in READING})
     from brojax.cli import commands  # Only now, since it loads JAX.
 
-    commands.run(args)
+    commands.run(args, table, warned)
     return 0

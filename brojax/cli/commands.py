@@ -39,14 +39,15 @@ class _Answer(NamedTuple):
     drawn: tuple[Any, ...]
 
 
-def run(args: argparse.Namespace) -> None:
+def run(args: argparse.Namespace, table: Any, earlier: list[str]) -> None:
     """Print the answer, and then draw it, so that a fault in the picture loses nothing."""
     output = sys.stdout
     # What a user's own file prints must not end up in the JSON.
     with messages.collect_warnings() as warned, contextlib.redirect_stdout(sys.stderr):
+        warned += earlier
         if args.plot is not None:
             loading.check_picture(Path(args.plot))
-        source = loading.load(args)
+        source = loading.load(args, table)
         asked = {name: getattr(args, name) for name in ("problem", "data", "seed")}
         asked |= {"options": source.options, "reading": source.reading}
         if source.groups is None:

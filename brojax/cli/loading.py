@@ -15,12 +15,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from brojax.cli import messages
-from brojax.cli.catalog import PROBLEMS, READING
+from brojax.cli.catalog import PROBLEMS
 from brojax.problems import Problem
+from brojax.problems.pilot import FEW
 from brojax.records.record import Record
 from brojax.text import counted
 
-_FEW = 8  # So many groups each get a full solve, in less than ten solves' time.
 _PICTURES = ".png", ".svg", ".pdf"
 
 
@@ -42,8 +42,8 @@ class Source(NamedTuple):
     brief: bool = False
 
 
-def load(args: argparse.Namespace) -> Source:
-    """Read the file, if there is one."""
+def load(args: argparse.Namespace, table: Any) -> Source:
+    """From the flags, and the table of --data if there is one."""
     if (entry := PROBLEMS.get(args.problem)) is None:
         source = Source(_own(args.problem), {})
     else:
@@ -55,14 +55,12 @@ def load(args: argparse.Namespace) -> Source:
         source = Source(lambda rows: build(*[rows] * (rows is not None), **settings), options)
         if entry.example and args.data is None:
             messages.say(f"no --data given, so using the built-in example: {entry.example}.")
-    return source if args.data is None else _with_rows(source, args)
+    return source if table is None else _with_rows(source, table, args)
 
 
-def _with_rows(source: Source, args: argparse.Namespace) -> Source:
-    from brojax.records import groups  # Only now, since they load Arrow.
-    from brojax.tables import read_table
+def _with_rows(source: Source, table: Any, args: argparse.Namespace) -> Source:
+    from brojax.records import groups  # Only now, since it loads Arrow.
 
-    table = read_table(args.data, **{name: getattr(args, name) for name in READING})
     by, weekly = ([], False) if args.by is None else groups.positions(table, args.by)
     read = _reader(table, by, args)
 
@@ -82,10 +80,9 @@ def _with_rows(source: Source, args: argparse.Namespace) -> Source:
         rows = latest(table)
         return source._replace(rows=rows, reading=described(rows))
     found = groups.split(table, by, weekly, latest)
-    built_in = args.problem in PROBLEMS
-    brief = built_in and args.command == "solve" and len(found) > _FEW
+    brief = args.command == "solve" and len(found) > FEW
     sound = {name: own for name, own in found.items() if not isinstance(own, ValueError)}
-    if built_in:
+    if args.problem in PROBLEMS:
         found |= {n: dataclasses.replace(own, part=True, brief=brief) for n, own in sound.items()}
     reading = f"{counted(len(found), 'group')} by {args.by}, from {counted(len(table), 'row')}"
     reading += "".join(f". For {name}: {described(sound[name])}" for name in list(sound)[:1])

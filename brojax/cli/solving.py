@@ -16,8 +16,9 @@ import brojax as bx
 from brojax import problems
 from brojax.cli import messages
 from brojax.problems import Problem
-from brojax.problems.batch import Batch, batches
+from brojax.problems.batch import Batch
 from brojax.problems.builtin import BuiltIn
+from brojax.problems.pilot import together
 
 T = TypeVar("T")
 
@@ -98,45 +99,42 @@ def solve_each(
     named: Iterable[tuple[str, Any]], risk: bx.Risk, seed: int, budget: int | None, brief: bool
 ) -> Iterator[tuple[str, Solution | ValueError]]:
     """Solve groups in turn, or if they are `brief`, many at a time on small samples."""
-    each: Iterator[tuple[str, Any]] = ((name, posed(own, risk)) for name, own in named)
-
-    def together(members: dict[str, BuiltIn]) -> Iterator[tuple[str, Solution | ValueError]]:
-        try:
-            yield from zip(
-                members, _solve_batch(list(members.values()), risk, seed, budget), strict=True
-            )
-        except ValueError as error:  # Find whose fault it is.
-            for name, problem in members.items():
-                yield from together({name: problem}) if len(members) > 1 else [(name, error)]
-
-    for members in batches(each) if brief else ():
-        yield from together(members)
-    for name, problem in each:
-        try:
-            with _stoppable():
-                found = solve(problem, risk, seed, budget, isinstance(problem, BuiltIn))
-            yield name, found._replace(posterior=None)
-        except ValueError as error:
-            yield name, error
+    each = ((name, posed(own, risk)) for name, own in named)
+    for members, batch in (
+        together(jax.random.key(seed), each, budget) if brief else ((dict([n]), None) for n in each)
+    ):
+        found: Sequence[Solution | None] = [None] * len(members)
+        with contextlib.suppress(ValueError):  # A full solve will say whose fault it is.
+            found = found if batch is None else _solve_batch(batch, risk)
+        for (name, problem), own in zip(members.items(), found, strict=True):
+            try:
+                with _stoppable():
+                    own = own or solve(problem, risk, seed, budget, isinstance(problem, BuiltIn))
+                yield name, own._replace(posterior=None)
+            except ValueError as error:
+                yield name, error
 
 
-def _solve_batch(
-    members: list[BuiltIn], risk: bx.Risk, seed: int, budget: int | None
-) -> list[Solution]:
-    batch, shape = Batch(jax.random.key(seed), members, budget), np.shape(members[0].start)
+def _solve_batch(batch: Batch, risk: bx.Risk) -> list[Solution | None]:
+    """None stands for a user's problem whose search did not end."""
 
     def decisions(x: np.ndarray, own: bx.Risk | None) -> Iterator[Decision]:
         spent, settled, error = batch.spent, batch.settled, batch.error(own, x)
         for n, (value, reach) in enumerate(zip(*batch.estimate(risk, x), strict=True)):
-            point, scatter = (np.float32(row[n]).reshape(shape) for row in (x, error))
+            point, scatter, zero = map(batch.decision, (x[n], error[n], 0 * x[n]))
             status = bx.Status.CONVERGED if settled[n] else bx.Status.OUT_OF_BUDGET
-            result = bx.Result(point, scatter, 0 * point, np.inf, status, spent, 0, None, False)
+            result = bx.Result(point, scatter, zero, np.inf, status, spent, 0, None, False)
             yield Decision(result, bx.Estimate(value, value - reach, value + reach, 0))
 
     fitted = batch.plug_in()
     plug_ins = list(decisions(fitted, None))
     pairs = zip(decisions(batch.minimize(risk, fitted), risk), plug_ins, strict=True)
-    return [Solution(None, risk, *pair) for pair in pairs]
+    return [
+        Solution(None, risk, *pair)
+        if batch.known or all(own.result.status == bx.Status.CONVERGED for own in pair)
+        else None
+        for pair in pairs
+    ]
 
 
 def backtest(

@@ -58,6 +58,11 @@ class Solved(NamedTuple):
     promise: np.ndarray  # What further steps might add.
     settled: np.ndarray  # Whether the search came to its end.
 
+    @property
+    def unfinished(self) -> bool:
+        """Whether further steps might add over a tenth to the mean gain."""
+        return bool(self.promise.mean() > 0.1 * self.gain.mean() > 0)
+
 
 class Crowd:
     """Measures and solves members under one risk. With no gradient it searches by compass.

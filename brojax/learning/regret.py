@@ -1,5 +1,6 @@
 """Regret, as an ordinary problem whose θ holds a draw and the best decision for that draw."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from brojax import labels, trees
 from brojax.arrays import Host
 from brojax.constraints import ConstraintLike
-from brojax.learning.crowd import Members
+from brojax.learning.crowd import Crowd, Members, Solved
 from brojax.learning.futures import REPLICATES
 from brojax.learning.setting import Setting
 from brojax.posterior import Posterior
@@ -97,14 +98,16 @@ def hindsight(
 
     with Host().context():
         members, fresh = Members(thetas, runs, 0), Members(thetas, runs, 1)
-        solved = crowd.solve(
-            members, setting.point, setting.lengths(), allowance - 2 * count * runs
-        )
-        held = (crowd.score(fresh, setting.point) - crowd.score(fresh, solved.x))[:, 0]
-        if np.abs(solved.x - setting.point).max() > _RUNAWAY * setting.lengths().max():
-            raise ValueError(
-                "For some θ the cost has no minimum, so regret is infinite. Bound the decision, "
-                "with constraint= in evaluate."
+        few = Members(trees.take(thetas, np.s_[:: -(-count // REPLICATES)]), -(-runs // 4), 2)
+        limit = crowd.spent + allowance - 2 * count * runs
+        point, lengths = _centre(setting, crowd, few, allowance / 4)
+        solved = _bounded(setting, crowd.solve(members, point, lengths, limit - crowd.spent))
+        held = (crowd.score(fresh, point) - crowd.score(fresh, solved.x))[:, 0]
+        if solved.unfinished:
+            warnings.warn(
+                "Some draws' best decisions were still improving, so the regret may be too low. "
+                "Start nearer to them, or give a larger budget.",
+                stacklevel=3,
             )
         error = 0.0
         if not every:
@@ -122,6 +125,35 @@ def hindsight(
     share = min(count / float(posterior._effective_size() or np.inf), 1)
     shortfall = max(float(np.mean(solved.gain + solved.promise - held)), 0)
     return Hindsight(regret, paired, risk, crowd.spent, share, error, shortfall)
+
+
+def _centre(
+    setting: Setting, crowd: Crowd, few: Members, runs: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """A start among a few draws' best decisions, and first steps in its own units.
+
+    A search stops at a share of its gain, which from afar is too soon. So it is repeated until the
+    gain, which is then the regret itself, no longer falls tenfold.
+    """
+    point, lengths, gain = setting.point, setting.lengths(), np.inf
+    limit, each = crowd.spent + runs, few.shape[0] * few.runs * crowd.measurements
+    while crowd.spent + each <= limit:
+        solved = _bounded(setting, crowd.solve(few, point, lengths, limit - crowd.spent))
+        point = solved.x[np.abs(solved.x - np.median(solved.x, 0)).sum(1).argmin()]
+        lengths = setting.lengths(np.maximum(np.abs(point) / 4, solved.x.std(0)))
+        if solved.gain.mean() >= gain / 10:
+            break
+        gain = solved.gain.mean()
+    return point, lengths
+
+
+def _bounded(setting: Setting, solved: Solved) -> Solved:
+    if np.abs(solved.x - setting.point).max() > _RUNAWAY * setting.lengths().max():
+        raise ValueError(
+            "For some θ the cost has no minimum, so regret is infinite. Bound the decision, "
+            "with constraint= in evaluate."
+        )
+    return solved
 
 
 def _regret(simulate: Simulator, key: jax.Array, x: PyTree, pair: tuple[PyTree, PyTree]) -> Any:

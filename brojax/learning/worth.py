@@ -224,7 +224,7 @@ class _Study:
             solved = crowd.solve(choosing, x, self.lengths, allowance)
             today = crowd.score(scoring, x)[:, 0]
             held = today - crowd.score(scoring, solved.x)[:, 0]
-        if solved.promise.mean() > 0.1 * solved.gain.mean() > 0:
+        if solved.unfinished:
             warnings.warn(
                 "Some later decisions were still improving, so a saving may be too low. Bound the "
                 "decision if it can run away, or give a larger budget.",

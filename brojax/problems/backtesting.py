@@ -11,8 +11,8 @@ import numpy as np
 import brojax as bx
 from brojax import trees
 from brojax.arrays import student
-from brojax.problems.batch import Batch, batches
 from brojax.problems.builtin import BuiltIn
+from brojax.problems.pilot import together
 from brojax.problems.problem import Problem
 from brojax.solver.driver import progress_bar
 from brojax.text import counted, figure, table
@@ -182,47 +182,39 @@ def _decide(
     budget: int | None,
     bar: Any,
 ) -> Iterator[tuple[int, Problem, Sequence[Any], Sequence[Any]]]:
-    """Each window's decisions and their risks: built-in problems together, and others in turn."""
-    reported, alone = (*risks[:2], risks[1]), []
+    """Each window's decisions and their risks: together where that is safe, or else in turn."""
+    reported = *risks[:2], risks[1]
 
-    def built_in() -> Iterator[tuple[int, BuiltIn]]:
-        for first, problem in problems:
-            if isinstance(problem, BuiltIn):
-                yield first, problem
-                continue
-            fit, posterior = problem.best_fit(key), problem.infer(key)
-            decisions, promised = [], []
-            cases = zip(
-                [fit, *[posterior] * 3], [risks[0], *risks], [risks[0], *reported], strict=True
-            )
-            for source, risk, shown in cases:
-                settings = problem.simulate, problem.start, source, risk, problem.constraint
-                result = bx.minimize(key, *settings, budget=budget, progress=False)
-                if result.status == bx.Status.INTERRUPTED:
-                    raise KeyboardInterrupt
-                decisions.append(jax.device_get(result.x))
-                estimate = bx.evaluate(
-                    key, problem.simulate, result.x, source, shown, budget=budget
-                )
-                promised.append(estimate.value)
-            alone.append((first, problem, decisions, promised))
-            bar.update()
+    def alone(problem: Problem) -> Iterator[tuple[Any, Any]]:
+        fit, posterior = problem.best_fit(key), problem.infer(key)
+        cases = zip([fit, *[posterior] * 3], [risks[0], *risks], [risks[0], *reported], strict=True)
+        for source, risk, shown in cases:
+            settings = problem.simulate, problem.start, source, risk, problem.constraint
+            result = bx.minimize(key, *settings, budget=budget, progress=False)
+            if result.status == bx.Status.INTERRUPTED:
+                raise KeyboardInterrupt
+            estimate = bx.evaluate(key, problem.simulate, result.x, source, shown, budget=budget)
+            yield jax.device_get(result.x), estimate.value
 
-    for members in batches(built_in()):
-        batch = Batch(key, list(members.values()), budget)
-        decisions = [batch.plug_in()]
-        promised = [batch.plug_in_cost(decisions[0])]
-        for risk, shown in zip(risks, reported, strict=True):
-            decisions.append(batch.minimize(risk, decisions[:2][-1]))
-            promised.append(batch.estimate(shown, decisions[-1])[0])
-            bar.update(
-                len(members) * len(decisions) // 4 - len(members) * (len(decisions) - 1) // 4
-            )
-        bar.update(len(members) // 4)
+    for members, batch in together(key, problems, budget):
+        settled, done = np.full(len(members), batch is not None), 0
+        if batch is not None:
+            decisions = [batch.plug_in()]
+            promised = [batch.plug_in_cost(decisions[0])]
+            for risk, shown in zip(risks, reported, strict=True):
+                settled &= batch.settled | batch.known
+                decisions.append(batch.minimize(risk, decisions[:2][-1]))
+                promised.append(batch.estimate(shown, decisions[-1])[0])
+                bar.update(len(members) // 4)
+                done += len(members) // 4
         for n, (first, problem) in enumerate(members.items()):
-            shape = np.shape(problem.start)
-            yield first, problem, [x[n].reshape(shape) for x in decisions], [p[n] for p in promised]
-    yield from alone
+            if batch is not None and settled[n]:
+                found = [batch.decision(x[n]) for x in decisions], [own[n] for own in promised]
+                yield first, problem, *found
+            else:
+                x, values = zip(*alone(problem), strict=True)
+                yield first, problem, x, values
+            bar.update(n >= done)
 
 
 def _score(problem: Any, x: Any, rows: Any) -> float:

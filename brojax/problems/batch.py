@@ -1,11 +1,11 @@
-"""Many windows or groups of one built-in problem, solved together on one compilation.
+"""Many windows or groups of one problem, solved together on one compilation.
 
 Each is a member of a `Crowd`, with a small fixed sample of its own. No member's data reach
 another's decision.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,88 +15,118 @@ from brojax import trees
 from brojax.arrays import Host, student
 from brojax.constraints import Box, as_constraint
 from brojax.learning.crowd import Crowd, Members
-from brojax.problems.builtin import BuiltIn
+from brojax.problems.builtin import FEW_DRAWS
+from brojax.problems.problem import Problem
 from brojax.risks import Mean, Outcomes, Regret, Risk, has_term, without_regret
 from brojax.simulation.estimators import Pathwise, as_estimator
 from brojax.simulation.kernel import Kernel
 from brojax.solver import candidates
 from brojax.solver.step import Region
 
-_MEMBERS = 128
+_MEMBERS, _KINDS = 128, 8
 _PARTS = 4  # Independent parts of a sample, whose scatter gives the errors.
 _MEASUREMENTS = 64  # More than most solves make, which turns a budget into a sample's size.
 _SCENARIOS = 256
 
 
-def batches(problems: Iterable[tuple[Any, BuiltIn]]) -> Iterator[dict[Any, BuiltIn]]:
+class Manner(NamedTuple):
+    """How a kind of problem is solved.
+
+    Attributes:
+        runs, smooth: As for a `BuiltIn`.
+        budget: Roughly the runs for each solve.
+        known: Whether the start is near the answer, and the draws are few and of equal weight.
+    """
+
+    runs: int
+    smooth: bool
+    budget: int | None
+    known: bool = True
+
+
+def batches(problems: Iterable[tuple[Any, Problem]]) -> Iterator[dict[Any, Problem]]:
     """Gather named problems that can share a program, holding only a few at a time."""
-    waiting: dict[Any, dict[Any, BuiltIn]] = {}
+    waiting: dict[Any, dict[Any, Problem]] = {}
     for name, problem in problems:
-        constraint = as_constraint(problem.constraint)
-        leaves, structure = jax.tree.flatten((as_estimator(problem.simulate), constraint))
-        limits = () if type(constraint) is Box else tuple(map(str, jax.tree.leaves(constraint)))
-        kind = structure, tuple(map(np.shape, leaves)), np.shape(problem.start), limits
+        constraint, start = as_constraint(problem.constraint), trees.as_decision(problem.start)
+        leaves, structure = jax.tree.flatten((as_estimator(problem.simulate), constraint, start))
+        bounds = () if _is_interval(constraint, start) else jax.tree.leaves(constraint)
+        kind = structure, tuple(map(np.shape, leaves)), *(np.asarray(b).tobytes() for b in bounds)
         waiting.setdefault(kind, {})[name] = problem
         if len(waiting[kind]) == _MEMBERS:
             yield waiting.pop(kind)
+        elif len(waiting) > _KINDS:  # As when each problem has a function of its own.
+            yield waiting.pop(min(waiting, key=lambda own: len(waiting[own])))
     yield from waiting.values()
 
 
 class Batch:
     """Decisions and estimates have a row for each problem.
 
-    Args:
-        budget: Roughly the runs for each solve.
-
     Attributes:
         spent, settled: The latest solve's mean runs, and for each problem, whether it ended.
     """
 
-    def __init__(self, key: jax.Array, problems: Sequence[BuiltIn], budget: int | None) -> None:
-        first, self.count = problems[0], len(problems)
+    def __init__(self, key: jax.Array, problems: Sequence[Problem], manner: Manner) -> None:
+        first, self.count, self.known = problems[0], len(problems), manner.known
         like, constraint = trees.as_decision(first.start), as_constraint(first.constraint)
         constraint._check(like)
         self.box = None
-        if type(constraint) is Box:
-            self.box = np.array([own.constraint._bounds(like) for own in problems], float)
+        if isinstance(constraint, Box) and _is_interval(constraint, like):
+            boxes = [as_constraint(own.constraint)._bounds(like) for own in problems]
+            self.box = np.array(boxes, float)
             constraint = Box(integer=constraint.integer)
         self.region = Region(Host(), constraint, like)
         simulators = [as_estimator(own.simulate).simulate for own in problems]
         simulators += simulators[:1] * (_MEMBERS - self.count)
-        self.draws = _stacked([own.infer(key).draws for own in problems])
+        posteriors = (own.infer(key) for own in problems)
+        self.draws = _stacked(
+            [p.draws if self.known else p.sample(key, FEW_DRAWS) for p in posteriors]
+        )
+        smooth = manner.smooth and not self.region.whole.any()
         self.fits = _stacked([own.best_fit(key).draws for own in problems])
         self.kernel = Kernel(
             Pathwise(jax.tree_util.Partial(_member, jax.device_put(_stacked(simulators)))),
             key,
             like,
             jax.eval_shape(lambda draws: (0, trees.take(draws, (0, 0))), self.draws),
-            gradient=first.smooth,
+            gradient=smooth,
         )
-        self.kernel.differentiated = first.smooth
-        starts = np.array([np.ravel(own.start) for own in problems], float)
+        self.kernel.differentiated = smooth
+        starts = np.array(
+            [trees.ravel(trees.as_decision(own.start), np) for own in problems], float
+        )
         with Host().context():
             self.start = np.array(
                 [candidates.rounded(self.region, self.region.project(x)) for x in starts]
             )
-        sizes = np.abs(starts).max(1, keepdims=True)
-        self.lengths = np.where(sizes > 0, sizes / 8, 1)
+        self._scale(starts)
 
         self.pool = jax.tree.leaves(self.draws)[0].shape[1]
         # A simulator with no noise is cheap, and its draws are the only source of error.
-        lanes = _SCENARIOS * (int(first.runs**0.5) if self.kernel.traits.random else 4)
+        runs = manner.runs if self.kernel.traits.random else 1
+        lanes = _SCENARIOS * (int(runs**0.5) if self.kernel.traits.random else 4)
+        budget = manner.budget or (0 if self.known else min(self.kernel.cheap, 2**19))
         lanes = budget // _MEASUREMENTS if budget else lanes
-        self.scenarios = int(
-            np.clip(2 ** int(np.log2(lanes / first.runs + 1)), 2 * _PARTS, self.pool)
-        )
+        runs = runs if self.known else min(runs, int(lanes**0.5) + 1)
+        self.scenarios = int(np.clip(2 ** int(np.log2(lanes / runs + 1)), 2 * _PARTS, self.pool))
         self.runs = (
             2 ** int(np.log2(max(lanes // self.scenarios, 1))) if self.kernel.traits.random else 1
         )
-        self.noisy = first.runs > 1
-        everything = self._members(self.draws, 1, 0)
+        self.noisy = runs > 1
+        if not self.known:  # A search stops at a share of its gain, so it needs a good start.
+            for _ in range(2):
+                self.start = self.plug_in()
+                self._scale(self.start)
+        everything = self._members(self.draws, 1 if self.known else min(runs, 8), 0)
         with Host().context():
             table = self._crowd(Mean()).table(everything, self.start, np.arange(self.count), True)
         parts = table[..., 0].reshape(self.count, _PARTS, -1)
         self.order = np.argsort(parts) + np.arange(0, self.pool, parts.shape[-1])[:, None]
+
+    def decision(self, row: np.ndarray) -> Any:
+        """A row in the form of the start."""
+        return trees.unravel(self.kernel.like, row)
 
     def plug_in(self) -> np.ndarray:
         """The least cost under each best fit."""
@@ -123,6 +153,13 @@ class Batch:
         members = self._sample(risk, _PARTS, 5, min(2 * self.scenarios, self.pool))
         found = self._risks(members, risk, x).reshape(self.count, _PARTS)
         return found.mean(1), student(_PARTS - 1) * found.std(1, ddof=1) / _PARTS**0.5
+
+    def _scale(self, x: np.ndarray) -> None:
+        """First steps. A user's coordinates may each have their own unit."""
+        sizes = np.abs(x).max(1, keepdims=True)
+        if not self.known and self.region.separable:
+            sizes = np.where(x != 0, np.abs(x), sizes)
+        self.lengths = np.where(sizes > 0, sizes / 8, 1)
 
     def _members(self, draws: Any, runs: int, seed: int) -> Members:
         rows, scenarios = jax.tree.leaves(draws)[0].shape[:2]
@@ -183,6 +220,11 @@ class Batch:
         with Host().context():
             members, crowd = self._posed(members, risk, x)
             return crowd.score(members, self._each(members, x))[:, 0]
+
+
+def _is_interval(constraint: Any, start: Any) -> bool:
+    """Only a single number may have other bounds in each member."""
+    return type(constraint) is Box and trees.size(start) == 1
 
 
 def _stacked(parts: Sequence[Any]) -> Any:

@@ -118,3 +118,15 @@ def test_regret_is_against_the_best_feasible_decision(key):
     np.testing.assert_allclose(found.x, [0.25, 0.75], atol=1e-3)
     with pytest.raises(ValueError, match="regret is infinite"):
         bx.evaluate(key, linear, found.x, known, regret)
+
+
+def missed(key, x, theta):
+    return jnp.hypot(1, x["wide"] - theta) + (1e4 * x["fine"] - 1) ** 2 + 5 * theta
+
+
+@pytest.mark.parametrize("wide", [3.0, 1e5])
+def test_regret_does_not_depend_on_the_start_or_the_units(key, wide):
+    draws, box = np.linspace(-2, 2, 2001), bx.Box(-1e3, 1e6)
+    start, risk = {"wide": wide, "fine": 3e-4}, bx.Regret(bx.CVaR(0.8))
+    found = bx.minimize(key, missed, start, draws, risk, box, budget=200_000).x
+    assert abs(found["wide"]) < 0.1 and found["fine"] == pytest.approx(1e-4, rel=0.05)

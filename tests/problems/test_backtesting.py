@@ -1,5 +1,7 @@
 import functools
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -7,6 +9,8 @@ import brojax as bx
 from benchmarks.files import independent
 from brojax.problems import Problem, backtest, inventory, newsvendor, portfolio, queue
 from brojax.problems.backtesting import overlapping_reach
+from brojax.problems.batch import Batch
+from brojax.problems.pilot import together
 from brojax.records.demand import demand_record
 
 SIZES = {"window": 12, "horizon": 4, "budget": 8000}
@@ -108,3 +112,41 @@ def test_intervals_hold_when_windows_overlap(count, overlap):
     noise = np.random.default_rng(0).standard_normal((3000, count + overlap))
     series = np.lib.stride_tricks.sliding_window_view(noise, overlap + 1, 1).mean(-1)
     assert 0.92 < np.mean(np.abs(series.mean(1)) < overlapping_reach(series, overlap)) < 0.97
+
+
+def stocking(key, x, mean):
+    return {
+        "cost": 5 * x["order"] - 9 * jnp.minimum(x["order"], mean * jax.random.exponential(key))
+    }
+
+
+def stock_problem(sales):
+    means = sales.sum() / np.random.default_rng(0).gamma(len(sales), size=8000)
+    score = lambda x, new: 5 * x["order"] - 9 * np.minimum(x["order"], new)  # noqa: E731
+    return Problem(stocking, {"order": 1e4}, bx.Box(0.0), posterior=means, score=score)
+
+
+def test_an_own_problems_many_windows_are_solved_together_and_apart(key, monkeypatch):
+    sales, solves, minimize = np.random.default_rng(0).exponential(20, 130), [], bx.minimize
+    monkeypatch.setattr(bx, "minimize", lambda *a, **k: solves.append(1) or minimize(*a, **k))
+    found = backtest(key, stock_problem, sales, window=30, horizon=10)
+    assert len(solves) == 1
+    for n, first in enumerate(found.firsts):
+        means, orders = (
+            np.sort(stock_problem(sales[first - 30 : first]).posterior),
+            np.r_[4:30:0.01],
+        )
+        costs = 5 * orders - 9 * means[:800, None] * (1 - np.exp(-orders / means[:800, None]))
+        assert found.x[0][n]["order"] == pytest.approx(means.mean() * np.log(9 / 5), rel=0.01)
+        assert found.x[2][n]["order"] == pytest.approx(orders[costs.mean(0).argmin()], rel=0.04)
+    other = backtest(key, stock_problem, np.r_[sales[:60], 3 * sales[60:]], window=30, horizon=10)
+    np.testing.assert_array_equal(found.promised[:, :4], other.promised[:, :4])
+    assert [own[:4] for own in found.x] == [own[:4] for own in other.x]
+
+
+def test_a_trial_refuses_a_batch_that_decides_badly(key, monkeypatch):
+    named = [(n, stock_problem(np.arange(10.0, 30))) for n in range(9)]
+    assert next(together(key, named, None))[1] is not None
+    assert next(together(key, named[:8], None))[1] is None
+    monkeypatch.setattr(Batch, "minimize", lambda self, risk, start: 1.5 * start)
+    assert next(together(key, named, None))[1] is None

@@ -1,0 +1,60 @@
+"""Which problems may be solved together. A user's own must first pass a trial on one of them."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+import brojax as bx
+from brojax.problems.batch import Batch, Manner, batches
+from brojax.problems.builtin import BuiltIn
+from brojax.problems.problem import Problem
+from brojax.records.patterns import MATERIAL
+from brojax.simulation.estimators import Differences, Pathwise, as_estimator
+
+FEW = 8  # So many problems each get a full solve, in less than ten solves' time.
+_RUNS = 64  # For each scenario of a simulator whose noise is unknown.
+
+
+def together(
+    key: jax.Array, named: Iterable[tuple[Any, Any]], budget: int | None
+) -> Iterator[tuple[dict[Any, Any], Batch | None]]:
+    """Problems that share a program, with their batch, or None if each needs a full solve."""
+    for members in batches(named):
+        first, *_ = problems = list(members.values())
+        try:
+            if isinstance(first, BuiltIn):
+                manner: Manner | None = Manner(first.runs, first.smooth, budget)
+            else:
+                manner = _trial(key, first, budget) if len(problems) > FEW else None
+            batch = manner and Batch(key, problems, manner)
+        except ValueError:  # A full solve will say whose fault it is.
+            batch = None
+        yield members, batch
+
+
+def _trial(key: jax.Array, problem: Problem, budget: int | None) -> Manner | None:
+    """A full solve checks the gradient, and shows whether a small sample decides as well.
+
+    It may give up a twentieth of the distance from the mean cost to the tail's.
+    """
+    estimator, posterior, tail = as_estimator(problem.simulate), problem.infer(key), bx.CVaR(0.9)
+    if type(estimator) not in (Pathwise, Differences):
+        return None
+    settings = estimator, problem.start, posterior, tail, problem.constraint
+    full = bx.minimize(key, *settings, budget=budget, progress=False)
+    if full.status == bx.Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    if full.status not in (bx.Status.CONVERGED, bx.Status.OUT_OF_BUDGET):
+        return None
+    smooth = type(estimator) is Pathwise and not full.switched
+    manner = Manner(_RUNS, smooth, budget, known=False)
+    batch = Batch(key, [problem], manner)
+    found = batch.decision(batch.minimize(tail, batch.plug_in())[0])
+    excess = bx.evaluate(key, estimator, found, posterior, tail, baseline=full.x)
+    risk, mean = (
+        bx.evaluate(key, estimator, full.x, posterior, r).value for r in (tail, bx.Mean())
+    )
+    rounding = np.sqrt(np.finfo(batch.kernel.dtype).eps) * abs(risk)
+    return manner if excess.low <= MATERIAL * (risk - mean) + rounding else None
