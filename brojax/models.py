@@ -35,8 +35,14 @@ class Model(Node):
         def is_data(node: Any) -> bool:
             return type(node) is list and trees.is_number_list(node)
 
+        def is_statistic(leaf: Any) -> bool:
+            """Such as `sales.sum()`. A count or a Python number may set a shape or a branch."""
+            return trees.is_traced(leaf) or jnp.issubdtype(
+                getattr(leaf, "dtype", int), jnp.floating
+            )
+
         leaves, structure = jax.tree.flatten(labels.bare(labels.adopt((args, kwargs))), is_data)
-        is_array = [is_data(leaf) or np.ndim(leaf) > 0 or trees.is_traced(leaf) for leaf in leaves]
+        is_array = [is_data(leaf) or np.ndim(leaf) > 0 or is_statistic(leaf) for leaf in leaves]
         pairs = list(zip(leaves, is_array, strict=True))
         arrays = [trees.as_arrays(leaf) for leaf, dynamic in pairs if dynamic]
         others = tuple(... if dynamic else np.asarray(leaf).item() for leaf, dynamic in pairs)

@@ -56,6 +56,17 @@ def test_nuts_gives_the_conjugate_posterior_and_new_data_compile_nothing(key, co
     assert {w.filename for w in caught} == {__file__}
 
 
+def test_a_new_total_compiles_nothing(key, compilations):
+    def summed(count, total):
+        rate = numpyro.sample("rate", dist.Gamma(1.0, 1.0))
+        numpyro.sample("total", dist.Gamma(count, rate), obs=total)
+
+    bx.best_fit(key, summed, 3, np.float64(9))
+    with compilations() as compiled:
+        fit = bx.best_fit(key, summed, 3, np.float64(29))
+    assert compiled == [] and fit.draws["rate"][0] == pytest.approx(3 / 30, rel=1e-3)
+
+
 def test_many_data_sets_share_one_compilation(key, compilations):
     sales = np.array([SALES, SALES / 100, [1, -2, 3]])
     sample = jax.jit(jax.vmap(lambda key, row: bx.nuts(key, demand, row, num_chains=4)))

@@ -17,8 +17,7 @@ from brojax.problems import newsvendor, portfolio, queue
 from brojax.tables import read_table
 
 _PROBLEMS = "newsvendor", "inventory", "portfolio", "queue"
-_FILE = Path(__file__).with_name("own_problem.py")
-_OWN = {"own": f"{_FILE}:from_draws", "own with NUTS": f"{_FILE}:from_model"}
+_OWN = {"own": "from_draws", "own with NUTS": "from_model"}
 _WINDOW, _HORIZON = 60, 10
 
 
@@ -72,8 +71,12 @@ def batches() -> Rows:
     """A hundred groups or windows of 60 rows, over one solve of 60, all warm in one process."""
     found = []
     with tempfile.TemporaryDirectory() as folder:
-        for problem in (*_PROBLEMS, "own", "own with NUTS"):
-            kind, name = ("newsvendor", _OWN[problem]) if problem in _OWN else (problem, problem)
+        own = Path(folder, "own.py")  # Run afresh by each command, unlike what it imports.
+        own.write_text("from benchmarks.speed.own_problem import *")
+        for problem in (*_PROBLEMS, *_OWN):
+            kind, name = problem, problem
+            if problem in _OWN:
+                kind, name = "newsvendor", f"{own}:{_OWN[problem]}"
             path = write(Path(folder, "one.csv"), **independent(kind, _WINDOW, 0))
             one = _seconds(answer, "solve", name, "--data", path)
             many = {

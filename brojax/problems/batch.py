@@ -4,6 +4,7 @@ Each is a member of a `Crowd`, with a small fixed sample of its own. No member's
 another's decision.
 """
 
+import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -79,9 +80,8 @@ class Batch:
         self.region = Region(Host(), constraint, like)
         simulators = [as_estimator(own.simulate).simulate for own in problems]
         simulators += simulators[:1] * (_MEMBERS - self.count)
-        posteriors = (own.infer(key) for own in problems)
         self.draws = _stacked(
-            [p.draws if self.known else p.sample(key, FEW_DRAWS) for p in posteriors]
+            [own.infer(key).draws if self.known else _few_draws(key, own) for own in problems]
         )
         smooth = manner.smooth and not self.region.whole.any()
         self.fits = _stacked([own.best_fit(key).draws for own in problems])
@@ -220,6 +220,11 @@ class Batch:
         with Host().context():
             members, crowd = self._posed(members, risk, x)
             return crowd.score(members, self._each(members, x))[:, 0]
+
+
+def _few_draws(key: jax.Array, problem: Problem) -> Any:
+    options = {"num_chains": 4, **problem.nuts_options}
+    return dataclasses.replace(problem, nuts_options=options).infer(key).sample(key, FEW_DRAWS)
 
 
 def _is_interval(constraint: Any, start: Any) -> bool:
