@@ -13,7 +13,7 @@ from brojax.problems.problem import Problem
 from brojax.records.patterns import MATERIAL
 from brojax.simulation.estimators import Differences, Pathwise, as_estimator
 
-FEW = 8  # So many problems each get a full solve, in less than ten solves' time.
+FEW = 8  # So many problems each get a full solve, which is still quick.
 _RUNS = 64  # For each scenario of a simulator whose noise is unknown.
 
 
