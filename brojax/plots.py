@@ -68,7 +68,10 @@ def path(result: Result, ax: Axes | None = None) -> Axes:
         ax.plot(steps[-1], value, "o", markeredgecolor="white", **dot)
         if index in named:
             legend[name] = line
-    ax.set_xscale("symlog", linthresh=10)  # The travelling is over in the first few steps.
+    if steps[-1] > 100:
+        ax.set_xscale("symlog", linthresh=10)  # The travelling is over in the first few steps.
+    else:
+        ax.locator_params("x", integer=True)
     ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.set_xlim(left=0)
     ax.set_xlabel(unit)
