@@ -115,6 +115,17 @@ def worth(found: Worth, terms: Terms, risk: bx.Risk) -> list[str]:
 
 
 def backtest(found: Backtest, terms: Terms) -> list[str]:
+    """The verdict, the table and its key."""
+    return [
+        terms.verdict(found),
+        "",
+        *_backtest_table(found, terms),
+        "",
+        *_backtest_key(found, terms),
+    ]
+
+
+def _backtest_table(found: Backtest, terms: Terms) -> list[str]:
     """A row for each way of deciding."""
     change, noun = found.change, terms.noun + terms.period
     rows = [("minimizes", noun, "worst tenth", "promises broken", "change", "95% interval")]
@@ -122,15 +133,15 @@ def backtest(found: Backtest, terms: Terms) -> list[str]:
         own = terms.interval(bx.Estimate(change.value[n], change.low[n], change.high[n], 0))
         scores = terms.amount(found.cost[n]), terms.amount(found.worst[n])
         rows.append((label, *scores, f"{found.exceeded[n]:.0%}", *(own if n else ("", ""))))
-    return [terms.verdict(found), "", *table(rows), "", *_backtest_key(found, terms)]
+    return table(rows)
 
 
 def backtests(found: dict[str, Backtest], by: str, terms: Terms) -> list[str]:
-    """That table for each group, with one key."""
+    """A verdict and a table for each group, with one key."""
     lines = []
     for name, own in found.items():
-        verdict, _, *rest = backtest(own, terms)
-        lines += [f"{by} {name}: {verdict}", *(f"  {line}" for line in rest[: rest.index("")]), ""]
+        rows = (f"  {line}" for line in _backtest_table(own, terms))
+        lines += [f"{by} {name}: {terms.verdict(own)}", *rows, ""]
     sizes = {(own.window, own.horizon, len(own.firsts)) for own in found.values()}
     longest = max(found.values(), key=lambda own: own.firsts[-1])
     others = ["Those sizes are the longest group's, and --json has each group's."] * (

@@ -12,7 +12,7 @@ import brojax as bx
 from brojax import trees
 from brojax.arrays import student
 from brojax.problems.builtin import BuiltIn
-from brojax.problems.pilot import together
+from brojax.problems.pilot import in_full, together
 from brojax.problems.problem import Problem
 from brojax.solver.driver import progress_bar
 from brojax.text import counted, figure, table
@@ -189,10 +189,7 @@ def _decide(
         fit, posterior = problem.best_fit(key), problem.infer(key)
         cases = zip([fit, *[posterior] * 3], [risks[0], *risks], [risks[0], *reported], strict=True)
         for source, risk, shown in cases:
-            settings = problem.simulate, problem.start, source, risk, problem.constraint
-            result = bx.minimize(key, *settings, budget=budget, progress=False)
-            if result.status == bx.Status.INTERRUPTED:
-                raise KeyboardInterrupt
+            result = in_full(key, problem, source, risk, budget)
             estimate = bx.evaluate(key, problem.simulate, result.x, source, shown, budget=budget)
             yield jax.device_get(result.x), estimate.value
 

@@ -15,7 +15,7 @@ from scipy import special
 
 from brojax.problems.builtin import draws_for
 from brojax.problems.histogram import SIZE, Histogram
-from brojax.records.record import Record
+from brojax.records.record import Record, is_whole
 
 _PRIOR_DAYS = 10  # What the gamma is worth in each bin, against the days that reached it.
 _LEVELS = 8  # The most different stocks that get an edge of their own.
@@ -47,7 +47,7 @@ def _censored(sold: np.ndarray, out: np.ndarray, draws: int) -> tuple[Histogram,
             "Every day with sales sold out, so the data set no limit to demand. Stock more for "
             "some days, and then decide again."
         )
-    whole, scale = not (sold % 1).any(), sold[sold > 0].mean()
+    whole, scale = is_whole(sold), sold[sold > 0].mean()
     slack = 0.5 if whole else 1e-9 * scale  # A bin starts this far below its least value.
     levels = np.sin(np.linspace(0, np.pi / 2, SIZE - _LEVELS - 2)[1:-1]) ** 2
 

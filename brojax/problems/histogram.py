@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from brojax.problems.builtin import DRAWS
+from brojax.records.record import is_whole
 
 _BINS = 60
 _PRIOR_EDGES = np.array([0.0, 0.5, 1.0, 2.0, 4.0])  # In units of the data's mean.
@@ -53,7 +54,7 @@ class Histogram(NamedTuple):
             ]
         )
         low, high, observed, prior = bins[:, np.argsort(bins[0] + bins[1])]
-        return cls(low, high, observed, prior, bool(np.all(values % 1 == 0)))
+        return cls(low, high, observed, prior, is_whole(values))
 
     def padded(self) -> Self:
         """With empty bins up to the most there can be, so that all data share one compilation."""

@@ -19,7 +19,7 @@ from brojax.problems.demand import learn
 from brojax.problems.histogram import Histogram
 from brojax.records import patterns
 from brojax.records.demand import demand_record, read_demand
-from brojax.records.record import Record
+from brojax.records.record import Record, is_whole
 from brojax.tables import Table
 from brojax.text import figure
 
@@ -57,7 +57,7 @@ def simulate(
 def replay(costs: Costs, before: np.ndarray, policy: np.ndarray, days: Record) -> np.ndarray:
     """Each day's cost, had the policy run through the days `before`, from anywhere in its cycle."""
     used, found = (np.arange(WARM_UP) + 0.5) / WARM_UP * _lot(policy), []
-    stock = policy[1] - (used if (before % 1).any() else np.floor(used))
+    stock = policy[1] - (np.floor(used) if is_whole(before) else used)
     for sold in (*before[-DAYS:], *days.values[:, 0]):
         stock, cost = _day(np, costs, policy, stock, sold)
         found.append(cost.mean())

@@ -34,18 +34,26 @@ def together(
         yield members, batch
 
 
+def in_full(
+    key: jax.Array, problem: Problem, posterior: Any, risk: Any, budget: int | None
+) -> "bx.Result":
+    """One solve of many. `minimize` absorbs Ctrl-C, which here must stop them all."""
+    settings = problem.simulate, problem.start, posterior, risk, problem.constraint
+    result = bx.minimize(key, *settings, budget=budget, progress=False)
+    if result.status == bx.Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return result
+
+
 def _trial(key: jax.Array, problem: Problem, budget: int | None) -> Manner | None:
     """A full solve checks the gradient, and shows whether a small sample decides as well.
 
     It may give up a twentieth of the distance from the mean cost to the tail's.
     """
-    estimator, posterior, tail = as_estimator(problem.simulate), problem.infer(key), bx.CVaR(0.9)
-    if type(estimator) not in (Pathwise, Differences):
+    if type(estimator := as_estimator(problem.simulate)) not in (Pathwise, Differences):
         return None
-    settings = estimator, problem.start, posterior, tail, problem.constraint
-    full = bx.minimize(key, *settings, budget=budget, progress=False)
-    if full.status == bx.Status.INTERRUPTED:
-        raise KeyboardInterrupt
+    posterior, tail = problem.infer(key), bx.CVaR(0.9)
+    full = in_full(key, problem, posterior, tail, budget)
     if full.status not in (bx.Status.CONVERGED, bx.Status.OUT_OF_BUDGET):
         return None
     smooth = type(estimator) is Pathwise and not full.switched

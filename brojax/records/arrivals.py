@@ -229,9 +229,13 @@ def _are_arrivals(table: Table, position: int, gaps: np.ndarray, services: np.nd
     return bool(arrivals)
 
 
+def _load(gaps: np.ndarray, services: np.ndarray) -> float:
+    return float(np.nanmean(services) / (np.nanmean(gaps) or np.nan))
+
+
 def _notice_load(table: Table, gaps: np.ndarray, services: np.ndarray, unit: str) -> None:
     """Warn if one server could not have coped, beyond two standard errors, or is nearly idle."""
-    load = np.nanmean(services) / (np.nanmean(gaps) or np.nan)
+    load = _load(gaps, services)
     heavy = load > np.exp(2 * np.sqrt(1 / len(gaps) + 1 / len(services)))
     if heavy or (load < _MISMATCH[0] and not unit):
         several = " If several served, the answer is for one who does the work of all."
@@ -247,9 +251,9 @@ def _in_one_unit(
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """Where only one column shows its unit, the other's is the one that lets the server cope."""
     (gaps, gap_scale), (services, service_scale) = pair
-    load = np.nanmean(services) / (np.nanmean(gaps) or np.nan)
     if np.isnan(gap_scale) and np.isnan(service_scale):
         return gaps, services, ""
+    load = _load(gaps, services)
     options = [[*UNITS.values()] if np.isnan(s) else [1.0, 60.0] if s < 0 else [s] for _, s in pair]
     choices = [(a, b) for a in options[0] for b in options[1]]
     fitting = [(a, b) for a, b in choices if _LOADS[0] <= load * b / a <= _LOADS[1]]

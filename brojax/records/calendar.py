@@ -1,7 +1,6 @@
 """When a business was open, and so which days without a row are days without a sale."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,33 +16,39 @@ _MONTH = 31
 _PERIODS = {"week": (7, 7), "month": (28, 31), "quarter": (89, 92), "year": (365, 366)}
 
 
-class Calendar(NamedTuple):
-    """The days of a whole file.
+class Calendar:
+    """The days of a whole file, settled once for all its groups.
 
-    Attributes:
-        open: Those that have rows.
-        policy: One of `POLICIES`, or None to leave out only absences that chance cannot explain,
-            or "periods" where each date stands for a week or longer.
+    Args:
+        traded: Those that have rows, in order.
+        policy: One of `POLICIES`, or None to leave out only absences that chance cannot explain.
+        daily: False where each date stands for a week or longer, so that none between is missing.
     """
 
-    open: np.ndarray
-    policy: str | None
+    def __init__(self, traded: np.ndarray, policy: str | None, daily: bool) -> None:
+        self.open, self.policy = traded, policy
+        self.every = np.arange(traded[0], traded[-1] + 1)
+        if not daily and policy != "skip":
+            self.every, self.policy = traded, "closed"
+        self.shut: list[int] = []
+        self.usual = traded if self.policy == "closed" else self.every
+        if self.policy is None:
+            self._refuse_long_break()
+            self.shut = self._shut()
+            self.usual = self.every[~np.isin(weekday(self.every), self.shut)]
+            self._notice_break()
 
     def days(self, own: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """The days that count for a group with rows on the days `own`, and why, in words."""
-        every, notes = np.arange(self.open[0], self.open[-1] + 1), []
-        kept = {"skip": own, "closed": self.open, "periods": self.open}.get(
-            self.policy or "", every
-        )
+        kept, notes = own if self.policy == "skip" else self.usual, []
         if self.policy is None:
-            if shut := self._shut(every):
-                kept = every[~np.isin(weekday(every), shut)]
-                notes.append(f"closed on {', '.join(WEEKDAYS[day] + 's' for day in shut)}")
+            if self.shut:
+                notes.append(f"closed on {', '.join(WEEKDAYS[day] + 's' for day in self.shut)}")
             before = int(np.sum(kept < own[0]))
             if _absence(len(own), len(kept) - before, before) < _CHANCE:
                 kept = kept[before:]
                 notes.append(f"left out: {counted(before, 'day')} before its first sale")
-        elif self.policy != "periods" and (left := len(every) - len(kept)):
+        elif left := len(self.every) - len(kept):
             notes.append(f"left out: {counted(left, 'day')} without a row")
         if empty := len(kept) - len(own):
             verb = "counts" if empty == 1 else "count"
@@ -52,23 +57,18 @@ class Calendar(NamedTuple):
             notes[-1] += " (see --missing-days)"
         return kept, notes
 
-    def notice_break(self) -> None:
+    def _notice_break(self) -> None:
         """Warn of a run of days with no row that is too long for chance."""
-        if self.policy is not None or len(self.open) < 2:
-            return
-        self._refuse_long_break()
-        every = np.arange(self.open[0], self.open[-1] + 1)
-        every = every[~np.isin(weekday(every), self._shut(every))]
-        runs = np.diff(np.searchsorted(every, self.open)) - 1
-        if len(every) * _absence(len(self.open), len(every), runs.max()) < _CHANCE:
+        runs, count = np.diff(np.searchsorted(self.usual, self.open)) - 1, len(self.usual)
+        if count * _absence(len(self.open), count, runs.max(initial=0)) < _CHANCE:
             ends = self.open[runs.argmax() :][:2].astype(int).astype("M8[D]")
             log.warning(
                 f"There are no rows between {ends[0]} and {ends[1]}, and those days count as 0. "
                 "If you were closed, give --missing-days closed."
             )
 
-    def _shut(self, every: np.ndarray) -> list[int]:
-        passed, traded = (np.bincount(weekday(days), minlength=7) for days in (every, self.open))
+    def _shut(self) -> list[int]:
+        passed, traded = (np.bincount(weekday(own), minlength=7) for own in (self.every, self.open))
         chances = _absence(len(self.open), passed[traded > 0].sum(), passed)
         return np.flatnonzero((traded == 0) & (chances < _CHANCE)).tolist()
 

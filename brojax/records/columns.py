@@ -5,6 +5,7 @@ import shlex
 
 import numpy as np
 
+from brojax.records.record import is_whole
 from brojax.tables import DataError, Table
 from brojax.tables.cells import fold
 from brojax.tables.grid import Column
@@ -53,7 +54,7 @@ def role(table: Table, position: int) -> str:
 
 def rough(table: Table, position: int) -> np.ndarray:
     """A column's numbers, unchecked, and with a guess at any doubtful decimal mark."""
-    values = np.fmin(*table._numerals(position)[:2])[table._rows]
+    values = table._numerals(position).either(table._rows)
     return values[np.isfinite(values)]
 
 
@@ -68,11 +69,6 @@ def answers(table: Table, position: int) -> np.ndarray | None:
 def as_argument(name: str) -> str:
     """A column's name as it would be typed after a flag."""
     return shlex.quote(printable(name))
-
-
-def is_whole(values: np.ndarray) -> bool:
-    """Whether none has a fraction."""
-    return bool((values == np.floor(values)).all())
 
 
 def is_counter(values: np.ndarray) -> bool:

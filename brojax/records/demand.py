@@ -57,7 +57,7 @@ class DemandReader:
         self.blank, self.by, self.dawn = 0.0 if empty_as_zero else None, by, day_starts
         self.stock = None if stock is None else table._find(stock)
         self.date = columns.find_dates(table, date)
-        self.period = "day"
+        self.period, self.dated, self.labelled = "day", False, False
         days = self._days(table, date is not None)
         if missing_days == "zero" and self.dated:
             self.period = "day"
@@ -81,10 +81,8 @@ class DemandReader:
                 # Where no row says 0, an item's missing row on a day of trade says it.
                 self.filling = bool(by and columns.rough(table, self.column or 0).all())
                 missing_days = "closed" if self.filling else "skip"
-            self.calendar = Calendar(np.unique(days[np.isfinite(days)]), missing_days)
-            if self.period != "day" and missing_days != "skip":
-                self.calendar = self.calendar._replace(policy="periods")
-            self.calendar.notice_break()
+            traded = np.unique(days[np.isfinite(days)])
+            self.calendar = Calendar(traded, missing_days, self.period == "day")
         elif days is None and (self.filling or each_row == "sale"):
             raise DataError(f"{table._name} has no column of dates. Name one with --date.")
         if shared and self.column is not None and not each_row:
@@ -130,7 +128,6 @@ class DemandReader:
 
     def _days(self, table: Table, named: bool) -> np.ndarray | None:
         """Numbers that are equal on the same day. `dated` is whether they follow the calendar."""
-        self.dated = self.labelled = False
         if self.date is not None:
             days, seconds, grain = table._moments(self.date)
             if np.isfinite(found := next(iter(days.values()))).any():

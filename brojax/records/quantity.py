@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from brojax.records import columns
+from brojax.records.record import is_whole
 from brojax.tables import DataError, Table
 from brojax.tables.cells import fold
 from brojax.tables.messages import listing, quote
@@ -27,9 +28,10 @@ def choose(table: Table, taken: list[int | None], is_log: bool, countable: bool)
     possible = named or [i for i, kind in kinds.items() if kind in ("", "sum", "doubtful")]
     if len(possible) > 1:
         possible = [i for i in possible if kinds[i] != "doubtful"] or possible
-        possible = list({columns.rough(table, i).tobytes(): i for i in possible[::-1]}.values())[
-            ::-1
-        ]
+        firsts: dict[bytes, int] = {}  # Of columns with the same numbers.
+        for i in possible:
+            firsts.setdefault(columns.rough(table, i).tobytes(), i)
+        possible = list(firsts.values())
     if len(possible) == 1 and not (is_log and kinds[possible[0]] in ("sum", "doubtful")):
         return possible[0]
     if not possible and is_log:
@@ -79,8 +81,7 @@ def net(
     back, notes = sold < 0, []
     for position in table._numeric_positions():
         if position != column and _is_takings(table, position):
-            back |= table._numerals(position).point[table._rows] < 0
-            back |= table._numerals(position).comma[table._rows] < 0
+            back |= table._numerals(position).either(table._rows) < 0
     for position in marks:
         back |= _marked(table, position, _REFUND)
     for position in marks:
@@ -102,9 +103,9 @@ def _marked(table: Table, position: int, pattern: re.Pattern[str]) -> np.ndarray
 
 def _is_takings(table: Table, position: int) -> bool:
     def find() -> bool:
-        name, numerals = columns.words(table._titles[position]), table._numerals(position)
+        name = columns.words(table._titles[position])
         named = columns.role(table, position) in ("money", "sum") or "sales" in name
-        positive = np.mean(np.fmin(numerals.point, numerals.comma) > 0) > 0.5
+        positive = np.mean(table._numerals(position).either() > 0) > 0.5
         return bool(named and positive and not _DEDUCTIONS.search(name))
 
     return bool(table._once(("takings", position), find))
@@ -116,7 +117,7 @@ def _kind_of(table: Table, position: int, is_log: bool) -> str:
         return "money"
     if kind in ("quantity", "stock") or len(table.columns) == 1:
         return kind if len(table.columns) > 1 else "quantity"
-    steps, whole = np.diff(values), columns.is_whole(values)
+    steps, whole = np.diff(values), is_whole(values)
     ordered = (steps >= 0).all() or (steps <= 0).all()
     running = is_log and whole and ordered and np.count_nonzero(steps) > 4
     if kind not in ("", "sum") or running or columns.is_counter(values):

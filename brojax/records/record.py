@@ -42,3 +42,8 @@ class Record:
 def weekday(days: np.ndarray) -> np.ndarray:
     """Places in `WEEKDAYS`."""
     return (np.floor(days).astype(int) + 3) % 7
+
+
+def is_whole(values: np.ndarray) -> bool:
+    """Whether none has a fraction."""
+    return bool((values == np.floor(values)).all())

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from brojax.records import columns, groups
-from brojax.records.record import Record
+from brojax.records.record import Record, is_whole
 from brojax.tables import DataError, Table
 from brojax.tables.messages import listing, log, quote
 from brojax.text import counted
@@ -92,8 +92,7 @@ def _first_series(table: Table, when: int) -> Table:
     """Up to where months give way to years, or where the dates start again after a blank line."""
     readings, _, grain = table._moments(when)
     days, steps = next(iter(readings.values())), np.diff(table._lines(), prepend=-1)
-    seen = np.ones(len(table), bool)
-    seen[np.unique(days, return_index=True)[1]] = False
+    seen = _repeated(days)
     again = seen & (seen.cumsum() == 1) & (steps > steps.min()) & np.isfinite(days)
     again &= not any(_TICKER.fullmatch(columns.words(title)) for title in table.columns)
     if not (
@@ -125,8 +124,7 @@ def _long(
         if when is not None:
             log.warning(f"{table._name} repeats some dates, and each row is read as a period.")
         return None
-    twice = np.ones(len(table), bool)
-    twice[np.unique(groups.codes(table, [label], periods), return_index=True)[1]] = False
+    twice = _repeated(groups.codes(table, [label], periods))
     table._refuse(twice, label, "has a second row for the same date. Delete one of them.")
     found = [i for i in _amounts(table, when, []) if i != label]
     ranks = {i: _field(table._titles[i])[0] for i in found}
@@ -151,6 +149,13 @@ def _long(
     cells[periods, codes] = table._values(position, blank=np.nan)
     field, rows = _field(table._titles[position])[0], np.unique(periods, return_index=True)[1]
     return _Panel(cells[:, present], [names[i] for i in present], [position], field, rows)
+
+
+def _repeated(values: np.ndarray) -> np.ndarray:
+    """Which have come before."""
+    found = np.ones(len(values), bool)
+    found[np.unique(values, return_index=True)[1]] = False
+    return found
 
 
 def _place(name: str, names: list[str]) -> int:
@@ -197,7 +202,7 @@ def _amounts(table: Table, when: int | None, notes: list[str]) -> list[int]:
     found, left = [], []
     for position in (i for i in table._numeric_positions() if i not in (when, *table._keys)):
         values, title = columns.rough(table, position), table._titles[position]
-        whole = len(values) > 0 and columns.is_whole(values) and values.min() >= 0
+        whole = len(values) > 0 and is_whole(values) and values.min() >= 0
         named = columns.role(table, position) in (
             "identifier",
             "person",

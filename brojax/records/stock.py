@@ -41,7 +41,7 @@ def sold_out(
 
 def notice(table: Table, column: int) -> None:
     """Warn if another column shows that over one day in twenty sold out."""
-    sold, shares = columns.rough(table, column), {}
+    sold = columns.rough(table, column)
     for position, title in table._titles.items():
         kind = columns.role(table, position)
         if (out := _flags(table, position)) is None and position in table._numeric_positions():
@@ -52,12 +52,11 @@ def notice(table: Table, column: int) -> None:
             elif kind == "stock" and _is_leftover(title, sold, stock):
                 out = stock == 0
         if out is not None and out.mean() > 0.05:
-            shares[title] = out.mean()
-    for title in list(shares)[:1]:
-        log.warning(
-            f"{table._name}: the stock seems to have run out on {shares[title]:.0%} of the days, "
-            f"which hides demand. Give --stock {columns.as_argument(title)}."
-        )
+            log.warning(
+                f"{table._name}: the stock seems to have run out on {out.mean():.0%} of the days, "
+                f"which hides demand. Give --stock {columns.as_argument(title)}."
+            )
+            return
 
 
 def _flags(table: Table, position: int) -> np.ndarray | None:

@@ -1,7 +1,7 @@
 """What cells say as a number, with a decimal point or with a decimal comma."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -50,6 +50,10 @@ class Numerals(NamedTuple):
     @property
     def fits(self) -> np.ndarray:
         return ~(np.isnan(self.point) & np.isnan(self.comma))
+
+    def either(self, rows: Any = slice(None)) -> np.ndarray:
+        """Those cells' values, with a guess at any doubtful decimal mark."""
+        return np.fmin(self.point[rows], self.comma[rows])
 
     def commonest_mark(self) -> str | None:
         """Among the cells that fit only one decimal mark."""

@@ -141,7 +141,7 @@ class Table:
         def find() -> Moments:
             numbers = None
             if any(map(parse, self._sample(position))):
-                numbers = np.fmin(*self._numerals(position)[:2])
+                numbers = self._numerals(position).either()
             return read_moments(self._grid.columns[position], numbers, self._date_order)
 
         days, seconds, grain = self._once(("moments", position), find)
