@@ -47,8 +47,14 @@ GROUPS = {
         "groups": "histories:groups",
         "backtests": "histories:backtests",
     },
+    "development": {
+        "convex": "suites.convex:run",
+    },
+    "held-out": {
+        "convex-held-out": "suites.convex:held_out",
+    },
 }
-PARTS = GROUPS["speed"] | GROUPS["accuracy"]
+PARTS = {part: target for group in GROUPS.values() for part, target in group.items()}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
