@@ -49,9 +49,13 @@ GROUPS = {
     },
     "development": {
         "convex": "suites.convex:run",
+        "hs": "suites.hock_schittkowski:run",
+        "cutest": "suites.cutest:run",
     },
     "held-out": {
         "convex-held-out": "suites.convex:held_out",
+        "hs-held-out": "suites.hock_schittkowski:held_out",
+        "cutest-held-out": "suites.cutest:held_out",
     },
 }
 PARTS = {part: target for group in GROUPS.values() for part, target in group.items()}

@@ -155,7 +155,7 @@ class Instance:
 def instances(held_out: bool = False) -> list[Instance]:
     """Alternate cells of family × dimension × risk × limit, as on a chessboard."""
     axes: Any = FAMILIES, DIMENSIONS, ("mean", "cvar"), (False, True)
-    found = []
+    found: list[Instance] = []
     for cell in itertools.product(*map(enumerate, axes)):
         places, (family, dimension, risk, limited) = zip(*cell, strict=True)
         if sum(places) % 2 == held_out:

@@ -45,7 +45,13 @@ def in_float64(compiled: Callable[..., Any], *sample: Any) -> Function:
 
 
 def descend(
-    function: Function, start: Any, low: Any, high: Any, evaluations: int, method: str | None = None
+    function: Function,
+    start: Any,
+    low: Any,
+    high: Any,
+    evaluations: int,
+    method: str | None = None,
+    tolerance: float = 1e-10,
 ) -> Descent:
     """Minimize with every slack at least zero. The default is L-BFGS-B if there is no limit."""
     path = [np.clip(np.asarray(start, float), low, high)]
@@ -76,7 +82,7 @@ def descend(
             bounds=optimize.Bounds(low, high),
             constraints=[slacks] if limited else (),
             callback=None if method == "SLSQP" else lambda x: path.append(x.copy()),
-            options={"maxiter": evaluations, "ftol": 1e-10},
+            options={"maxiter": evaluations, "ftol": tolerance},
         )
         return Descent(np.clip(found.x, low, high), found.get("multipliers"))
     return Descent(np.clip(path[-1], low, high))
