@@ -17,6 +17,7 @@ from brojax.problems.queue import CUSTOMERS, WARM_UP, mean_sojourn
 BURR_K, ARRIVAL_RATE = 20.0, 1.5
 TABLE_SEATS = np.array([2, 4, 6, 8])
 _FACILITIES = np.linalg.cholesky([[2000, 1500, 500], [1500, 2000, 750], [500, 750, 2000]])
+_ARCS = [divmod(ends, 10) for ends in (12, 13, 23, 24, 26, 36, 45, 47, 56, 58, 69, 78, 89)]
 Outputs = dict[str, jax.Array]
 
 
@@ -202,3 +203,27 @@ def chess(key: jax.Array, x: jax.Array, _: Any) -> Outputs:
     draws = ratings, random.exponential(gap_key, (1000,))
     found, differences, waits = jax.lax.scan(player, (jnp.zeros(64), 0), draws)[1]
     return {"cost": differences.sum() / jnp.maximum(found.sum(), 1), "wait": waits.mean()}
+
+
+def timed_activities(key: jax.Array, x: jax.Array, _: Any) -> Outputs:
+    """Thirteen tasks of exponential length, each dearer the shorter its mean, and two deadlines."""
+    reached: dict[int, Any] = dict.fromkeys(range(1, 10), 0.0)
+    for (tail, head), length in zip(_ARCS, x * random.exponential(key, (13,)), strict=True):
+        reached[head] = jnp.maximum(reached[head], reached[tail] + length)
+    return {"cost": reached[9] + jnp.sum(1 / x), "node 6": reached[6], "node 8": reached[8]}
+
+
+def activities(key: jax.Array, x: jax.Array, theta: Any) -> jax.Array:
+    """The same with no deadlines."""
+    return timed_activities(key, x, theta)["cost"]
+
+
+def bowl(key: jax.Array, x: jax.Array, _: Any) -> jax.Array:
+    """A square norm, plus noise."""
+    return jnp.sum(x**2) + random.normal(key)
+
+
+def regression(key: jax.Array, x: jax.Array, _: Any) -> jax.Array:
+    """A line's square error at one point. SimOpt ships no data for it, so the points are ours."""
+    feature, error = random.normal(key, (2,))
+    return (1 + 2 * feature + error - x[0] - x[1] * feature) ** 2

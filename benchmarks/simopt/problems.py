@@ -25,7 +25,7 @@ class Testbed(NamedTuple):
     budget: int = 1000
     scoring: int = 2**18  # Runs for each decision's score.
     bounds: tuple[tuple[str, float], ...] = ()  # Outputs, and the most that their means may be.
-    exact: Callable[[float], float] | None = None
+    exact: Callable[..., float] | None = None
 
     def solve(self, seed: int, budget: int | None) -> bx.Result:
         """Our answer, with default settings."""

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from benchmarks.report import tables
-from benchmarks.suites import convex, cutest, hock_schittkowski
+from benchmarks.suites import convex, cutest, hock_schittkowski, pathwise
 
 
 def row(name: str, float32: bool) -> dict[str, Any] | None:
     """The problem's row, with the seed that it has in its suite."""
+    if name in pathwise.TESTBEDS:
+        return pathwise.row(name)
     for instance in (*convex.instances(), *convex.instances(held_out=True)):
         if str(instance) == name:
             return instance.row()

@@ -87,6 +87,7 @@ class Instance:
         rival = cached(f"convex-{self}-rival", lambda: self.gap(self.rival()))
         _ = self.reference  # Outside the timed solve.
         x, outcome = attempt(self.solve)
+        jax.clear_caches()  # A whole suite's programs would fill the memory.
         gap = np.inf if x is None or not np.isfinite(x).all() else self.gap(x)
         return {"instance": str(self), "gap %": 100 * gap, "rival's gap %": 100 * rival} | outcome
 

@@ -114,6 +114,7 @@ class Noisy:
         """Our answer and the rival's, judged alike."""
         rival = cached(f"sif2jax-{self.name}-{self.seed}", lambda: self.judge(self.rival()))
         x, outcome = attempt(lambda: self.solve(float32))
+        jax.clear_caches()  # A whole suite's programs would fill the memory.
         theirs = {f"rival's {name}": rival[name] for name in ("cost", "miss")}
         return {"problem": self.name} | self.judge(x) | theirs | outcome
 

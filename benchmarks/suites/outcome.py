@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 import brojax as bx
@@ -22,5 +21,4 @@ def attempt(solve: Callable[[], bx.Result]) -> tuple[np.ndarray | None, dict[str
     except Exception as error:
         row = {"status": f"raised {type(error).__name__}", "warnings": None, "steps": None}
     row["seconds"] = time.perf_counter() - began
-    jax.clear_caches()  # A whole suite's programs would fill the memory.
     return x, row
