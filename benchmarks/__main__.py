@@ -19,6 +19,10 @@ GROUPS = {
         "grid": "speed.grids:run",
         "spellings": "speed.grids:spellings",
         "solve": "speed.solves:run",
+        "batched": "speed.batches:batched",
+        "direct": "speed.batches:direct",
+        "waste": "speed.batches:waste",
+        "shared": "speed.batches:shared_noise",
         "memory": "speed.scale:memory",
         "many": "speed.scale:many",
         "scaling": "speed.scale:scaling",
@@ -51,11 +55,13 @@ GROUPS = {
         "convex": "suites.convex:run",
         "hs": "suites.hock_schittkowski:run",
         "cutest": "suites.cutest:run",
+        "pathwise": "suites.pathwise:run",
     },
     "held-out": {
         "convex-held-out": "suites.convex:held_out",
         "hs-held-out": "suites.hock_schittkowski:held_out",
         "cutest-held-out": "suites.cutest:held_out",
+        "pathwise-held-out": "suites.pathwise:held_out",
     },
 }
 PARTS = {part: target for group in GROUPS.values() for part, target in group.items()}

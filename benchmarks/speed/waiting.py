@@ -103,6 +103,15 @@ def cores() -> Rows:
     return [{"s on one core": one, "s on two": two, "ratio": one / two}]
 
 
+def bare_compile(simulate: Callable[..., Any], x: float, thetas: Any) -> float:
+    """Seconds to the first answer of two plain vmaps over eight scenarios: the median of nine."""
+    inputs, seconds = (jax.random.split(jax.random.key(0), (8, 8)), x, thetas), []
+    for number in range(9):
+        runs = jax.vmap(jax.value_and_grad(_edited(number + 1.0, simulate), 1), (0, None, None))
+        seconds.append(_seconds(jax.jit(jax.vmap(runs, (0, None, 0))), *inputs))
+    return statistics.median(seconds)
+
+
 def _python(*arguments: str, **settings: str) -> bytes:
     """The output of a fresh process, by default with no compilation cache."""
     settings = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"} | settings
@@ -127,8 +136,8 @@ def _in_child(part: str, cores: int | None = None) -> Any:
         os.sched_setaffinity(0, allowed)
 
 
-def _edited(price: float) -> Callable[..., Any]:
-    return lambda key, rate, theta: mm1(key, rate, theta) + price * rate
+def _edited(price: float, simulate: Callable[..., Any] = mm1) -> Callable[..., Any]:
+    return lambda key, x, theta: simulate(key, x, theta) + price * x
 
 
 def _answer(simulate: Callable[..., Any], budget: int, seed: int = 0, score: bool = True) -> Any:
@@ -150,11 +159,7 @@ def _first() -> dict[str, float]:
         "after an edit": _seconds(_answer, edited, 50_000),
         "after a new budget": _seconds(_answer, edited, 60_000),
     }
-    inputs, bare = (jax.random.split(jax.random.key(0), (8, 8)), QUEUE_RATE, jnp.ones(8)), []
-    for number in range(9):
-        runs = jax.vmap(jax.value_and_grad(_edited(number + 1.0), 1), (0, None, None))
-        bare.append(_seconds(jax.jit(jax.vmap(runs, (0, None, 0))), *inputs))
-    return waits | {"bare compile": statistics.median(bare)}
+    return waits | {"bare compile": bare_compile(mm1, QUEUE_RATE, jnp.ones(8))}
 
 
 def _limited(output: str | None) -> float:
