@@ -139,10 +139,11 @@ class Instance:
         """A small sample finds the neighbourhood and sets the bound, and the large one ends."""
         small, units, bound, price = self._even(8), self.model.units, None, 0.0
         x = self._descend(small, None, units, units, 400).x
+        steps = units * (self.dimension / small(x)[0][0]) ** 0.5  # For a curvature of about 1.
         if self.limited:
             bound = float(f"{_TIGHTNESS * small(x)[0][1]:.3g}")
-            x = self._descend(small, bound, x, units, 400).x
-        x = self._descend(self._large, bound, x, units, 60).x
+            x = self._descend(small, bound, x, steps, 400).x
+        x = self._descend(self._large, bound, x, steps, 120).x
         (cost, load), slopes = self._large(x)
         if bound is not None:
             slope, load_slope = (slopes * units)[:, (x > self.model.low) & (x < self.model.high)]
