@@ -8,18 +8,19 @@ import jax
 import numpy as np
 
 from brojax import trees
-from brojax.assessment.compare import Comparison
-from brojax.assessment.evaluate import evaluate
+from brojax.analysis.compare import Comparison
+from brojax.analysis.evaluate import evaluate
+from brojax.analysis.worth import Information
 from brojax.checks import faults
 from brojax.constraints import ConstraintLike
-from brojax.learning.worth import Information
+from brojax.estimation.scenarios import Source
 from brojax.posterior import Posterior
 from brojax.results import Estimate, Result, Status
 from brojax.rewrites.spread import Place
 from brojax.risks import CVaR, RiskLike, VaR, as_risk
-from brojax.sampling.scenarios import Source
+from brojax.simulation.cells import Cells
 from brojax.simulation.estimators import Pathwise, as_estimator
-from brojax.simulation.kernel import Kernel, Lanes
+from brojax.simulation.kernel import Kernel
 from brojax.simulation.program import Simulator
 from brojax.text import figure, printable, rounded
 from brojax.trees import PyTree
@@ -341,17 +342,13 @@ def _expected_costs(
     x, count = trees.as_decision(x), _BLOCKS * _BLOCK_SCENARIOS
     kernel = Kernel(estimator, trees.as_key(key), x, posterior._shape(), gradient=False)
     thetas, point = Source(kernel, posterior).independent(0, count, count), trees.ravel(x, np)
-
-    def lanes(lane: np.ndarray) -> Lanes:
-        scenario, run = np.divmod(lane, inner)
-        place = Place(scenario // _BLOCK_SCENARIOS, 0, 1, run, inner)
-        return Lanes(scenario, point, trees.take(thetas, scenario), place)
-
+    scenario = np.arange(count)
+    place = Place(scenario // _BLOCK_SCENARIOS, 0, 1, 0, inner)
     with kernel.xp.context():
-        values = kernel.sums(count, count * inner, 0, lanes)[:, 0] / inner
+        sums = kernel.sums(Cells(point[None], 0, thetas, scenario[:, None], place, inner), 0)
     if kernel.fault:
         raise faults.explain(estimator, kernel.fault, x)
-    return values
+    return sums.ravel() / inner
 
 
 def _window(costs: np.ndarray) -> tuple[float, float]:

@@ -53,11 +53,11 @@ class Doubt:
     """The bits of `Result.doubts`."""
 
     CHAINS, FLAT, STALLED, PROJECTION, JUMP, ROUNDING = 1, 2, 4, 8, 16, 32
-    TIED, MINIMA, WEIGHTS = 64, 128, 256
+    TIED, MINIMA, WEIGHTS, UNFINISHED, RETREATED, HINDSIGHT = 64, 128, 256, 512, 1024, 2048
     RIVALS = TIED | MINIMA
 
 
-_DOUBTS = {
+DOUBTS = {
     Doubt.CHAINS: "The posterior's Markov chains mixed poorly, so this answer may be wrong. Print "
     "the posterior for the cause and the remedy.",
     Doubt.WEIGHTS: "Few of the posterior's draws carry its weights, so this answer may be wrong. "
@@ -66,6 +66,12 @@ _DOUBTS = {
     "there. Start where the decision changes the cost, and take any large constant out of it.",
     Doubt.STALLED: "The optimizer stopped short of a minimum, or went uphill and x is the start. "
     "Change its learning rate, or leave out optimizer=.",
+    Doubt.UNFINISHED: "The search was still improving when it stopped: the gradient stood well "
+    "clear of its noise. Give a larger budget, or start again from this x.",
+    Doubt.RETREATED: "The search ended outside the limits, so x is an earlier decision that meets "
+    "them, and may not be the best. Give a larger budget, or try starts=.",
+    Doubt.HINDSIGHT: "Some draws' best decisions were still improving, so the regret may be too "
+    "low. Start nearer to them, or give a larger budget.",
     Doubt.PROJECTION: "The constraint is no projection: it does not give the nearest point of a "
     "convex set, so the search can stop at the wrong place. For shares that sum to one use "
     "bx.Simplex(), or else rescale inside the simulator.",
@@ -155,7 +161,7 @@ class Result(Node):
             )
             notes.append(" ".join([status.message, *broken]))
         rival = trees.describe(self.rival)
-        notes += [text.format(rival=rival) for bit, text in _DOUBTS.items() if self.doubts & bit]
+        notes += [text.format(rival=rival) for bit, text in DOUBTS.items() if self.doubts & bit]
         if self.switched:
             notes.append(
                 "The pathwise gradient could not be confirmed (as with steps, infinite slopes, or "

@@ -178,8 +178,8 @@ class Outcomes(Risk):
 class Regret(Risk):
     """The risk of the expected cost less the least that any decision could have under that θ.
 
-    It ignores what no decision can change. `minimize`, `evaluate` and `compare` take it, outside
-    `jit`, and first solve for each of a few thousand draws.
+    It ignores what no decision can change. `minimize`, `evaluate` and `compare` take it, and first
+    solve for each of a few thousand draws.
 
     >>> def cost(key, x, theta):
     ...     return (x - theta) ** 2 + 100 * theta

@@ -59,7 +59,8 @@ def load_checkpoint(path: Path, settings: str, witness: np.ndarray) -> list[Any]
         raise ValueError(
             f"{_name(path)} is not a checkpoint of this run: the simulator, key, start, posterior, "
             "risk, constraint, budget, optimizer, or version of JAX or brojax is different. "
-            "Restore those settings, or choose another checkpoint path. bx.load still reads it."
+            "Restore those settings, or choose another checkpoint path. To go on from its "
+            "decision, give that new path and x0=bx.load(old_path).x."
         )
     return list(content["state"])
 

@@ -14,9 +14,9 @@ SECTIONS = {
     "Posteriors": ("posterior", "inference"),
     "Risks": ("risks",),
     "Constraints": ("constraints", "intersections", "limits"),
-    "Solving": ("solver",),
-    "Judging decisions": ("assessment",),
-    "The value of information": ("learning",),
+    "Solving": ("solve", "search"),
+    "Judging decisions": ("evaluate", "compare"),
+    "The value of information": ("worth",),
     "Results": ("results", "storage"),
     "Gradients and grids": ("simulation", "checks"),
     "Optax transforms": ("transforms", "step_rule"),
@@ -95,7 +95,8 @@ def render() -> str:
         prefix = "bx" if package is bx else package.__name__
         for name in sorted(package.__all__, key=lambda name: (name[0].isupper(), name)):
             item = getattr(package, name)
-            found[heading_of[item.__module__.split(".")[1]]][f"{prefix}.{name}"] = item
+            module = next(part for part in item.__module__.split(".") if part in heading_of)
+            found[heading_of[module]][f"{prefix}.{name}"] = item
 
     index, blocks = ["| Topic | Names |", "|---|---|"], []
     for heading, items in found.items():

@@ -346,10 +346,12 @@ def test_many_groups_share_a_compilation_and_match_single_solves(files, compilat
     with compilations() as compiled:
         found = answer(f"solve newsvendor --data many.csv --by shop --risk {risk}")["groups"]["19"]
     alone = answer(f"solve newsvendor --data one.csv --risk {risk} --budget 200000")
-    assert compiled.count("jit(kernel)") <= 1
+    assert compiled.count("jit(kernel)") <= 2  # For shared noise, and for independent.
     assert found["x"] == pytest.approx(alone["x"], abs=2)
     assert found["plug_in"]["x"] == alone["plug_in"]["x"]
-    assert found["estimate"]["value"] == pytest.approx(alone["estimate"]["value"], rel=0.05, abs=1)
+    ours, theirs = found["estimate"], alone["estimate"]
+    reach = np.hypot(ours["high"] - ours["value"], theirs["high"] - theirs["value"])
+    assert ours["value"] == pytest.approx(theirs["value"], rel=0.05, abs=max(reach, 1))
 
 
 def test_a_groups_number_is_no_asset(files):

@@ -1,58 +1,78 @@
 """Checking the pathwise gradient where a solve has been, before the rest is spent on it."""
 
-import functools
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from brojax.arrays import Array
 from brojax.checks import jumps
 from brojax.checks.gradient import RUNS_PER_TRIAL, try_segments
+from brojax.estimation.scenarios import Source
 from brojax.posterior import Posterior
-from brojax.sampling.scenarios import Source
+from brojax.region import Region
 from brojax.simulation.estimators import Differences, LikelihoodRatio, Pathwise
 from brojax.simulation.kernel import Kernel
 from brojax.simulation.program import Traits
-from brojax.solver.step import Region
 
 _DIRECTIONS = 4  # A larger decision is checked in this many groups of coordinates.
 _WIDTHS = (0.25, 0.01)
 _FROM_ZERO = (1e3, 0.1)  # A decision that rests at zero has no scale, so two are tried.
+_FEWEST = 48  # Runs, below which a mean's error is too rough for a test.
 _VAGUE = 0.1  # A standard error above this fraction of the slopes confirms nothing.
 
 
 class Test(NamedTuple):
-    """How a solve will test its gradient."""
+    """How a solve will test its gradient.
 
-    cost: int = 0  # In simulations.
-    fails: Any = None
-    switched: bool = False  # Untested, only differences are safe.
+    Attributes:
+        cost: The most simulations that it takes.
+        run: Gives whether the gradient failed, and how many of those simulations were not needed.
+        switched: Whether it cannot be tested, so that only differences are safe.
+    """
+
+    cost: int = 0
+    run: Any = None
+    switched: bool = False
 
 
 def choose(
     estimator: Pathwise, traits: Traits, budget: int, dimension: int, wanted: bool, scheduled: bool
 ) -> Test:
-    """A hunt for jumps where every operation is continuous, and otherwise a statistical test."""
-    count = len(estimator.outputs)
-    cost, one, switched = _for_one(estimator, traits, budget // count, dimension, wanted, scheduled)
+    """A hunt for jumps, which is cheap. What it finds may then get a statistical test.
 
-    def any_fails(kernel: Kernel, *args: Any) -> Any:
-        return kernel.xp.stack([one(kernel.only(output), *args) for output in range(count)]).any()
-
-    return Test(count * cost, any_fails, switched)
-
-
-def _for_one(
-    estimator: Pathwise, traits: Traits, budget: int, dimension: int, wanted: bool, scheduled: bool
-) -> Test:
+    That test clears jumps which leave the mean gradient right, as a rejection sampler's do. It is
+    also the only one that suits a likelihood ratio.
+    """
     if isinstance(estimator, Differences) or (traits.differentiable and not wanted):
         return Test()
-    if traits.continuous:  # A schedule makes exactly the runs that it names.
-        trials = 0 if scheduled else jumps.affordable_trials(budget, dimension)
-        return Test(jumps.cost(trials), functools.partial(jumps.found, trials=trials))
-    each = RUNS_PER_TRIAL * (1 + 2 * len(_WIDTHS) * min(dimension, _DIRECTIONS))
-    runs = min(budget // 5 // each, max(2**19 // dimension, 256), 4096)
-    if runs < 48 or not traits.differentiable:
-        return Test(switched=not isinstance(estimator, LikelihoodRatio))
-    return Test(runs * each, functools.partial(fails, runs=runs))
+    ratio, outputs = isinstance(estimator, LikelihoodRatio), len(estimator.outputs)
+    if not traits.differentiable:
+        return Test(switched=not ratio)
+    if traits.continuous and scheduled:  # A schedule makes exactly the runs that it names.
+        return Test()
+    budget //= estimator.calls
+    hunted = traits.continuous or not ratio
+    trials = jumps.affordable_trials(budget, dimension * outputs, traits.continuous) * hunted
+    each = RUNS_PER_TRIAL * outputs * (1 + 2 * len(_WIDTHS) * min(dimension, _DIRECTIONS))
+    runs = min(budget // 6 // each, max(2**19 // dimension, 256), 4096)
+    runs *= runs >= _FEWEST and not traits.continuous
+    if not (trials or runs):
+        return Test(switched=not (ratio or traits.continuous))
+    further = runs * each * estimator.calls
+
+    def run(kernel: Kernel, posterior: Posterior, region: Region, start: Array, now: Array) -> Any:
+        xp, args = kernel.xp, (posterior, region, start, now)
+        suspect, spent = jumps.found(kernel, *args, trials) if trials else (np.True_, 0)
+        unused = (jumps.cost(trials) - spent) * estimator.calls
+        if not runs:
+            return suspect, unused
+
+        def confirm(_: Any) -> Any:
+            return xp.stack([fails(kernel.only(n), *args, runs) for n in range(outputs)]).any()
+
+        return xp.when(suspect, confirm, suspect), unused + further * ~suspect
+
+    return Test(jumps.cost(trials) * estimator.calls + further, run)
 
 
 def fails(

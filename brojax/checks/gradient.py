@@ -16,11 +16,12 @@ from brojax import trees
 from brojax.arrays import Array, Host, uniform
 from brojax.checks import faults
 from brojax.constraints import ConstraintLike, as_constraint
+from brojax.region import Region
 from brojax.rewrites.spread import Place
+from brojax.simulation.cells import Cells
 from brojax.simulation.estimators import Differences, as_estimator
-from brojax.simulation.kernel import Kernel, Lanes
+from brojax.simulation.kernel import Kernel
 from brojax.simulation.program import Simulator
-from brojax.solver.step import Region
 from brojax.trees import PyTree
 
 RUNS_PER_TRIAL = 4
@@ -169,17 +170,9 @@ def try_segments(kernel: Kernel, lows: Array, highs: Array, thetas: PyTree, runs
 
 def _rows(kernel: Kernel, low: Array, high: Array, thetas: PyTree, runs: int) -> Array:
     """Each run's cost and gradient at both ends, and at a mirrored pair that cancels curvature."""
-    xp = kernel.xp
-
-    def lanes(lane: Array) -> Lanes:
-        run, which = xp.divmod(lane, RUNS_PER_TRIAL)
-        inside = uniform(xp, *kernel.words, run)
-        along = xp.abs(which % 2 - inside * (which >= 2))[:, None]
-        return Lanes(
-            lane, low + along * (high - low), trees.take(thetas, run), Place(run, 0, 1, 0, 1)
-        )
-
-    rows = kernel.sums(RUNS_PER_TRIAL * runs, RUNS_PER_TRIAL * runs, 2**31 - 2, lanes)
-    return kernel.estimator._combine(xp, rows, xp.zeros(len(rows))).reshape(
-        runs, RUNS_PER_TRIAL, -1
-    )
+    xp, (run, which) = kernel.xp, np.ogrid[:runs, :RUNS_PER_TRIAL]
+    along = xp.abs(which % 2 - uniform(xp, *kernel.words, run) * (which >= 2)).reshape(-1, 1)
+    owner, place = run * RUNS_PER_TRIAL + which, Place(run, 0, 1, 0, 1)
+    cells = Cells(low + along * (high - low), owner, thetas, run[..., None], place, 1)
+    rows = kernel.sums(cells, 2**31 - 2)[:, :, 0, 0]
+    return kernel.estimator._combine(xp, rows, xp.zeros(rows.shape[:2]))

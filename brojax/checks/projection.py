@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from brojax.arrays import Array, uniform
-from brojax.solver.step import Region
+from brojax.region import Region
 
 _SCALES = np.repeat([0.03, 0.3, 3.0], 16)[:, None]
 _ACUTE = 0.02  # The least cosine that counts.

@@ -17,7 +17,7 @@ from brojax.cli.wording import Terms
 from brojax.problems import Problem
 from brojax.problems.builtin import BuiltIn
 from brojax.records.patterns import LEVEL
-from brojax.solver.driver import progress_bar
+from brojax.solve.driver import progress_bar
 from brojax.text import counted, printable
 
 _RISKS: dict[str, Callable[..., bx.Risk]] = {

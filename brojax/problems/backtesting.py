@@ -14,7 +14,7 @@ from brojax.arrays import student
 from brojax.problems.builtin import BuiltIn
 from brojax.problems.pilot import in_full, together
 from brojax.problems.problem import Problem
-from brojax.solver.driver import progress_bar
+from brojax.solve.driver import progress_bar
 from brojax.text import counted, figure, table
 
 MAX_WINDOWS = 20_000

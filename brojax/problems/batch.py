@@ -1,6 +1,6 @@
 """Many windows or groups of one problem, solved together on one compilation.
 
-Each is a member of a `Crowd`, with a small fixed sample of its own. No member's data reach
+Each is a member of one search, with its own bounds and a small fixed sample. No member's data reach
 another's decision.
 """
 
@@ -15,14 +15,16 @@ import numpy as np
 from brojax import trees
 from brojax.arrays import Host, student
 from brojax.constraints import Box, as_constraint
-from brojax.learning.crowd import Crowd, Members
+from brojax.estimation.plain import FixedSample
 from brojax.problems.builtin import FEW_DRAWS
 from brojax.problems.problem import Problem
-from brojax.risks import Mean, Outcomes, Regret, Risk, has_term, without_regret
+from brojax.region import Region
+from brojax.risks import Mean, Outcomes, Regret, Risk, has_term, is_linear, without_regret
+from brojax.search import candidates
+from brojax.search.members import Solved
 from brojax.simulation.estimators import Pathwise, as_estimator
 from brojax.simulation.kernel import Kernel
-from brojax.solver import candidates
-from brojax.solver.step import Region
+from brojax.solve.members import Members
 
 _MEMBERS, _KINDS = 128, 8
 _PARTS = 4  # Independent parts of a sample, whose scatter gives the errors.
@@ -51,7 +53,7 @@ def batches(problems: Iterable[tuple[Any, Problem]]) -> Iterator[dict[Any, Probl
     for name, problem in problems:
         constraint, start = as_constraint(problem.constraint), trees.as_decision(problem.start)
         leaves, structure = jax.tree.flatten((as_estimator(problem.simulate), constraint, start))
-        bounds = () if _is_interval(constraint, start) else jax.tree.leaves(constraint)
+        bounds = () if type(constraint) is Box else jax.tree.leaves(constraint)
         kind = structure, tuple(map(np.shape, leaves)), *(np.asarray(b).tobytes() for b in bounds)
         waiting.setdefault(kind, {})[name] = problem
         if len(waiting[kind]) == _MEMBERS:
@@ -72,12 +74,11 @@ class Batch:
         first, self.count, self.known = problems[0], len(problems), manner.known
         like, constraint = trees.as_decision(first.start), as_constraint(first.constraint)
         constraint._check(like)
-        self.box = None
-        if isinstance(constraint, Box) and _is_interval(constraint, like):
-            boxes = [as_constraint(own.constraint)._bounds(like) for own in problems]
-            self.box = np.array(boxes, float)
-            constraint = Box(integer=constraint.integer)
         self.region = Region(Host(), constraint, like)
+        for own in problems[1:] if type(constraint) is Box else ():
+            as_constraint(own.constraint)._check(like)
+        ends = [as_constraint(own.constraint)._bounds(like) for own in problems]
+        self.bounds = np.array(ends, float).swapaxes(0, 1)
         simulators = [as_estimator(own.simulate).simulate for own in problems]
         simulators += simulators[:1] * (_MEMBERS - self.count)
         self.draws = _stacked(
@@ -97,10 +98,15 @@ class Batch:
             [trees.ravel(trees.as_decision(own.start), np) for own in problems], float
         )
         with Host().context():
+            regions = (self._region(np.array(n)) for n in range(self.count))
             self.start = np.array(
-                [candidates.rounded(self.region, self.region.project(x)) for x in starts]
+                [
+                    candidates.rounded(own, own.project(x))
+                    for own, x in zip(regions, starts, strict=True)
+                ]
             )
-        self._scale(starts)
+        self._scale(self.start)
+        self.budget = manner.budget
 
         self.pool = jax.tree.leaves(self.draws)[0].shape[1]
         # A simulator with no noise is cheap, and its draws are the only source of error.
@@ -114,13 +120,15 @@ class Batch:
             2 ** int(np.log2(max(lanes // self.scenarios, 1))) if self.kernel.traits.random else 1
         )
         self.noisy = runs > 1
-        if not self.known:  # A search stops at a share of its gain, so it needs a good start.
-            for _ in range(2):
+        if not self.known:  # A compass needs a good start, and strides on the scale of the answer.
+            for _ in range(2 - smooth):
                 self.start = self.plug_in()
                 self._scale(self.start)
         everything = self._members(self.draws, 1 if self.known else min(runs, 8), 0)
         with Host().context():
-            table = self._crowd(Mean()).table(everything, self.start, np.arange(self.count), True)
+            table = Members(self.kernel, self.region, Mean(), shared=True).table(
+                everything, self.start
+            )
         parts = table[..., 0].reshape(self.count, _PARTS, -1)
         self.order = np.argsort(parts) + np.arange(0, self.pool, parts.shape[-1])[:, None]
 
@@ -161,23 +169,29 @@ class Batch:
             sizes = np.where(x != 0, np.abs(x), sizes)
         self.lengths = np.where(sizes > 0, sizes / 8, 1)
 
-    def _members(self, draws: Any, runs: int, seed: int) -> Members:
+    def _members(self, draws: Any, runs: int, seed: int) -> FixedSample:
         rows, scenarios = jax.tree.leaves(draws)[0].shape[:2]
-        owner = np.arange(rows) // (rows // self.count)
-        thetas = np.broadcast_to(owner[:, None].astype(np.int32), (rows, scenarios)), draws
-        return Members(thetas, runs, seed, None if self.box is None else self.box[owner])
+        owner = np.arange(rows, dtype=np.int32) // (rows // self.count)
+        return FixedSample((np.broadcast_to(owner[:, None], (rows, scenarios)), draws), runs, seed)
 
-    def _best_fits(self, seed: int, copies: int = 1) -> Members:
+    def _region(self, owner: np.ndarray) -> Region:
+        """With the bounds of each of these problems."""
+        return self.region if self.region.curved else self.region.within(*self.bounds[:, owner])
+
+    def _best_fits(self, seed: int, copies: int = 1) -> FixedSample:
         fits = jax.tree.map(lambda leaf: leaf.repeat(copies, 0), self.fits)
         return self._members(
             fits, self.scenarios * self.runs // 2 if self.kernel.traits.random else 1, seed
         )
 
-    def _sample(self, risk: Risk, parts: int, seed: int, size: int = 0) -> Members:
+    def _sample(self, risk: Risk, parts: int, seed: int, size: int = 0) -> FixedSample:
         """Draws at even ranks of their cost, as one member for each problem or for each part."""
         size, runs = size or self.scenarios, self.runs
         if has_term(risk, Outcomes):
             size, runs = 4 * size * runs, 1
+        elif is_linear(risk):  # A mean gains nothing from a second run of the same draw.
+            more = min(runs, max(self.pool // size, 1))
+            size, runs = size * more, runs // more
         places = (np.arange(size // _PARTS) + (np.arange(_PARTS)[:, None] + 0.5) / _PARTS) / size
         chosen = np.take_along_axis(self.order, (places * self.pool).astype(int)[None], 2)
         owner = np.arange(self.count).repeat(parts)[:, None]
@@ -185,41 +199,51 @@ class Batch:
             trees.take(self.draws, (owner, chosen.reshape(len(owner), -1))), runs, seed
         )
 
-    def _crowd(self, risk: Risk, shared: bool | None = None) -> Crowd:
-        crowd = Crowd(self.kernel, self.region, risk, apart=True)
-        crowd.shared = self.noisy and (crowd.shared if shared is None else shared)
+    def _solver(self, sample: FixedSample, risk: Risk, shared: bool | None = None) -> Members:
+        region = self._region(sample.thetas[0][:, 0])
+        solver = Members(
+            self.kernel, region, risk, shared=shared if self.noisy or shared else False
+        )
         if self.noisy:  # Finer strides, and diagonal ones, would only follow the noise.
-            crowd.moves, crowd.finest = crowd.moves[: 2 * self.kernel.dimension], 1 / 4
-        return crowd
+            solver.moves, solver.finest = solver.moves[: 2 * self.kernel.dimension], 1 / 4
+        return solver
 
-    def _each(self, members: Members, values: np.ndarray) -> np.ndarray:
-        return values.repeat(members.shape[0] // self.count, 0)
+    def _each(self, sample: FixedSample, values: np.ndarray) -> np.ndarray:
+        return values.repeat(sample.shape[0] // self.count, 0)
 
-    def _posed(self, members: Members, risk: Risk, x: np.ndarray) -> tuple[Members, Crowd]:
+    def _descend(self, solver: Members, sample: FixedSample, x: np.ndarray, runs: Any) -> Solved:
+        """With at most so many runs for each member."""
+        most = runs and max(runs // (sample.shape[1] * sample.runs), 1)
+        return solver.solve(
+            sample, self._each(sample, x), self._each(sample, self.lengths), np.inf, most
+        )
+
+    def _posed(self, sample: FixedSample, risk: Risk, x: np.ndarray) -> tuple[FixedSample, Members]:
         """Under `Regret`, each scenario's least cost is found first, on the same noise."""
         if not has_term(risk, Regret):
-            return members, self._crowd(risk)
-        draws = jax.tree.map(lambda leaf: leaf.reshape(-1, 1, *leaf.shape[2:]), members.thetas[1])
-        alone = self._members(draws, members.runs, members.seed)._replace(siblings=members.shape[1])
-        crowd = self._crowd(Mean(), shared=True)
-        best = crowd.solve(alone, self._each(alone, x), self._each(alone, self.lengths), np.inf).x
-        least = crowd.score(alone, best)[:, 0].reshape(members.shape)
-        posed = self._crowd(without_regret(risk), shared=True)
-        posed.spent = crowd.spent
-        return members._replace(offsets=least), posed
+            return sample, self._solver(sample, risk)
+        members, scenarios = sample.shape
+        draws = jax.tree.map(lambda leaf: leaf.reshape(-1, 1, *leaf.shape[2:]), sample.thetas[1])
+        alone = self._members(draws, sample.runs, sample.seed)
+        alone = alone._replace(streams=np.arange(members).repeat(scenarios))
+        first = self._solver(alone, Mean(), shared=True)
+        solved = self._descend(first, alone, x, self.budget and self.budget // 2 // scenarios)
+        solver = self._solver(sample, without_regret(risk), shared=True)
+        solver.spent = first.spent
+        return sample._replace(offsets=solved.values[:, 0].reshape(sample.shape)), solver
 
-    def _solve(self, members: Members, risk: Risk, start: np.ndarray) -> np.ndarray:
+    def _solve(self, sample: FixedSample, risk: Risk, start: np.ndarray) -> np.ndarray:
         with Host().context():
-            members, crowd = self._posed(members, risk, start)
-            starts, lengths = (self._each(members, each) for each in (start, self.lengths))
-            solved = crowd.solve(members, starts, lengths, np.inf)
-        self.spent, self.settled = crowd.spent // self.count, solved.settled
+            sample, solver = self._posed(sample, risk, start)
+            runs = self.budget and self.budget // (1 + has_term(risk, Regret))
+            solved = self._descend(solver, sample, start, runs)
+        self.spent, self.settled = int(solver.spent) // self.count, solved.settled
         return solved.x
 
-    def _risks(self, members: Members, risk: Risk, x: np.ndarray) -> np.ndarray:
+    def _risks(self, sample: FixedSample, risk: Risk, x: np.ndarray) -> np.ndarray:
         with Host().context():
-            members, crowd = self._posed(members, risk, x)
-            return crowd.score(members, self._each(members, x))[:, 0]
+            sample, solver = self._posed(sample, risk, x)
+            return solver.score(sample, self._each(sample, x))
 
 
 def _few_draws(key: jax.Array, problem: Problem) -> Any:
@@ -227,13 +251,8 @@ def _few_draws(key: jax.Array, problem: Problem) -> Any:
     return dataclasses.replace(problem, nuts_options=options).infer(key).sample(key, FEW_DRAWS)
 
 
-def _is_interval(constraint: Any, start: Any) -> bool:
-    """Only a single number may have other bounds in each member."""
-    return type(constraint) is Box and trees.size(start) == 1
-
-
 def _stacked(parts: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: np.array(leaves, jnp.result_type(leaves[0])), *parts)
+    return jax.tree.map(lambda *leaves: np.array(leaves, jnp.result_type(*leaves)), *parts)
 
 
 def _member(simulators: Any, key: jax.Array, x: jax.Array, theta: tuple[jax.Array, Any]) -> Any:

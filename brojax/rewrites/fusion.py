@@ -126,6 +126,7 @@ class _Loop:
         self.total, self.axis, self.kept_whole = total, axis, kept_whole
         self.known: dict[Any, _Entry] = {}
         self.entries: list[_Entry] = []
+        self.scaled: list[_Entry] = []  # Running sums that are divided by a constant.
         self.lead: int | None = None  # How many steps the running totals take before the sum.
         [summed] = total.inputs
         self.length, lengths = summed.aval.shape[axis], enumerate(summed.aval.shape)
@@ -199,7 +200,9 @@ class _Loop:
         dtypes = {s.aval.dtype.name for s in (term.op.inputs if term.op else []) + op.outputs}
         if scaled and len(moving) == 1 and dtypes in ({"float32"}, {"float64"}):
             total = self._running_sum(op, moving[0])
-            return self._add(_Entry(term.op, [total if e.moves else e for e in term.inputs]))
+            entry = self._add(_Entry(term.op, [total if e.moves else e for e in term.inputs]))
+            self.scaled += [entry] * (term.kind is primitives.div_p)
+            return entry
         return self._add(_Entry(op, [term]))
 
     def run(self) -> Any:
@@ -216,11 +219,16 @@ class _Loop:
                 first, count = jaxprs.scan_layout(entry.op.equation)
                 carries[number] = [slot.value for slot in entry.op.inputs[first : first + count]]
 
+        # A division in the loop would cost more than all the rest of a step.
+        inverses = {entry: 1 / fixed[entry.inputs[1]] for entry in self.scaled}
+
         def step(state: Any, inputs: Any) -> tuple[Any, None]:
             (totals, before), (counted, row), after = state, inputs, {}
             now = fixed | {self.entries[number]: value for number, value in row.items()}
             for number, entry in enumerate(self.entries):
-                if entry.op:
+                if entry in inverses:
+                    now[entry] = now[entry.inputs[0]] * inverses[entry]
+                elif entry.op:
                     now[entry] = _advance(entry, [now[e] for e in entry.inputs], before.get(number))
                 if number in before:
                     after[number] = (

@@ -27,6 +27,7 @@ class Pathwise(Node):
 
     simulate: Simulator
     outputs: tuple[str, ...] = static(default=("cost",), init=False)
+    calls: int = static(default=1, init=False)  # Of the user's simulator, in one of `simulate`.
 
     def __post_init__(self) -> None:
         self._set(simulate=trees.as_function(self.simulate, "simulate"))
@@ -247,7 +248,7 @@ class Differences(Pathwise):
         return self._replace(apart=single)
 
     def _cost_only(self) -> Pathwise:
-        return Pathwise(self.simulate)._replace(outputs=self.outputs)
+        return Pathwise(self.simulate)._replace(outputs=self.outputs, calls=self.calls)
 
     def _simulations(self, dimension: int) -> int:
         return 1 + 2 * (dimension if self.apart else min(dimension, PROBED))
@@ -255,6 +256,13 @@ class Differences(Pathwise):
     def _traits(self, key: jax.Array, x: PyTree, theta: PyTree) -> Traits:
         traits = program.inspect(self._cost_only(), key, x, theta)
         return traits._replace(continuous=True, differentiable=True, forward=trees.size(x) <= 64)
+
+
+def with_differences(estimator: Pathwise) -> Differences:
+    """The same simulator and outputs, with `Differences` for their gradient."""
+    return Differences(estimator.simulate)._replace(
+        outputs=estimator.outputs, calls=estimator.calls
+    )
 
 
 def as_estimator(simulate: Simulator) -> Pathwise:

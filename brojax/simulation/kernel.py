@@ -1,7 +1,8 @@
-"""The one compiled program for a simulator: costs and gradients for a flat tile of runs.
+"""The compiled program for a simulator: costs and gradients for a tile of runs.
 
-Each lane of a tile has its own decision, θ and place in the noise. So the tile's shape owes nothing
-to the budget, the risk or the task, and solving, checking and evaluating share one compilation.
+Each row of a tile has its own decision and place in the noise, and a strip of scenarios that share
+that noise, so it is drawn once for them all. A strip of one serves independent noise. Neither shape
+owes anything to the budget, the risk or the task, so solving, checking and evaluating share them.
 """
 
 import collections
@@ -13,8 +14,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 from jax.sharding import Mesh
 
 from brojax import trees
@@ -22,6 +23,7 @@ from brojax.arrays import Array, Host, digest, namespace
 from brojax.compiled import program_for
 from brojax.rewrites.spread import Place, spread
 from brojax.simulation import program
+from brojax.simulation.cells import Cells, Layout, Table, advanced, pooled_sums
 from brojax.simulation.devices import dealt
 from brojax.simulation.estimators import Differences, Pathwise
 from brojax.simulation.grid import tile_limit
@@ -30,15 +32,10 @@ from brojax.trees import PyTree
 _TILE_WORK = 2**22  # Elements computed by one call: a millisecond or so, which hides its overhead.
 _BLOCK = 2**16  # The most inputs that a thread prepares at once, if a tile has fewer.
 _CHEAP_WORK = 2**27  # And by the runs that nobody waits for.
-
-
-class Lanes(NamedTuple):
-    """Runs on a leading axis. `points` may be one raveled decision for them all."""
-
-    cell: Array  # Which sum each run is added to, in rising order.
-    points: Array
-    thetas: PyTree
-    place: Place
+_STRIP = 64  # Scenarios that leave noise a small part of the work, and pad small samples little.
+_WIDER = 4  # The factor on that for a sample so large that a further compilation pays.
+_LARGE = 2**20
+_SHARES = 128  # In a trace, a tile is at most this share of the budget, so padding stays small.
 
 
 class Fault(NamedTuple):
@@ -56,10 +53,14 @@ class Kernel:
         like, theta: Shaped like a decision, and like one θ.
         fixed: Coordinates that cannot move. Their slopes count as zero, even if they are infinite.
         others: The task's other inputs. If any is traced, so is the work.
+        budget: The most simulations that will be asked of it.
 
     Attributes:
         xp: The namespace that its callers compute in.
+        cost: The simulations in one run of a cell's scenario.
         cheap: How many runs take well under a second. Defaults spend more only with a reason.
+        strip: The scenarios in a strip that is longer than one.
+        fewest: The scenarios that make such a strip worth while.
         fault: On the host, the first run at fault in the latest sum.
     """
 
@@ -74,9 +75,10 @@ class Kernel:
         *,
         gradient: bool = True,
         fixed: Array = None,
+        budget: int = 2**31,
     ) -> None:
         self.estimator, self.like, self.mesh, self.gradient = estimator, like, mesh, gradient
-        self.key, self.theta = key, theta
+        self.key, self.theta, self.budget = key, theta, budget
         traits = estimator._traits(key, like, self.theta)
         self.fixed = (
             fixed if fixed is not None and (trees.is_traced(fixed) or fixed.any()) else None
@@ -88,18 +90,34 @@ class Kernel:
         self.words = self.xp.asarray(jax.random.key_data(key))
         self.generator = jax.random.key_impl(key)
         self.dimension, self.dtype = trees.size(like), trees.dtype_of(like)
-        self.cost = estimator._simulations(self.dimension) if gradient else 1
+        self.cost = estimator.calls * (estimator._simulations(self.dimension) if gradient else 1)
         self.cheap = min(max(_CHEAP_WORK // traits.work, 2**16), 2_000_000)
         self.fault: Fault | None = None
 
         # A large decision pays for gradients only if they are wanted.
         self.differentiated = gradient or (traits.differentiable and self.dimension <= 64)
-        tile = tile_limit(traits, self.dimension)
-        if jax.default_backend() == "cpu":
-            tile = min(tile, max(_TILE_WORK // traits.work, 64), 1024 if self.xp.traced else 4096)
-        self.tile = 2 ** (tile.bit_length() - 1) * (mesh.size if mesh else 1)
+        self.strip = min(_STRIP, self._tile(1)) if traits.random else 1
+        # On a CPU, a strip that is mostly empty still beats drawing the noise again.
+        self.fewest = 8 if jax.default_backend() == "cpu" else max(self.strip // 2, 8)
         self.outputs = slice(len(estimator.outputs))
-        self._executable: Any = None
+        self._executables: dict[int, Any] = {}
+
+    def strip_for(self, scenarios: Any, runs: Any) -> int:
+        """The strip for so many scenarios that share their noise, in a sample of so many runs."""
+        wide = _WIDER * _STRIP
+        large = not self.xp.traced and runs >= _LARGE and scenarios >= 4 * wide
+        return (
+            wide if large and self.strip == _STRIP and self._tile(wide) >= 16 * wide else self.strip
+        )
+
+    def _tile(self, strip: int) -> int:
+        """Its lanes. Those of a strip skip the work of drawing noise, so more of them fit."""
+        tile = tile_limit(self.traits, self.dimension)
+        if jax.default_backend() == "cpu":
+            tile = min(
+                tile, min(max(_TILE_WORK // self.traits.work, 64), 4096) * max(strip // 16, 1)
+            )
+        return 2 ** (tile.bit_length() - 1)
 
     def only(self, output: int) -> "Kernel":
         """The same program, for one of its outputs."""
@@ -107,15 +125,8 @@ class Kernel:
         kernel.outputs = slice(output, output + 1)
         return kernel
 
-    def sums(
-        self,
-        cells: int,
-        count: Any,
-        seed: Any,
-        lanes: Callable[[Array], Lanes],
-        width: Array = None,
-    ) -> Array:
-        """Make runs 0 to `count` − 1, and add up in each cell their outputs' rows, side by side.
+    def sums(self, cells: Cells, seed: Any, width: Array = None) -> Array:
+        """For each cell, scenario and output, the sum of its runs' rows.
 
         Args:
             seed: Different seeds give independent noise.
@@ -124,66 +135,12 @@ class Kernel:
         xp, estimator = self.xp, self.estimator
         if width is not None and isinstance(estimator, Differences):
             estimator = estimator._replace(width=trees.unravel(self.like, width))
-        words = self.words ^ digest(xp, seed, xp.arange(self.words.size))
-        columns = estimator._columns(self.dimension) if self.gradient else 1
-        total = xp.zeros((cells, len(estimator.outputs[self.outputs]) * columns))
-
-        def wanted(rows: Array) -> Array:
-            rows = rows[:, self.outputs, :columns]
-            if self.fixed is not None:
-                rows = xp.where(xp.append(False, xp.resize(self.fixed, columns - 1)), 0, rows)
-            return rows.reshape(len(rows), -1)
-
-        def tiles(first: Any, most: int) -> tuple[Lanes, list[tuple[Any, ...]]]:
-            """Up to `most` runs, and the program's inputs for each tile of them."""
-            length = xp.room(xp.minimum(count - first, most), most)
-            own = lanes(xp.minimum(first + xp.arange(length), count - 1))
-            points = xp.broadcast_to(own.points.astype(self.dtype), (length, self.dimension))
-            arrays = points, own.thetas, own.place.stacked(xp, length)
-            if short := -length % self.tile:
-                arrays = trees.take(arrays, np.minimum(np.arange(length + short), length - 1))
-            parts = (
-                trees.take(arrays, np.s_[at : at + self.tile]) for at in range(0, length, self.tile)
-            )
-            return own._replace(points=points), [
-                (estimator, words, self.like, *part) for part in parts
-            ]
-
-        if xp.traced:
-
-            def add(state: tuple[Any, Array]) -> tuple[Any, Array]:
-                own, [inputs] = tiles(state[0], self.tile)
-                cell = jnp.where(state[0] + jnp.arange(self.tile) < count, own.cell, cells)
-                rows = wanted(self._program(inputs)(*inputs)).astype(total.dtype)
-                return state[0] + self.tile, state[1].at[cell].add(rows, mode="drop")
-
-            return xp.loop(lambda state: state[0] < count, add, (0, total))[1]
-
-        def run(first: int) -> tuple[Array, Array, Fault | None]:
-            with xp.context():
-                own, inputs = tiles(first, block)
-                rows = np.concatenate([np.asarray(self._executable(*each)) for each in inputs])
-                rows = wanted(rows[: count - first])
-                starts = np.flatnonzero(np.diff(own.cell, prepend=-1))
-                sums = np.add.reduceat(rows, starts, dtype=float)
-                return (
-                    own.cell[starts],
-                    sums,
-                    None if np.isfinite(sums).all() else self._blame(own, rows, columns),
-                )
-
-        if self._executable is None:
-            [inputs] = tiles(0, self.tile)[1]
-            self._executable = self._program(inputs).lower(*inputs).compile()
-        # Preparing lanes holds Python's lock, and costs less for several small tiles at once.
-        most = _BLOCK // (self.dimension + trees.size(self.theta) + len(Place._fields))
-        block = self.tile * max(min(int(count) // 8, most) // self.tile, 1)
-        self.fault, firsts = None, range(0, int(count), block)
-        alone = len(firsts) == 1 or self.traits.effects or self.mesh is not None
-        for cell, sums, fault in map(run, firsts) if alone else _on_all_cores(run, firsts):
-            total[cell] += sums
-            self.fault = self.fault or fault
-        return total
+        inputs = estimator, self.words ^ digest(xp, seed, xp.arange(self.words.size)), self.like
+        parts = map(np.shape, (cells.owner, cells.repeats, *cells.place))
+        shape = np.broadcast_shapes(cells.index.shape[:-1], *parts)
+        table = Table.of(xp, cells._replace(points=cells.points.astype(self.dtype)), shape)
+        sums = (self._in_trace if xp.traced else self._on_host)(inputs, cells.thetas, table)
+        return sums.reshape(*shape, *sums.shape[1:])
 
     def halves(self, rows: Array, runs: Any) -> Array:
         """Costs and gradients from sums over the two halves of `runs`, on the axis before last."""
@@ -193,26 +150,102 @@ class Kernel:
         others = self.xp.ratio(rows[..., 0], counts)[..., ::-1]
         return self.estimator._combine(self.xp, rows, others) * (2 / runs)
 
-    def _program(self, inputs: tuple[Any, ...]) -> Any:
+    @property
+    def _columns(self) -> int:
+        return self.estimator._columns(self.dimension) if self.gradient else 1
+
+    def _wanted(self, rows: Array) -> Array:
+        xp, rows = self.xp, rows[..., self.outputs, : self._columns]
+        if self.fixed is None:
+            return rows
+        return xp.where(xp.append(False, xp.resize(self.fixed, self._columns - 1)), 0, rows)
+
+    def _in_trace(self, inputs: Any, thetas: PyTree, table: Table) -> Array:
+        strip, devices = table.index.shape[1], self.mesh.size if self.mesh else 1
+        tile = self._tile(strip)
+        rows = min(tile // strip, 64 if strip == 1 else 8)
+
+        def blocks(members: int) -> int:
+            lanes = min(
+                tile, max(members, 4) * self.budget * min(strip, 4) // (self.cost * _SHARES)
+            )
+            return max(lanes // (rows * strip), 1) * devices
+
+        # Whatever the simulator closes over becomes an input, since members may differ in it.
+        first = np.zeros(rows, int)
+        lanes = table.points[first], trees.take(thetas, table.index[first]), table.places[first]
+        traced = jax.make_jaxpr(self._program((*inputs, *lanes), None))(*inputs, *lanes)
+
+        def block(own: tuple[list[Any], list[Any]], *lanes: Any) -> jax.Array:
+            run = core.jaxpr_as_fun(core.ClosedJaxpr(traced.jaxpr, own[0]))
+            return run(*own[1], *jax.tree.leaves(lanes))[0]
+
+        own = list(traced.consts), jax.tree.leaves(inputs)
+        layout = Layout(rows, blocks, self.mesh, pooled=not traced.effects)
+        return self._wanted(pooled_sums(block, layout, own, thetas, table))
+
+    def _on_host(self, inputs: Any, thetas: PyTree, table: Table) -> Array:
+        xp, strip, count = self.xp, table.index.shape[1], int(table.starts[-1])
+        tile = self._tile(strip) // strip * (self.mesh.size if self.mesh else 1)
+
+        def prepare(first: int, length: int) -> tuple[Array, tuple[Any, ...]]:
+            run = np.minimum(first + np.arange(length + -length % tile), count - 1)
+            cell = np.searchsorted(table.starts, run, "right") - 1
+            places = advanced(xp, table.places[cell], run - table.starts[cell])
+            lanes = table.points[table.owner[cell]], trees.take(thetas, table.index[cell]), places
+            return cell[:length], lanes
+
+        def run(first: int) -> tuple[Array, Array, Fault | None]:
+            with xp.context():
+                cell, lanes = prepare(first, min(count - first, block))
+                tiles = (trees.take(lanes, np.s_[n : n + tile]) for n in range(0, len(cell), tile))
+                rows = [np.asarray(self._executables[strip](*inputs, *own)) for own in tiles]
+                rows = self._wanted(np.concatenate(rows)[: len(cell)])
+                starts = np.flatnonzero(np.append(True, cell[1:] != cell[:-1]))
+                sums = np.add.reduceat(rows, starts, dtype=float)
+                return (
+                    cell[starts],
+                    sums,
+                    None if np.isfinite(sums).all() else self._blame(lanes, rows),
+                )
+
+        if count and strip not in self._executables:
+            arguments = *inputs, *prepare(0, 1)[1]
+            self._executables[strip] = (
+                self._program(arguments, self.mesh).lower(*arguments).compile()
+            )
+        # Preparing lanes holds Python's lock, and costs less for several small tiles at once.
+        most = _BLOCK // (self.dimension + strip * trees.size(self.theta) + len(Place._fields))
+        block = tile * max(min(count // 8, most) // tile, 1)
+        self.fault, firsts = None, range(0, count, block)
+        outputs = len(self.estimator.outputs[self.outputs])
+        total = np.zeros((len(table.owner), strip, outputs, self._columns))
+        alone = len(firsts) < 2 or self.traits.effects or self.mesh is not None
+        for cell, sums, fault in map(run, firsts) if alone else _on_all_cores(run, firsts):
+            total[cell] += sums
+            self.fault = self.fault or fault
+        return total
+
+    def _program(self, arguments: tuple[Any, ...], mesh: Mesh | None) -> Any:
         def build(differentiated: bool) -> Any:
             forward = self.traits.forward if differentiated else None
             return program_for(
-                _kernel, *inputs, generator=self.generator, forward=forward, mesh=self.mesh
+                _kernel, *arguments, generator=self.generator, forward=forward, mesh=mesh
             )
 
         if self.differentiated and not self.gradient:
             try:
-                build(True).trace(*inputs)
+                build(True).trace(*arguments)
             except (NotImplementedError, TypeError, ValueError):  # Costs need no derivative.
                 self.differentiated = False
         return build(self.differentiated)
 
-    def _blame(self, lanes: Lanes, rows: Array, columns: int) -> Fault | None:
-        bad = ~np.isfinite(rows).reshape(len(rows), -1, columns).all(1)
-        in_cost = bool(bad[:, 0].any())
-        lane = np.argmax(bad[:, 0] if in_cost else bad.any(1))
-        x = trees.unravel(self.like, lanes.points[lane])
-        return Fault(x, trees.take(lanes.thetas, lane), in_cost) if bad.any() else None
+    def _blame(self, lanes: tuple[Any, ...], rows: Array) -> Fault | None:
+        bad = ~np.isfinite(rows).all(2)
+        in_cost = bool(bad[..., 0].any())
+        row, scenario = np.divmod(np.argmax(bad[..., 0] if in_cost else bad.any(2)), bad.shape[1])
+        x = trees.unravel(self.like, lanes[0][row])
+        return Fault(x, trees.take(lanes[1], (row, scenario)), in_cost) if bad.any() else None
 
 
 def _kernel(
@@ -224,17 +257,22 @@ def _kernel(
     forward: bool | None,
     mesh: Mesh | None,
 ) -> jax.Array:
-    def row(key: jax.Array, point: jax.Array, theta: PyTree) -> jax.Array:
+    def one(key: jax.Array, point: jax.Array, theta: PyTree) -> jax.Array:
         if forward is None:
             run = program.accelerated(estimator.simulate)
             return estimator._plain(run(key, trees.unravel(like, point), theta), like)[:, None]
         return estimator._row(key, point, like, theta, forward)
 
+    def row(place: Place, point: jax.Array, thetas: PyTree) -> jax.Array:
+        run = functools.partial(spread, one, jax.random.wrap_key_data(words, impl=generator))
+        if len(jax.tree.leaves(thetas)[0]) == 1:  # An axis of one would only slow XLA down.
+            return run(place, point, trees.take(thetas, 0))[None]
+        return jax.vmap(run, (None, None, 0))(place, point, thetas)
+
     def tile(points: jax.Array, thetas: PyTree, places: jax.Array) -> jax.Array:
-        run = functools.partial(spread, row, jax.random.wrap_key_data(words, impl=generator))
-        if isinstance(estimator, Differences):  # Its lanes share x, and so its projected probes.
-            return jax.vmap(run, (0, None, 0))(Place(*places.T), points[0], thetas)
-        return jax.vmap(run)(Place(*places.T), points, thetas)
+        if isinstance(estimator, Differences):  # Its rows share x, and so its projected probes.
+            return jax.vmap(row, (0, None, 0))(Place(*places.T), points[0], thetas)
+        return jax.vmap(row)(Place(*places.T), points, thetas)
 
     return dealt(tile, mesh)(*lanes)
 

@@ -14,7 +14,7 @@ from brojax.simulation import kernel
 DRAWS = np.random.default_rng(0).normal(3, 1, 5000)
 
 
-def test_solving_checking_and_scoring_share_one_compilation(key, compilations):
+def test_solving_checking_and_scoring_share_their_compilations(key, compilations):
     def cost(key, x, theta):
         return (x - theta - jax.random.normal(key)) ** 2
 
@@ -24,7 +24,7 @@ def test_solving_checking_and_scoring_share_one_compilation(key, compilations):
             result = bx.minimize(key, cost, 1.0, DRAWS, risk, bx.Box(0, 9), budget=budget)
             bx.evaluate(key, cost, result.x, DRAWS, risk, budget=budget)
         assert bx.check_gradient(key, cost, 2.0, theta)
-    assert names.count("jit(kernel)") == 1
+    assert names.count("jit(kernel)") == 2  # For shared noise, and for independent.
 
 
 def test_threads_change_no_result(key, monkeypatch):

@@ -1,0 +1,161 @@
+"""Scoring decisions on replicates of the jackknifed nested estimator, with intervals."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from brojax import labels, trees
+from brojax.arrays import Array, student
+from brojax.checks import faults
+from brojax.constraints import ConstraintLike, as_constraint
+from brojax.estimation.measure import Measure, Measurement, Request
+from brojax.limits import Limit, as_sides
+from brojax.posterior import Posterior
+from brojax.results import DOUBTS, Doubt, Estimate
+from brojax.risks import Outcomes, Regret, RiskLike, WorstCase, as_risk, has_term
+from brojax.search.sizes import LARGEST
+from brojax.simulation.devices import Devices, as_mesh
+from brojax.simulation.estimators import as_estimator
+from brojax.simulation.kernel import Kernel
+from brojax.simulation.program import Simulator
+from brojax.solve.driver import drive
+from brojax.solve.regret import hindsight
+from brojax.trees import PyTree
+
+_TRIAL = 16  # One run in this many goes to choosing the plan.
+
+
+def score(
+    key: jax.Array,
+    simulate: Simulator,
+    decisions: list[PyTree],
+    posterior: Any,
+    risk: RiskLike,
+    budget: int | None,
+    shared_noise: bool | None = None,
+    devices: Devices = None,
+    gradient: bool = False,
+    output: str = "cost",
+    constraint: ConstraintLike = None,
+    limits: Mapping[str, Limit] | None = None,
+    starts: int = 1,
+) -> tuple[list[Estimate], list[Estimate]]:
+    """Each decision's risk, or its gradient, and its difference from the decision before."""
+    key, estimator = trees.as_key(key), as_estimator(simulate)._replace(outputs=(output,))
+    posterior, risk, posed = Posterior._of(posterior), as_risk(risk), None
+    decisions = [trees.as_decision(x) for x in decisions]
+    if any(map(labels.is_labelled, jax.tree.leaves(decisions, labels.is_labelled))):
+        decisions = [labels.alike(x, decisions[-1]) for x in decisions]
+    if len({str(jax.tree.map(np.shape, labels.bare(x))) for x in decisions}) > 1:
+        raise ValueError("Decisions to be compared must have the same shape.")
+    posterior._doubts(4)
+    if has_term(risk, Regret):
+        if gradient or output != "cost":
+            raise ValueError("Regret has no gradient here, and is of no output but the cost.")
+        budget, sides = budget and trees.as_count(budget, "budget"), as_sides(limits)
+        estimator = estimator._replace(outputs=(output, *(side.name for side in sides)))
+        inputs = decisions[-1], posterior, risk, as_constraint(constraint), budget, sides
+        posed = hindsight(key, estimator, *inputs, trees.as_count(starts, "starts", most=1000))
+        estimator, posterior, risk = posed[:3]
+        estimator = estimator._replace(outputs=estimator.outputs[:1])
+        budget = budget and budget - (budget // 2 if trees.is_traced(posed.spent) else posed.spent)
+        if not trees.is_traced(posed.doubts) and posed.doubts:
+            warnings.warn(DOUBTS[Doubt.HINDSIGHT], stacklevel=3)
+    estimator = estimator._for(has_term(risk, Outcomes)) if gradient else estimator._cost_only()
+    like, others = decisions[0], (posterior, risk, decisions)
+    theta, mesh = posterior._shape(), as_mesh(devices)
+    kernel = Kernel(estimator, key, like, theta, mesh, others, gradient=gradient)
+    xp, per_run = kernel.xp, kernel.cost * len(decisions)
+    if budget is None:
+        every_draw = 144 * (posterior.size or 0) if has_term(risk, WorstCase) else 0
+        budget = max(kernel.cheap, every_draw) * per_run
+    kernel.budget = trees.as_count(budget, "budget", 128 * per_run)
+
+    with xp.context():
+        runs = kernel.budget // per_run
+        replicates = min(max(runs // 2048, 8), 32)
+        # One decision's tail need not be another's.
+        measure = Measure(
+            kernel, posterior, risk, (), runs, shared_noise, replicates, len(decisions) == 1
+        )
+        points = xp.real(xp.stack([trees.ravel(x, xp) for x in decisions]))
+        rounds = Rounds(measure, points, runs)
+        tally = drive(xp, rounds, measure, (rounds.init(), measure.init(2**30)))[0]
+        value, deviations, biases = (
+            xp.concatenate([own, xp.diff(own, axis=0)]) for own in tally.means
+        )
+        error = xp.hypot(xp.norm(deviations, 1), biases)
+        critical = student(tally.replicates - 1, replicates, xp)
+        # A difference between two decisions has the rounding of what it is between.
+        distinct = xp.append(xp.ones(len(points)), xp.diff(points, axis=0).any(1))
+        size = xp.abs(value).max(0) * distinct[:, None]
+        reach = critical * error + 4 * measure.terms.eps * size
+        ends = xp.stack([value, value - reach, value + reach], 1).astype(kernel.dtype)
+
+    def estimate(rows: Array) -> Estimate:
+        parts = [trees.unravel(like, row[1:]) if gradient else row[0] for row in rows]
+        value, low, high = jax.device_put(parts)
+        found = Estimate(value, low, high, tally.spent if xp.traced else int(tally.spent))
+        return posed.widened(found) if posed else found
+
+    estimates = [estimate(rows) for rows in ends]
+    return estimates[: len(decisions)], estimates[len(decisions) :]
+
+
+class Tally(NamedTuple):
+    """Means over rounds, weighted by their runs."""
+
+    turn: Any
+    spent: Any
+    runs: Any
+    means: tuple[Array, ...]  # For each decision: its estimate, deviations and bias.
+    replicates: Any
+    guide: Measurement
+
+
+class Rounds:
+    """A search that only measures. Its first round only plans, so no choice favours a value."""
+
+    def __init__(self, measure: Measure, points: Array, runs: int) -> None:
+        self.kernel, self.terms, self.xp = measure.kernel, measure.terms, measure.xp
+        self.points, self.runs = points, runs
+
+    def init(self) -> Tally:
+        found = self.terms.blank.statistics
+        means = tuple(self.xp.repeat(own, len(self.points), 0) for own in found[:3])
+        return Tally(0, 0, 0, means, 2, self.terms.blank)
+
+    def running(self, tally: Tally) -> Array:
+        number, left = self.xp.divmod(tally.turn, len(self.points)), self._left(tally)
+        worthwhile = (number[0] < 2) | (left > min(self.runs, LARGEST) // 4)
+        return (number[1] > 0) | worthwhile & (left >= self.terms.least)
+
+    def ask(self, tally: Tally) -> Request:
+        xp, found, at = self.xp, tally.guide.statistics, tally.turn % len(self.points)
+        runs = xp.where(
+            tally.turn > 0, xp.minimum(self._left(tally), LARGEST), min(self.runs // _TRIAL, 2**16)
+        )
+        wanted = np.arange(found.estimate.shape[1]) >= self.kernel.gradient
+        metric = xp.ratio(wanted, (found.deviations**2).sum(1))
+        return Request(self.points[at], xp.maximum(runs, 1) * (at == 0), tally.guide, metric)
+
+    def tell(self, tally: Tally, measured: Measurement) -> Tally:
+        xp, count, (found, plan, simulations) = self.xp, len(self.points), measured
+        number, at = xp.divmod(tally.turn, count)
+        if not xp.traced and np.isnan(found.estimate[0, 0]):
+            where = trees.unravel(self.kernel.like, self.points[at])
+            raise faults.explain(self.kernel.estimator, self.kernel.fault, where)
+        runs = xp.where(at == 0, tally.runs * (number > 1) + plan.size, tally.runs)
+        weight = plan.size / runs
+        means = tuple(
+            xp.put(old, at, (1 - weight) * old[at] + weight * new[0])
+            for old, new in zip(tally.means, found[:3], strict=True)
+        )
+        replicates = xp.maximum(tally.replicates * (number > 1), plan.replicates)
+        return Tally(tally.turn + 1, tally.spent + simulations, runs, means, replicates, measured)
+
+    def _left(self, tally: Tally) -> Any:
+        return self.runs + tally.spent // -(self.terms.cost * len(self.points))

@@ -1,1 +1,0 @@
-"""Judging given decisions on fresh samples."""

@@ -1,0 +1,140 @@
+"""A risk of scenarios that have unequal masses, and its weight on each.
+
+Mean, CVaR, VaR and the worst case are spectral: with the scenarios sorted, each weighs what a
+function of cumulative mass gains across it. That needs no compiling. Any other risk is called on
+a vector of fixed length, in which scenarios are repeated according to their masses.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy import special
+
+from brojax.arrays import Array, Host
+from brojax.compiled import compiled
+from brojax.risks import CVaR, Mean, MeanVariance, Risk, VaR, WorstCase
+
+LONGEST = 4096  # The length of the vector that a user's risk is called on.
+_SPECTRAL = Mean, CVaR, VaR, WorstCase
+RANKS = special.ndtr(np.r_[-np.inf, np.linspace(-4.5, 4.5, 181), np.inf])
+
+
+class Draws(NamedTuple):
+    """How many draws a posterior has, if it is made of them, and how many they are worth."""
+
+    size: int | None = None
+    effective: Any = None  # If they have weights.
+
+
+def ranking(xp: Host, risk: Risk, values: Array) -> Array:
+    """The indices that sort each row, if the risk needs them."""
+    ranked = any(type(term) in (CVaR, VaR) for _, term in risk._terms())
+    return xp.argsort(values, -1) if ranked else None
+
+
+def is_spectral(risk: Risk) -> bool:
+    """Whether the weights depend on the scenarios' order alone."""
+    return all(type(term) in _SPECTRAL for _, term in risk._terms())
+
+
+def is_custom(risk: Risk) -> bool:
+    """Whether a term is a user's function or subclass."""
+    return any(type(term) not in (*_SPECTRAL, MeanVariance) for _, term in risk._terms())
+
+
+def weigh(
+    xp: Host, risk: Risk, values: Array, order: Array, masses: Array, band: Any, draws: Draws
+) -> tuple[Array, Array]:
+    """Each row's risk, and its derivative in each value.
+
+    Args:
+        order: The rows' `ranking`.
+        masses: Each row sums to one.
+        band: The width, in normal scores, over which VaR is smoothed. Zero gives the quantile.
+    """
+    origin = values[..., 0]  # Sums of deviations lose less to rounding.
+    away, masses = values - origin[..., None], xp.broadcast_to(masses, values.shape)
+    total: Array = 0.0
+    weights: Array = 0.0
+    for factor, term in risk._terms():
+        further: Array = 0.0
+        if type(term) is Mean:
+            own = masses
+        elif type(term) is MeanVariance:
+            a, count = (
+                xp.where(term.a >= 0, term.a, np.nan),
+                draws.size if draws.effective is None else draws.effective,
+            )
+            a = a if count is None else a * xp.ratio(count, count - 1)
+            centred = away - xp.dot(masses, away)[..., None]
+            own, further = masses * (1 + 2 * a * centred), -a * xp.dot(masses, centred**2)
+        elif type(term) is WorstCase:
+            worst = xp.argmax(xp.where(masses > 0, away, -np.inf), -1)[..., None]
+            own = xp.real(xp.arange(masses.shape[-1]) == worst)
+        elif type(term) in _SPECTRAL:
+            count = masses.shape[-1]
+            index = order + np.arange(0, masses.size, count).reshape(*masses.shape[:-1], 1)
+            edges = xp.cumsum(masses.ravel()[index], -1)
+            gained = _cumulative(xp, term, edges / edges[..., -1:], band, draws.size)
+            gains = xp.concatenate([gained[..., :1], gained[..., 1:] - gained[..., :-1]], -1)
+            own = xp.put(xp.zeros(masses.size), index, gains).reshape(masses.shape)
+        else:  # Equal draws are each seen once, and weights need a finer grain.
+            length = min(draws.size or LONGEST, LONGEST) if draws.effective is None else LONGEST
+            value, own = _resampled(xp, term, values, masses, length)
+            total, weights = total + factor * value, weights + factor * own
+            continue
+        total, weights = (
+            total + factor * (origin + xp.dot(own, away) + further),
+            weights + factor * own,
+        )
+    return total, weights
+
+
+def profile(xp: Host, risk: Risk, ranks: Array = RANKS) -> Array:
+    """The share of the weight between successive ranks. A user's risk is taken for CVaR 0.9."""
+    weights: Array = 0.0
+    for factor, term in risk._terms():
+        if type(term) is MeanVariance:
+            term = Mean()
+        gained = _cumulative(
+            xp, term if is_spectral(term) else CVaR(0.9), xp.real(ranks + 0), 0.15, None
+        )
+        weights = weights + xp.abs(factor * xp.diff(gained))
+    return xp.ratio(weights, weights.sum())
+
+
+def _cumulative(xp: Host, term: Any, ranks: Array, band: Any, size: int | None) -> Array:
+    """The weight on the scenarios up to each rank, from 0 to 1."""
+    if type(term) is Mean:
+        return ranks
+    slack = 0.01 / (size or LONGEST)
+    if type(term) is WorstCase:
+        return xp.real(ranks >= 1 - 50 * slack)
+    alpha = xp.where((term.alpha >= 0) & (term.alpha < 1), term.alpha, np.nan)  # If it is traced.
+    if type(term) is CVaR:
+        return xp.maximum(1 - (1 - ranks) / (1 - alpha), 0)
+    # A normal kernel of fourth order (Wand and Schucany, 1990), whose bias is of order band⁴.
+    scores = xp.special.ndtri(xp.clip(ranks, 0, 1)) - xp.special.ndtri(xp.maximum(alpha, slack))
+    scores = xp.clip(scores / xp.maximum(band, 1e-6), -9, 9)
+    smooth = xp.special.ndtr(scores) + scores * xp.exp(-(scores**2) / 2) / (8 * np.pi) ** 0.5
+    return xp.where(band > 0, smooth, (ranks >= xp.maximum(alpha - slack, slack)) + 0 * alpha)
+
+
+def _resampled(
+    xp: Host, term: Risk, values: Array, masses: Array, length: int
+) -> tuple[Array, Array]:
+    def row(values: Array, masses: Array) -> Array:
+        ends = xp.whole(xp.round(xp.cumsum(masses) * length))
+        index = xp.searchsorted(ends, xp.arange(length), side="right")
+        value, slopes = _value_and_weights(term, values[xp.minimum(index, len(ends) - 1)])
+        gained = xp.cumsum(xp.append(0, xp.real(slopes)))[xp.minimum(ends, length)]
+        return xp.append(xp.real(value), xp.diff(gained, prepend=0))
+
+    both = xp.each(row, *(own.reshape(-1, own.shape[-1]) for own in (values, masses)))
+    return both[:, 0].reshape(values.shape[:-1]), both[:, 1:].reshape(values.shape)
+
+
+@compiled
+def _value_and_weights(risk: Risk, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return jax.value_and_grad(risk)(values)

@@ -1,0 +1,1 @@
+"""The searches: state machines that ask for points, and never call the simulator."""

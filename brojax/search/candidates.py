@@ -1,0 +1,133 @@
+"""Decisions to try: points spread over the set, and the whole numbers next to a point."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from brojax import trees
+from brojax.arrays import Array
+from brojax.estimation.scenarios import Source
+from brojax.region import Region
+
+_PAIRED = 24  # Only this many of the single moves are combined in pairs.
+_CUBE = 256  # The most points in the cube of leaps.
+_REPEATS = 2.0, 4.0, 16.0  # The last move is tried again at these lengths.
+
+
+def sizes(region: Region, x: Array) -> Array:
+    """A scale for each coordinate. Those that the set ties together may have to share one."""
+    xp, own = region.xp, region.separable | (x != 0) & (not region.curved)
+    found = xp.where(own, xp.abs(x), xp.rms(x))
+    return xp.where(found > 0, found, 1)
+
+
+def scattered(region: Region, source: Source, x: Array, count: int, scouting: bool) -> Array:
+    """A Latin hypercube over the set. Past a missing bound it thins out, on the scale of `x`.
+
+    Scouts reach much further, and every other one lies on the diagonal.
+    """
+    xp, rows, columns = region.xp, np.arange(count)[:, None], np.arange(x.size)
+    order = xp.argsort(source.uniform(rows, columns * (1 - scouting * (rows % 2)), 3), 0)
+    order = xp.where(scouting * (rows % 2), rows, order)
+    levels = (order + source.uniform(rows, columns, 4)) / count
+    low, high = map(xp.real, region.constraint._bounds(region.like))
+    odds, size = (levels / (1 - levels)) ** (1 + 2 * scouting), sizes(region, x)
+    points = x + size * (odds - 1 / odds) / 2
+    points = xp.where(xp.isfinite(low), low + xp.maximum(x - low, size) * odds, points)
+    points = xp.where(xp.isfinite(high), high - xp.maximum(high - x, size) * odds, points)
+    return region.project(xp.where(xp.isfinite(high - low), low + (high - low) * levels, points))
+
+
+def starts(region: Region, source: Source, x: Array, count: int, whole: bool = True) -> Array:
+    """`x`, and then points spread over the set, which are whole where they must be if asked."""
+    if count == 1:
+        return x[None]
+    others = scattered(region, source, x, count - 1, False)
+    return region.xp.concatenate([x[None], all_rounded(region, others, x) if whole else others])
+
+
+def all_rounded(region: Region, points: Array, fallback: Array) -> Array:
+    """Each point `rounded`, or else the fallback."""
+    xp = region.xp
+    points = xp.each(lambda x: rounded(region, x), points) if region.whole.any() else points
+    return xp.where(xp.isnan(points).any(1, keepdims=True), fallback, points)
+
+
+def rounded(region: Region, x: Array) -> Array:
+    """A point of the set near `x` that is whole where it must be, or NaN if none is found.
+
+    Under linear limits, coordinates are rounded one at a time, the clearest first, and the rest
+    make up for each.
+    """
+    xp, whole = region.xp, region.whole
+    if region.separable or not whole.any():
+        return xp.where(whole, xp.round(x), x)
+
+    def settle(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, done = state
+        next_one = xp.argmin(xp.where(whole & ~done, xp.nan_to_num(abs(x - xp.round(x))), np.inf))
+        chosen = xp.arange(x.size) == next_one
+        shifts = np.array([[0], [1], [-1], [2]]) * xp.where(x > xp.round(x), 1, -1)
+        tries = xp.where(chosen, xp.round(x) + shifts, x)
+        points = region.pinned(done | chosen, tries).project(tries)
+        return points[xp.argmin(xp.isnan(points).any(1))], done | chosen
+
+    return xp.loop(lambda state: (whole & ~state[1]).any(), settle, (x, xp.zeros(x.size, bool)))[0]
+
+
+def neighbour_count(region: Region, tied: bool) -> int:
+    """The most that `neighbours` gives."""
+    singles = 2 * int(region.whole.sum())
+    further = singles * (singles - 2) // 2 + len(_leaps(region, tied))
+    return singles + min(further, 128 if region.whole.all() else 24) + len(_REPEATS)
+
+
+def _leaps(region: Region, tied: bool) -> np.ndarray:
+    """Where limits tie a few whole numbers together, the best can be several steps along them."""
+    count = region.whole.size
+    if not (region.whole.all() and 1 < count <= 5 and (tied or not region.separable)):
+        return np.zeros((0, count))
+    reach = min(int(_CUBE ** (1 / count) - 1) // 2, 4)
+    moves = np.array([*itertools.product(range(-reach, reach + 1), repeat=count)], float)
+    return moves[np.sum(moves**2, 1) > 2]
+
+
+def neighbours(
+    region: Region, tied: bool, x: Array, last: Array, relaxed: Array
+) -> tuple[Array, Any]:
+    """The points of the set one step from `x` in one or two whole numbers, and how many they are.
+
+    Single moves come first, and then the rest, each by their nearness to the `relaxed` solution.
+
+    Args:
+        tied: Whether there are simulated limits.
+    """
+    xp, units = region.xp, np.eye(x.size)[region.whole]
+    singles = xp.asarray(np.concatenate([units, -units]))
+    blocked = xp.any((x + singles < region.shape.low) | (x + singles > region.shape.high), 1)
+    singles = singles[xp.argsort(xp.where(blocked, np.inf, singles @ (x - relaxed)))]
+    first, second = np.array([*itertools.combinations(range(min(len(singles), _PAIRED)), 2)]).T
+    pairs = xp.concatenate([singles[first] + singles[second], _leaps(region, tied)])
+    pairs = pairs[xp.argsort(xp.sum(pairs * (pairs + 2 * (x - relaxed)), 1))]
+    moves = xp.concatenate([np.outer(_REPEATS, region.whole) * last, singles, pairs])
+    points = region.pinned(region.whole, x + moves).project(x + moves)
+    unusable = xp.isnan(points).any(1) | (moves == 0).all(1)
+    points, room = points[xp.argsort(unusable, stable=True)], neighbour_count(region, tied)
+    return points[:room], xp.minimum(xp.sum(~unusable), room)
+
+
+def check_lattice(region: Region) -> None:
+    """Refuse sets whose whole points a search among neighbours could not get around."""
+    if region.curved:
+        raise ValueError(
+            "Whole numbers combine with Box, Simplex and Linear, but not with Ball or a projection "
+            "function. Write that limit with Linear, or return it from the simulator for limits=."
+        )
+    if not trees.is_traced(region.shape[2:]):
+        for row in region.shape.rows[region.shape.floor == region.shape.ceiling]:
+            if region.whole[row != 0].all() and len(set(np.abs(row[row != 0]))) > 1:
+                raise ValueError(
+                    "An equality over whole numbers needs coefficients of one size, as in a sum. "
+                    "Make it a Linear with only high=, or only low=."
+                )

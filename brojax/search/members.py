@@ -1,0 +1,189 @@
+"""Searches for many members at once, each on a fixed sample. No member affects another's steps.
+
+A measurement is indexed by member and output, and has a value and then any gradient.
+"""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from brojax.arrays import Array
+from brojax.estimation.measure import Request
+from brojax.region import Region
+from brojax.search.sqp import SQP, Iterate
+
+RUNAWAY = 1e9  # First steps. A member that goes further has no minimum.
+_CLOSE = 3e-3  # A step that is this share of the way come, and of x, is the last.
+_SWEEPS = 48  # Of a compass. Its strides can then halve over all the digits of float32, and back.
+
+
+class Solved(NamedTuple):
+    """For each member, on its own sample."""
+
+    x: Array
+    values: Array  # Of each output.
+    gain: Array
+    promise: Array  # What further steps might add.
+    settled: Array  # Whether the search came to its end.
+    measurements: Array
+
+    @property
+    def unfinished(self) -> Any:
+        """Whether further steps might add over a tenth to the mean gain."""
+        return (self.promise.mean() > 0.1 * self.gain.mean()) & (self.gain.mean() > 0)
+
+    @property
+    def faulty(self) -> Any:
+        """Whether some member's start was NaN."""
+        return (self.gain != self.gain).any()
+
+
+class State(NamedTuple):
+    """What both searches carry."""
+
+    solved: Solved
+    wanted: Array  # Which members are measured next.
+    own: Any
+
+
+class MemberSearch:
+    """Stops after `most` measurements of a member, or `total` of them all.
+
+    Args:
+        region: Its bounds may have a row for each member.
+        bounds: What was taken off each output.
+        lengths: Of the first steps.
+    """
+
+    def __init__(
+        self, region: Region, bounds: Array, lengths: Array, most: int, total: Any
+    ) -> None:
+        self.region, self.xp, self.bounds = region, region.xp, bounds
+        self.lengths, self.most, self.total = lengths, most, total
+
+    def _first(self, x: Array, own: Any) -> State:
+        zeros = self.xp.zeros(len(x))
+        values = self.xp.zeros((len(x), len(self.bounds)))
+        return State(
+            Solved(x, values, zeros, zeros, zeros > 0, self.xp.whole(zeros)), zeros == 0, own
+        )
+
+    def running(self, state: State) -> Array:
+        solved = state.solved
+        affordable = solved.measurements.sum() + state.wanted.sum() <= self.total
+        going = ~solved.settled & (solved.measurements < self.most)
+        return going.any() & ~solved.faulty & (affordable | (solved.measurements == 0).all())
+
+
+class Descent(MemberSearch):
+    """SQP, until a step is small beside the way come and beside x itself."""
+
+    def init(self, x: Array) -> State:
+        self.sqp = SQP(self.region, self.bounds)
+        return self._first(x, self.sqp.init(x, lengths=self.lengths))
+
+    def ask(self, state: State) -> Request:
+        return Request(self.sqp.ask(state.own), active=state.wanted)
+
+    def tell(self, state: State, rows: Array) -> State:
+        return self.xp.among(
+            state.wanted, self._step, state, rows, self.lengths + 0 * state.solved.x
+        )
+
+    def _step(self, state: State, rows: Array, lengths: Array) -> State:
+        xp, old, solved = self.xp, state.own, state.solved
+        new: Iterate = self.sqp.tell(old, rows)
+        gain = solved.gain + (old.rows - new.rows)[:, 0, 0] * ~old.fresh
+        step, way = xp.abs(new.trial - new.x), xp.abs(new.x - new.start)
+        scale = xp.minimum(way, xp.maximum(xp.abs(new.x), _CLOSE * way))
+        # Each coordinate counts in the model's units, and in those of the first step.
+        small = [
+            xp.norm(xp.maximum(step - 2 * self.sqp.resolution(new), 0) * units)
+            <= _CLOSE * xp.norm(scale * units)
+            for units in (xp.sqrt(new.hessian.diagonal(xp)), 1 / lengths)
+        ]
+        gone = (way > RUNAWAY * lengths).any(1)
+        settled, count = small[0] & small[1] | gone, solved.measurements + 1
+        promise = xp.maximum(new.predicted, 0)
+        solved = Solved(
+            new.x, new.rows[..., 0], xp.where(new.fresh, np.nan, gain), promise, settled, count
+        )
+        return State(solved, ~settled & (count < self.most), new)
+
+
+class Strides(NamedTuple):
+    """A compass's own state."""
+
+    trial: Array
+    turn: Any
+    strides: Array  # By member and move, as is the next.
+    done: Array
+    finest: Array  # Whether the trial's stride cannot be halved.
+    before: Array  # The gain when this sweep began.
+
+
+class Compass(MemberSearch):
+    """With no gradient: tries each move in turn, and doubles its stride or else halves it.
+
+    See Kolda, Lewis and Torczon (2003). A point is better if it is nearer the limits, or as near
+    and cheaper.
+
+    Attributes:
+        finest: The least stride, as a share of the first.
+    """
+
+    def init(self, x: Array, moves: np.ndarray, finest: float) -> State:
+        self.moves, self.finest = self.xp.asarray(moves), finest
+        ones, zeros = self.xp.ones((len(x), len(moves))), self.xp.zeros(len(x))
+        return self._first(x, Strides(x, -1, ones, ones == 0, zeros > 0, zeros))
+
+    def running(self, state: State) -> Array:
+        return super().running(state) & (state.own.turn < _SWEEPS * len(self.moves))
+
+    def ask(self, state: State) -> Request:
+        return Request(state.own.trial, active=state.wanted)
+
+    def tell(self, state: State, rows: Array) -> State:
+        xp, (solved, wanted, own), values = self.xp, state, rows[..., 0]
+        first, count = own.turn < 0, len(self.moves)
+        new, old = (xp.maximum(each[:, 1:], 0).sum(1) for each in (values, solved.values))
+        saved = solved.values[:, 0] - values[:, 0]
+        # So that a tie stays put.
+        rounding = 16 * float(np.finfo(self.region.dtype).eps) * xp.abs(solved.values[:, 0])
+        fell = wanted & ((new < old) | (new == old) & (saved > rounding)) & ~first
+        x, kept = xp.choose(fell | first, (own.trial, values), solved[:2])
+        gain = solved.gain + xp.where(first, 0 * saved, xp.where(fell, saved, 0))
+
+        tried = (np.arange(count) == own.turn % count) & ~first & ~own.done
+        factor = xp.where(fell, 2, xp.where(own.finest, 1, 0.5))
+        strides = own.strides * xp.where(tried, factor[:, None], 1)
+        done = (own.done | tried & own.finest[:, None]) & ~fell[:, None]
+        turn = own.turn + 1
+        swept, number = turn % count == 0, turn % count
+        promise = xp.where(swept, gain - own.before, xp.maximum(solved.promise, gain - own.before))
+        solved = Solved(
+            x, kept, gain, promise * ~done.all(1), done.all(1), solved.measurements + wanted
+        )
+
+        trial, finest = self._trial(x, self.moves[number], strides[:, number])
+        usable = xp.isfinite(trial).all(1) & (trial != x).any(1) & ~done[:, number]
+        own = Strides(trial, turn, strides, done, finest, xp.where(swept, gain, own.before))
+        return State(solved, usable & (solved.measurements < self.most), own)
+
+    def _trial(self, x: Array, move: Array, strides: Array) -> tuple[Array, Array]:
+        xp, region, whole = self.xp, self.region, self.region.whole
+        step = strides[:, None] * xp.where(move != 0, self.lengths, 0)
+        fine = step <= self.lengths * self.finest
+        trial = x + move * xp.where(whole, xp.maximum(xp.round(step), 1), step)
+        trial = xp.clip(trial, *region.shape[:2])
+        return region.pinned(whole, trial).project(trial), (fine | whole & (step < 1.5)).all(1)
+
+
+def compass_moves(region: Region) -> np.ndarray:
+    """Up and down each coordinate, and where the set ties a few whole numbers, along pairs."""
+    singles = np.concatenate([np.eye(region.whole.size), -np.eye(region.whole.size)])
+    if region.separable or not region.whole.any() or region.whole.size > 8:
+        return singles
+    pairs = np.array([first + second for first, second in itertools.combinations(singles, 2)])
+    return np.concatenate([singles, pairs[pairs.any(1)]])

@@ -1,0 +1,278 @@
+"""The decision's error, by the sandwich formula: the inverse Hessian around the gradient's noise.
+
+BFGS steps well with a Hessian that is far from the true one, so the true one is measured, by a
+probe to each side of each free direction. Probes are several standard errors wide, because a sample
+of costs with kinks has no curvature between them.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from brojax.arrays import Array
+from brojax.estimation.measure import Terms
+from brojax.estimation.statistics import Statistics
+from brojax.results import Doubt
+from brojax.search import sizes
+from brojax.search.hessian import Dense, Hessian
+from brojax.search.protocol import Progress
+from brojax.search.sqp import SQP, Iterate
+from brojax.search.widths import Widths
+
+MOST = 2048  # Coordinates for which a Hessian is measured. It takes their square in memory.
+_WIDTH = 10  # Probes of this many standard errors cross about 10·√runs kinks.
+_NARROWEST = 1e-3  # As a share of x. Differences of gradients then keep four digits in float32.
+_UNSEEN = 1 / 16  # The share of the model's curvature that is kept where probes find none.
+
+
+class Probes(NamedTuple):
+    """The centre is measured first, and then each side of each move."""
+
+    number: Any
+    count: Any
+    centre: Array  # The Lagrangian's gradient there.
+    model: Array  # The root of the Hessian that the search had.
+    axes: Array  # Directions of unit curvature under the model, which leave each other alone.
+    moves: Array
+    spans: Array  # From one side to the other, within the set.
+    gains: Array  # The change in the gradient across that.
+    uneven: Array  # The sum of its changes to both sides, which a quadratic would make zero.
+    noise: Array  # The replicates' deviations in the gain along the axis.
+
+
+class Curvature(NamedTuple):
+    """What probes found."""
+
+    hessian: Dense
+    doubt: Any  # The relative error of a Newton step with it.
+    unknown: Array  # Coordinates that move along some direction with no curvature.
+    plateau: Any  # Whether the risk has no noise along such a direction either.
+    runs: Any  # Of each probe.
+
+
+class Sandwich:
+    """For one decision at a time."""
+
+    def __init__(self, sqp: SQP, terms: Terms) -> None:
+        self.sqp, self.xp, self.terms, self.size = sqp, sqp.xp, terms, sqp.region.whole.size
+        self.possible, self.replicates = (
+            self.size <= MOST,
+            terms.blank.statistics.deviations.shape[1],
+        )
+
+    def blank(self) -> tuple[Probes, Curvature]:
+        """Before any probe."""
+        xp, count = self.xp, self.size * self.possible
+        table, unknown = xp.zeros((count, count)), xp.ones(self.size, bool)
+        tables: Any = *[table] * 6, xp.zeros((count, self.replicates))
+        probes = Probes(0, 0, xp.zeros(self.size), *tables)
+        return probes, Curvature(Dense(xp.eye(count)), xp.real(1), unknown, np.False_, 0)
+
+    def init(self, state: Iterate, deviations: Array) -> Probes:
+        """Probes around x, for a sample with these deviations in the outputs' rows."""
+        xp, x, count = self.xp, state.x, self.size
+        model, face = state.hessian.dense(xp), state.face._replace(damping=0 * x)
+        slopes = xp.tensordot(xp.append(1, state.prices), deviations[..., 1:], 1)
+        steps = face.solve(xp, model, model.root.T, xp.zeros((count, len(face.rows))))[0]
+        # The projector onto the face. A slight tilt keeps axes apart that have no need to mix.
+        projector = xp.finite(steps @ model.root)
+        tilt = np.linspace(1.01, 1, count)
+        shares, turns = xp.linalg.eigh(tilt[:, None] * (projector + projector.T) / 2 * tilt)
+        axes = (turns.T @ steps)[::-1] * (shares[::-1, None] > 0.01)
+        axes = xp.ratio(axes, xp.norm(axes @ model.root)[:, None])
+
+        noise, step = slopes @ axes.T, xp.abs(state.trial - x)
+        widths = xp.maximum(_WIDTH * xp.norm(noise, 0), xp.rms(step @ model.root))
+        # A probe stays near x, as a rate must stay positive, but is wide enough to be seen.
+        near = xp.maximum(xp.abs(x) / 4, xp.maximum(_WIDTH / 2 * xp.norm(noise @ axes, 0), step))
+        least = xp.maximum(_NARROWEST * xp.abs(x), 1e-6 * xp.abs(x - state.start))
+        least = xp.where(least > 0, least, _NARROWEST * state.radius)
+        widest, narrowest = (
+            xp.ratio(1, (xp.abs(axes) / own).max(1)) for own in (near + least, least)
+        )
+        moves = axes * xp.maximum(xp.minimum(widths, widest), narrowest)[:, None]
+        blank = (xp.zeros((count, width)) for width in (count, count, count, self.replicates))
+        return Probes(0, (moves != 0).any(1).sum(), 0 * x, model.root, axes, moves, *blank)
+
+    def running(self, probes: Probes) -> Array:
+        return (probes.number <= 2 * probes.count) & (probes.count > 0)
+
+    def ask(self, probes: Probes, state: Iterate) -> Array:
+        row, side = self._place(probes)
+        return self.sqp.project(state, state.x + side * probes.moves[row])
+
+    def tell(self, probes: Probes, state: Iterate, point: Array, found: Statistics) -> Probes:
+        xp, (row, side) = self.xp, self._place(probes)
+        slope = self.sqp.lagrangian(state, found.estimate)[1:]
+        noise = self.sqp.lagrangian(state, found.deviations[..., 1:] @ probes.axes[row])
+        centre = xp.where(side == 0, slope, probes.centre)
+        news = side * (point - state.x), side * (slope - centre), slope - centre, side * noise
+        tables = (
+            xp.put(table, row, xp.where(side > 0, new, table[row] + new))
+            for table, new in zip(probes[-4:], news, strict=True)
+        )
+        return Probes(probes.number + 1, probes.count, centre, *probes[3:6], *tables)
+
+    def _place(self, probes: Probes) -> tuple[Any, Any]:
+        row = self.xp.clip((probes.number - 1) // 2, 0, self.size - 1)
+        return row, (2 * (probes.number % 2) - 1) * (probes.number > 0)
+
+    def at_a_vertex(self, probes: Probes) -> Curvature:
+        """With no direction free, the curvature does not matter."""
+        return Curvature(
+            Dense(probes.model), self.xp.real(0), np.zeros(self.size, bool), np.False_, 0
+        )
+
+    def curvature(self, probes: Probes, deviations: Array, runs: Any) -> Curvature:
+        """The model's Hessian, corrected on the probes' axes. Each probe had so many `runs`."""
+        xp, axes, root, eye = (
+            self.xp,
+            probes.axes,
+            probes.model,
+            np.eye(self.size),
+        )
+        images, probed = axes @ root, (probes.moves != 0).any(1)
+        spans = probes.spans @ root @ images.T  # Nearly diagonal, unless the set was in the way.
+        lengths = xp.diag(spans)
+        usable = probed & (lengths > 0) & xp.isfinite(probes.gains).all(1)
+        spans = xp.where(usable[:, None] & usable, xp.ratio(spans, lengths[:, None]), eye)
+        gains, uneven = (
+            xp.ratio(xp.finite(own) @ axes.T, lengths[:, None]) * usable[:, None] * usable
+            for own in (probes.gains, probes.uneven)
+        )
+        measured = xp.finite(xp.linalg.solve(spans + 1e-6 * eye, gains))
+
+        # A symmetric matrix's two halves show its noise, which is shrunk away off the diagonal.
+        units = xp.ratio(1, xp.sqrt(xp.abs(xp.diag(measured))))
+        both, apart = (measured + measured.T) / 2, (measured - measured.T) / 2
+        signal, noise = (
+            xp.sum((units[:, None] * own * units) ** 2) for own in (both * (1 - eye), apart)
+        )
+        kept = eye + (1 - eye) * xp.maximum(1 - xp.ratio(noise, signal), 0)
+        factors, turns = xp.linalg.eigh(both * kept + xp.diag(xp.real(~probed)))
+        seen = factors > 1e-6 * xp.minimum(factors[-1], 1) + 16 * self.sqp.eps * factors[-1]
+        seen &= factors > 0
+        level = ~seen & (factors < 1e-3)  # Not just lost in the rounding of a steep direction.
+        factors = xp.where(seen, factors, xp.maximum(-factors, _UNSEEN))
+        images, axes = turns.T @ images, turns.T @ axes
+        hessian = Dense(root + root @ images.T * (xp.sqrt(factors) - 1) @ images)
+
+        parts = axes**2 * xp.dot(root, root) * ~seen[:, None]
+        unknown = (parts > 1e-3 * parts.max(1, keepdims=True)).any(0)
+        noises = xp.norm(deviations[0, :, 1:] @ axes.T, 0)
+        scale = noises.max() + xp.abs(xp.finite(probes.gains) @ axes.T).max()
+        level &= xp.abs(axes @ probes.centre) <= 1e-2 * scale  # Or it is a slope between two kinks.
+        plateau = (level & (noises <= 1e-3 * noises.max())).any()
+        # A curvature that changes across a probe spoils a central difference by its square, and
+        # has changed by about a third as much where the decision ends.
+        bends = xp.sum((units[:, None] * uneven * units) ** 2, 1)
+        blurs = xp.ratio(xp.norm(xp.finite(probes.noise)) * units**2, lengths) ** 2
+        misfit = xp.sum(blurs + bends**2 + bends / 9) + noise
+        doubt = xp.sqrt(xp.ratio(misfit, usable.sum()) + 1 / runs)  # Few runs can agree by luck.
+        return Curvature(
+            hessian, xp.where(seen.all(), xp.minimum(doubt, 1), 1), unknown, plateau, runs
+        )
+
+    def errors(self, state: Iterate, found: Statistics, curvature: Curvature) -> tuple[Array, ...]:
+        """The noise in x, its bias, its scatter over θ, and the move back onto the limits."""
+        xp, count = self.xp, found.deviations.shape[1]
+        hessian: Hessian = state.hessian
+        if self.possible:  # Until it is measured, the model's diagonal gives the error's scale.
+            guess = xp.diag(xp.sqrt(state.hessian.diagonal(xp)))
+            hessian = Dense(xp.where(curvature.runs > 0, curvature.hessian.root, guess))
+        values = found.estimate * (np.arange(1 + self.size) == 0)
+        parts = found.deviations, found.scatter, found.bias[:, None], values[:, None]
+        plain = state._replace(face=state.face._replace(damping=0 * state.x))
+        moves = xp.finite(self.sqp.respond(plain, hessian, xp.concatenate(parts, 1)))
+        noise, scatter = xp.norm(moves[:count], 0), xp.norm(moves[count:-2], 0)
+
+        # A bound holds a coordinate only as surely as the sign of its slope is known.
+        wobble = 2 * xp.hypot(xp.norm(found.deviations[0, :, 1:], 0), found.bias[0, 1:])
+        loose = xp.maximum(wobble - xp.abs(state.solution.slope), 0) / hessian.diagonal(xp)
+        loose = xp.minimum(xp.finite(loose), state.high - state.low) / 2
+        return noise, xp.where(state.face.free, moves[-2], loose), scatter, moves[-1]
+
+    def record(
+        self,
+        progress: Progress,
+        state: Iterate,
+        found: Statistics,
+        curvature: Curvature,
+        error: Array,
+        scatter: Array,
+        lost: Any,
+    ) -> tuple[Progress, Array]:
+        """Put the errors and the doubts into `progress`, and give the relative error.
+
+        Args:
+            lost: Whether the search is too far from its end for an error to mean anything.
+        """
+        xp, terms, x, free = self.xp, self.terms, progress.x, state.face.free
+        resolution, region = self.sqp.resolution(state), self.sqp.region
+        # Where nothing is known, a decision that nothing would move has still converged.
+        matters = error > 4 * resolution
+        unknown = free & curvature.unknown | lost & matters
+        unit = 0 if region.separable else xp.rms(x)  # Such a set gives all one unit.
+        as_if_free = xp.norm(found.scatter[0, :, 1:], 0) / state.hessian.diagonal(xp)
+        scales = xp.maximum(xp.where(free, scatter, xp.finite(as_if_free)), unit)
+        relative = sizes.relative_error(xp, x, error * matters, scales)
+        vague = (unknown & matters).any() & self.possible | lost
+
+        flat = (_level(found) & unknown).any() & self.possible | curvature.plateau
+        # Luck can put any draw in the tail of single runs.
+        share = (
+            1.0 if terms.single else xp.where(xp.append(1, state.prices) > 0, found.share, 1).min()
+        )
+        tail_draws = xp.real(share * terms.draws)
+        progress = progress._replace(
+            error=xp.where(unknown, np.nan, xp.hypot(error, free * resolution)),
+            draws_error=xp.where(unknown, np.nan, scatter / xp.sqrt(tail_draws)),
+            tail_draws=tail_draws,
+        ).doubt(xp, flat, Doubt.FLAT)
+        rounded = self._rounded(state, found, scatter)
+        return progress.doubt(xp, rounded, Doubt.ROUNDING), xp.where(vague, np.nan, relative)
+
+    def _rounded(self, state: Iterate, found: Statistics, scatter: Array) -> Any:
+        """Whether rounding hides an order of scenarios, or a difference, that x depends on."""
+        xp, terms = self.xp, self.terms
+        size = xp.maximum(xp.abs(state.x), xp.abs(state.x - state.start))
+        rounding = self.sqp.eps * xp.abs(found.estimate[0, 0])
+        ranked = (scatter > 1e-3 * size).any() & (terms.ranked and not self.sqp.limits)
+        hidden = ranked & (4 * rounding > xp.sqrt(found.between[0] + found.reordering[0, 0]))
+        if terms.differences:
+            free = state.face.free & (size > 0) & (state.face.rows == 0).all(0)
+            hidden |= (free & (rounding > 1e-3 * size**2 * state.hessian.diagonal(xp))).any()
+        return hidden
+
+    def widths(
+        self, widths: Widths, state: Iterate, found: Statistics, noise: Array, stuck: Any = False
+    ) -> tuple[Widths, Any, Array]:
+        """For `Differences`: the next widths, whether these were fit, and the bias they left."""
+        xp, region = self.xp, self.sqp.region
+        if not self.terms.differences:
+            return widths, np.True_, 0 * noise
+        still = ~state.face.free | _level(found) | stuck
+        low, high = region.constraint._bounds(region.like)
+        finest = xp.maximum(self.sqp.resolution(state), region.whole / 32)  # So a width of one.
+        # A limit is often on a tail, which bends over a shorter span than a cost does.
+        aim, slope = (
+            noise / (8 if self.sqp.limits else 2),
+            self.sqp.lagrangian(state, found.estimate),
+        )
+        after = widths.after(
+            xp, state.x, aim, slope[1:], still, finest, state.start, xp.real(high - low)
+        )
+        return *after, ~still * widths.bias(xp, state.x)
+
+    def metric(self, state: Iterate) -> Array:
+        """How much each output's risk and gradient weigh in the decision's squared error."""
+        xp, limits = self.xp, self.sqp.limits
+        inverse = xp.ratio(xp.where(state.face.free, 1, 1e-6), state.hessian.diagonal(xp))
+        stiffness = xp.ratio(1, state.face.rows[:limits] ** 2 @ inverse)
+        slopes = xp.append(1, state.prices)[:, None] ** 2 * inverse
+        return xp.finite(xp.concatenate([xp.append(0, stiffness)[:, None], slopes], 1))
+
+
+def _level(found: Statistics) -> Array:
+    """The coordinates that change no output in any replicate."""
+    return ((found.estimate[:, 1:] == 0) & (found.deviations[..., 1:] == 0).all(1)).all(0)

@@ -1,0 +1,190 @@
+"""The loop that joins a search to a measure, with progress, Ctrl-C and checkpoints around it."""
+
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from tqdm import tqdm
+
+from brojax import storage
+from brojax.arrays import Array, Host
+from brojax.estimation.measure import Request
+from brojax.results import Result, Status
+from brojax.rewrites.jaxprs import is_key
+from brojax.search.protocol import Progress, Search
+
+_SAVE_SECONDS = 2.0
+T = TypeVar("T")
+Carry = tuple[Any, Any]  # A search's state, and its measure's.
+
+
+def drive(
+    xp: Host,
+    search: Search,
+    measure: Callable[[Any, Request], tuple[Any, Any]],
+    carry: Carry,
+    paused: Callable[[Any], Array] = lambda state: np.False_,
+    watch: Callable[[Carry], None] = lambda carry: None,
+) -> Carry:
+    """Ask, measure and tell, until the search ends or is paused. `watch` sees each new state."""
+
+    def more(carry: Carry) -> Array:
+        return search.running(carry[0]) & ~paused(carry[0])
+
+    def turn(carry: Carry) -> Carry:
+        request = search.ask(carry[0])
+        # Under `vmap` a member that has ended still takes this turn, and must cost nothing.
+        active = request.active & more(carry) if xp.traced else request.active
+        sample, measured = measure(carry[1], request._replace(active=active))
+        carry = search.tell(carry[0], measured), sample
+        watch(carry)
+        return carry
+
+    return xp.loop(more, turn, carry)
+
+
+def in_turn(xp: Host, work: Callable[[], T]) -> T:
+    """Do some work, which on a CPU `vmap` gives to one member after another.
+
+    In step with each other, all members take every branch that any takes. Only an accelerator has
+    the idle lanes to make that pay.
+    """
+    if not xp.traced or jax.default_backend() != "cpu":
+        return work()
+    traced, shape = jax.make_jaxpr(work, return_shape=True)()
+
+    def run(*constants: Any) -> list[Any]:
+        return core.jaxpr_as_fun(core.ClosedJaxpr(traced.jaxpr, constants))()
+
+    # Members that call out, or talk to each other over a named axis, must stay in step.
+    each = run if traced.effects else jax.custom_batching.sequential_vmap(run)
+    return jax.tree.unflatten(jax.tree.structure(shape), each(*traced.consts))
+
+
+def progress_bar(
+    task: str, unit: str, total: int | None, wanted: bool | None, done: int = 0
+) -> Any:
+    """Unless it is wanted or unwanted, it shows in terminals and notebooks."""
+    shown = sys.stderr.isatty() or "ipykernel" in sys.modules if wanted is None else wanted
+    runs = unit == " runs"  # Which are many, and often over too soon to be worth showing.
+    display = {"unit": unit, "unit_scale": runs, "leave": False, "delay": 0.5 * runs}
+    return tqdm(None, task, total, initial=done, disable=not shown, **display)
+
+
+class Checkpoint(NamedTuple):
+    """A file, and what shows that it belongs to this solve."""
+
+    path: Path
+    settings: str
+    witness: np.ndarray
+    writes: bool  # Of many hosts, only the first does.
+
+
+class Driver:
+    """Runs a solve's searches in turn, and outside a trace always knows where the solve stands.
+
+    A checkpoint holds the outcome of each search that has ended, and the state of the one under
+    way. A solve that resumes starts from the top, and those searches give their outcomes at once.
+
+    Attributes:
+        progress: The latest that is whole.
+        fault: The latest run that was not finite.
+    """
+
+    def __init__(
+        self,
+        xp: Host,
+        progress: Progress,
+        report: Callable[[Progress], Result],
+        bar: Any,
+        checkpoint: Checkpoint | None,
+    ) -> None:
+        self.xp, self.progress, self.report, self.bar = xp, progress, report, bar
+        self.checkpoint, self.saved_at, self.fault = checkpoint, -np.inf, None
+        self.outcomes: list[Any] = []
+        self.current: tuple[int, Any] = 0, None  # The number of a search, and its carry.
+        self.replay: list[Any] = []
+        self.resumed: list[Any] = []
+        if checkpoint and checkpoint.path.exists():
+            *self.replay, self.resumed = storage.load_checkpoint(*checkpoint[:3])
+
+    def run(
+        self,
+        search: Search,
+        measure: Any,
+        carry: Carry,
+        outcome: Callable[[Any], Any] = lambda state: state.progress,
+        shown: Callable[[Any], Progress] = lambda state: state.progress,
+        check: Callable[[Progress], Progress] | None = None,
+    ) -> Any:
+        """The `outcome` of a search's last state.
+
+        Args:
+            shown: The solve as a whole, given the search's state.
+            check: Is applied once, as soon as the search is near its answer or has ended.
+        """
+        xp, number = self.xp, len(self.outcomes)
+        if self.replay:
+            self.outcomes.append(_restored(self.replay.pop(0), outcome(carry[0])))
+            return self.outcomes[-1]
+        if self.resumed:
+            carry, self.resumed = _restored(self.resumed, carry), []
+
+        def watch(carry: Carry) -> None:
+            if xp.traced:
+                return
+            self.progress, self.current = shown(carry[0]), (number, carry)
+            self.fault = measure.kernel.fault
+            self.bar.update(int(self.progress.simulations) - self.bar.n)
+            if time.monotonic() - self.saved_at > _SAVE_SECONDS:
+                self.save()
+
+        def due(state: Any) -> Array:
+            return ~state.progress.checked & state.progress.near if check else np.False_
+
+        def leg(carry: Carry) -> Carry:
+            state, sample = drive(xp, search, measure, carry, due, watch)
+            if check is not None:
+                state = state._replace(
+                    progress=xp.when(~state.progress.checked, check, state.progress)
+                )
+            return state, sample
+
+        if check is None:
+            carry = leg(carry)
+        else:  # A loop, so that a trace holds the search once.
+            carry = xp.loop(lambda c: search.running(c[0]) | ~c[0].progress.checked, leg, carry)
+        if not xp.traced:
+            self.outcomes.append(outcome(carry[0]))
+        return outcome(carry[0])
+
+    def save(self) -> None:
+        """Write the checkpoint, if there is one. A fault is left to be found again."""
+        own = self.checkpoint
+        if own and own.writes and self.progress.status != Status.NOT_FINITE and not self.replay:
+            number, carry = self.current
+            under_way = self.resumed or _stored(carry if number == len(self.outcomes) else None)
+            state = [*map(_stored, self.outcomes), under_way]
+            storage.save_checkpoint(*own[:3], self.report(self.progress), state)
+            self.saved_at = time.monotonic()
+
+
+def _stored(tree: Any) -> list[Any]:
+    """Some optimizers carry a random key, which NumPy cannot hold."""
+    return [jax.random.key_data(v) if is_key(v) else np.asarray(v) for v in jax.tree.leaves(tree)]
+
+
+def _restored(saved: list[np.ndarray], like: Any) -> Any:
+    def leaf(saved: np.ndarray, like: Any) -> Any:
+        if is_key(like):
+            return jax.random.wrap_key_data(jnp.asarray(saved), impl=jax.random.key_impl(like))
+        return np.array(saved)[()]
+
+    leaves, structure = jax.tree.flatten(like)
+    return jax.tree.unflatten(structure, map(leaf, saved, leaves))

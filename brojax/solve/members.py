@@ -1,0 +1,135 @@
+"""Thousands of small solves at once, for regret, the value of information, groups and windows.
+
+Each member has its own scenarios and noise, which stay fixed, so its risk is an ordinary function
+of its decision.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from brojax import trees
+from brojax.arrays import Array
+from brojax.checks import faults
+from brojax.constraints import Constraint
+from brojax.estimation.measure import Request
+from brojax.estimation.plain import Fixed, FixedSample
+from brojax.limits import Side
+from brojax.posterior import Posterior
+from brojax.region import Region
+from brojax.risks import Risk, is_linear, of_outcomes
+from brojax.search import candidates
+from brojax.search.members import Compass, Descent, Solved, compass_moves
+from brojax.simulation.estimators import Pathwise
+from brojax.simulation.kernel import Kernel
+from brojax.solve.driver import drive
+from brojax.trees import PyTree
+
+_LARGEST = 256  # Coordinates. Each member holds a Hessian.
+
+
+class Members:
+    """Scores and solves members under one risk. With no gradient it searches by compass.
+
+    Attributes:
+        measurements: About the most that a member needs from a good start.
+        spent: The runs so far.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        region: Region,
+        risk: Risk,
+        sides: Sequence[Side] = (),
+        shared: bool | None = None,
+    ) -> None:
+        self.kernel, self.xp, self.region, self.spent = kernel, kernel.xp, region, 0
+        if shared is None:
+            shared = not (of_outcomes([risk])[1] or is_linear(risk))
+        self.measure, self.shared = Fixed(kernel, risk, sides, shared), shared
+        self.moves, self.finest = compass_moves(region), 1 / 32
+        size = kernel.dimension
+        self.measurements = min(9 + 3 * size, 60) if kernel.gradient else 18 * len(self.moves)
+
+    def table(self, sample: FixedSample, x: Array) -> Array:
+        """The mean cost and gradient of each member's scenarios."""
+        self.spent += sample.shape[0] * sample.shape[1] * sample.runs
+        return self.measure.table(sample, self._each(sample, x), np.arange(sample.shape[0]))[
+            :, :, 0
+        ]
+
+    def score(self, sample: FixedSample, x: Array) -> Array:
+        """Each member's risk. Outside a trace, a NaN is a fault."""
+        self.spent += sample.shape[0] * sample.shape[1] * sample.runs
+        values = self.measure(sample, Request(self._each(sample, x)))[1][:, 0, 0]
+        self._raise_if(self.xp.isnan(values).any(), x)
+        return values
+
+    def solve(
+        self, sample: FixedSample, start: Array, lengths: Array, runs: Any, most: int | None = None
+    ) -> Solved:
+        """Descend on at most `runs` runs in all, and `most` measurements of any one member."""
+        each, x = sample.shape[1] * sample.runs, self._each(sample, start)
+        settings = (
+            self.region,
+            self.measure.bounds,
+            lengths,
+            most or 8 * self.measurements,
+            runs / each,
+        )
+        search: Descent | Compass
+        if self.kernel.gradient:
+            state = (search := Descent(*settings)).init(x)
+        else:
+            state = (search := Compass(*settings)).init(x, self.moves, self.finest)
+        solved = drive(self.xp, search, self.measure, (state, sample))[0].solved
+        self.spent += solved.measurements.sum() * each
+        self._raise_if(solved.faulty, x)
+        return solved
+
+    def _each(self, sample: FixedSample, x: Array) -> Array:
+        return self.xp.real(x) + self.xp.zeros((sample.shape[0], 1))
+
+    def _raise_if(self, faulty: Any, x: Array) -> None:
+        if not self.xp.traced and faulty:
+            where = trees.unravel(self.kernel.like, np.atleast_2d(x)[0])
+            raise faults.explain(self.kernel.estimator, self.kernel.fault, where)
+
+
+def around(
+    key: jax.Array,
+    estimator: Pathwise,
+    x: PyTree,
+    posterior: Posterior,
+    constraint: Constraint,
+    jumps: Any,
+    others: Any = None,
+) -> tuple[Kernel, Region, Array]:
+    """The kernel, set and start for members near `x`. It has gradients only if they are right."""
+    if trees.size(x) > _LARGEST:
+        raise ValueError(f"Regret and savings serve at most {_LARGEST} coordinates. Use fewer.")
+    smooth = type(estimator) is Pathwise and not (jumps or constraint._whole(x).any())
+    inputs = (
+        estimator._cost_only(),
+        key,
+        x,
+        posterior._shape(),
+        None,
+        (posterior, constraint, others),
+    )
+    kernel = Kernel(*inputs, gradient=smooth, fixed=constraint._fixed(x))
+    with kernel.xp.context():
+        region = Region(kernel.xp, constraint, x)
+        return kernel, region, candidates.rounded(region, region.project(trees.ravel(x, kernel.xp)))
+
+
+def first_lengths(region: Region, x: Array, scatter: Any = np.nan) -> Array:
+    """First steps: `scatter` where it is known, or else from the decision or its bounds."""
+    xp, (low, high) = region.xp, region.constraint._bounds(region.like)
+    room = xp.finite(xp.real(high - low)) / 64
+    sizes = xp.maximum(candidates.sizes(region, x) * ((x != 0) | (room == 0)), room)
+    lengths = xp.where(scatter > 0, scatter, sizes / 4)
+    return lengths if region.separable else xp.full_like(lengths, lengths.mean())

@@ -1,0 +1,207 @@
+"""Regret, as an ordinary problem whose θ holds a draw and the best decision for that draw."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from brojax import labels, trees
+from brojax.arrays import Array, Host
+from brojax.checks import jumps
+from brojax.constraints import Constraint
+from brojax.estimation import weights
+from brojax.estimation.plain import FixedSample
+from brojax.estimation.scenarios import Source
+from brojax.limits import Side
+from brojax.posterior import Posterior
+from brojax.results import Doubt, Estimate
+from brojax.risks import Mean, Outcomes, Regret, Risk, WorstCase, has_term, without_regret
+from brojax.search import candidates
+from brojax.search.members import RUNAWAY, Solved
+from brojax.search.protocol import Progress
+from brojax.simulation.estimators import Differences, LikelihoodRatio, Pathwise, with_differences
+from brojax.simulation.program import Simulator
+from brojax.solve.members import Members, around, first_lengths
+from brojax.trees import PyTree
+
+_OUTPUT = "the cost less the least"  # A limit on "cost" still means the cost itself.
+_MOST_DRAWS, _POOL = 8192, 2**15
+_REPLICATES = 16  # Evenly spread parts of the draws, whose scatter shows the error of using a few.
+_FEWEST = 512  # Simulations, which let so many draws take a few steps each.
+
+
+class Hindsight(NamedTuple):
+    """A problem whose cost is the regret. Each of its runs is two of the simulator's.
+
+    Attributes:
+        spent: The runs that found each draw's best decision.
+        share: Of the draws that it uses.
+        error: The risk's standard error from using only some of the draws.
+        shortfall: The most by which those decisions may miss the least cost, on average.
+    """
+
+    estimator: Pathwise
+    posterior: Posterior
+    risk: Risk
+    spent: Any
+    share: Any
+    error: Any
+    shortfall: Any
+    doubts: Any
+
+    def restated(self, xp: Host, progress: Progress) -> Progress:
+        """Its progress, in which using only some of the draws counts as simulation error."""
+        return progress._replace(
+            error=xp.hypot(progress.error, progress.draws_error * xp.sqrt(1 - self.share)),
+            draws_error=progress.draws_error * xp.sqrt(self.share),
+            tail_draws=progress.tail_draws / xp.real(self.share),
+            doubts=progress.doubts | self.doubts,
+        )
+
+    def widened(self, estimate: Estimate) -> Estimate:
+        """An estimate of its risk, with the errors of the draws and their decisions."""
+        value, spent = estimate.value, estimate.simulations + self.spent
+        reach = ((estimate.high - value) ** 2 + (2 * self.error) ** 2) ** 0.5
+        spent = spent if trees.is_traced(spent) else int(spent)
+        return Estimate(value, value - reach, value + reach + self.shortfall, spent)
+
+
+def hindsight(
+    key: jax.Array,
+    estimator: Pathwise,
+    x: PyTree,
+    posterior: Posterior,
+    risk: Risk,
+    constraint: Constraint,
+    budget: int | None,
+    sides: Sequence[Side] = (),
+    starts: int = 1,
+) -> Hindsight:
+    """Solve for evenly spread draws, from `x` and other starts, on half of the budget."""
+    if isinstance(estimator, LikelihoodRatio):
+        raise ValueError("Regret cannot be combined with LikelihoodRatio. Use Differences instead.")
+    if any(has_term(side.risk, (Regret, Outcomes)) for side in sides):
+        raise ValueError(
+            "A Limit cannot hold Regret, nor Outcomes beside Regret. Use the risk inside it."
+        )
+    if budget:
+        trees.as_count(budget, "Under Regret, budget", _FEWEST * starts)
+    risk, traits = without_regret(risk), estimator._traits(key, x, posterior._shape())
+    inputs = jax.random.fold_in(key, 1), estimator, x, posterior, constraint
+    kernel, region, point = around(*inputs, not traits.continuous, (risk, sides))
+    xp, source = kernel.xp, Source(kernel, posterior, ordered=True)
+    allowance = budget // 2 if budget else min(4 * kernel.cheap, 1_000_000) * starts
+
+    with xp.context():
+        members = Members(kernel, region, Mean(), sides)
+        centre, lengths, gone = _centre(members, source, point, allowance // 4)
+        spent = members.spent
+        if not (traits.continuous or xp.traced) and traits.differentiable:
+            # Gradients are far quicker than a compass, where a hunt finds no jump.
+            smooth = around(*inputs, False)[0]
+            trials = smooth.gradient and jumps.affordable_trials(allowance, point.size, False)
+            if trials:
+                suspect, runs = jumps.found(smooth, posterior, region, point, centre, trials)
+                spent += runs
+                members = members if suspect else Members(smooth, region, Mean(), sides)
+        members.spent = spent
+
+        count, runs = _sizes(members, posterior, risk, allowance, starts)
+        every = count == posterior.size
+        draws = source.draws if every else _evenly(source, count)
+        sample = FixedSample(trees.take(draws, np.s_[:, None]), runs, 0)
+        points = candidates.starts(region, source, point, starts)
+        points = xp.where(np.arange(starts)[:, None] == 0, centre, points)
+        solved = _best(members, sample, points, lengths, allowance - spent - 2 * count * runs)
+        gone |= xp.abs(solved.x - centre).max() > RUNAWAY * lengths.min()
+        if not xp.traced and gone:
+            raise ValueError(
+                "For some θ the cost has no minimum, so regret is infinite. Bound the decision, "
+                "with constraint= in evaluate."
+            )
+        fresh = sample._replace(seed=1)
+        held = members.score(fresh, centre) - members.score(fresh, solved.x)
+        shortfall = xp.maximum(xp.mean(solved.gain + solved.promise - held), 0)
+        error = 0.0 if every else _error(xp, risk, solved.gain)
+        best = trees.unravel(x, xp.where(gone | solved.faulty, np.nan, solved.x))
+
+    paired = Posterior((draws, best), chains=False)
+    paired = paired._replace(weights=posterior.weights if every else None)
+    regret = Pathwise(jax.tree_util.Partial(_regret, estimator.simulate))
+    regret = regret._replace(outputs=(_OUTPUT, *estimator.outputs[1:]), calls=2)
+    regret = with_differences(regret) if isinstance(estimator, Differences) else regret
+    share = xp.minimum(count / posterior._effective_size(), 1) if posterior.size else 0.0
+    doubts = xp.where(solved.unfinished, Doubt.HINDSIGHT, 0)
+    return Hindsight(regret, paired, risk, members.spent, share, error, shortfall, doubts)
+
+
+def _centre(members: Members, source: Source, x: Array, runs: int) -> tuple[Array, Array, Any]:
+    """A few draws go first, so that the rest start near their answers and in the right units.
+
+    Gives the most central of their decisions, first steps from there, and whether any ran away.
+    """
+    xp, lengths, finest = members.xp, first_lengths(members.region, x), members.finest
+    each = min(max(runs // (4 * _REPLICATES * members.measurements), 1), 16)
+    each = each if members.kernel.traits.random else 1
+    few = FixedSample(trees.take(_evenly(source, _REPLICATES, 1), np.s_[:, None]), each, 2)
+    members.finest = 2**-20  # The start may be a million times too large.
+    found, members.finest = members.solve(few, x, lengths, runs).x, finest
+    centre = found[xp.abs(found - xp.median(found, 0)).sum(1).argmin()]
+    gone = xp.abs(found - x).max() > RUNAWAY * lengths.min()
+    scatter = xp.maximum(xp.abs(centre) / 4, found.std(0))
+    return centre, first_lengths(members.region, centre, scatter), gone
+
+
+def _sizes(
+    members: Members, posterior: Posterior, risk: Risk, allowance: int, starts: int
+) -> tuple[int, int]:
+    """How many draws to solve for, and on how many runs each. Most end before their last step."""
+    random, size = members.kernel.traits.random, posterior.size
+    lanes = max(allowance / (starts * members.measurements * 2 / 3 + 2), _REPLICATES)
+    count = int(min(lanes ** (0.7 if random else 1), _MOST_DRAWS))
+    count = max(count // _REPLICATES, 1) * _REPLICATES
+    if size and has_term(risk, WorstCase) and size > lanes:
+        raise ValueError(
+            f"WorstCase looks at every draw, and under Regret this budget allows {lanes:,.0f}. "
+            "Raise the budget, or use fewer draws: Posterior(posterior.sample(key, n))."
+        )
+    count = size if size and (size <= count or has_term(risk, WorstCase)) else count
+    return count, 2 ** int(np.log2(max(lanes / count, 1))) if random else 1
+
+
+def _evenly(source: Source, count: int, replicates: int = _REPLICATES) -> PyTree:
+    replicate, number = np.divmod(np.arange(count), count // replicates)
+    positions = (number + source.uniform(replicate, number, 5)) / (count // replicates)
+    pool = source.pool(2**27, 1, _POOL, _POOL)
+    return trees.take(pool.thetas, pool.pick(source.xp, positions[None])[0])
+
+
+def _best(
+    members: Members, sample: FixedSample, points: Array, lengths: Array, runs: Any
+) -> Solved:
+    """Each draw's best decision from any of the starts, and its gain over the first start."""
+    xp, count = members.xp, sample.shape[0]
+    start, draw = np.divmod(np.arange(len(points) * count), count)
+    sample = sample._replace(thetas=trees.take(sample.thetas, draw), streams=draw)
+    solved = members.solve(sample, points[start], lengths, runs)
+    solved = jax.tree.map(lambda v: v.reshape(len(points), count, *v.shape[1:]), solved)
+    costs, breaches = solved.values[..., 0], xp.maximum(solved.values[..., 1:], 0).sum(-1)
+    rounding = 1e-4 * xp.abs(solved.values[..., 1:] + members.measure.bounds[1:]).sum(-1).max(0)
+    best = xp.where(breaches <= breaches.min(0) + rounding, costs, np.inf).argmin(0)
+    gain = solved.gain[0] + costs[0] - costs
+    return trees.take(solved._replace(gain=gain), (best, np.arange(count)))
+
+
+def _error(xp: Host, risk: Risk, gains: Array) -> Array:
+    gains = gains.reshape(_REPLICATES, -1)
+    order, masses = weights.ranking(xp, risk, gains), 0 * gains + 1 / gains.shape[1]
+    risks, _ = weights.weigh(xp, risk, gains, order, masses, 0, weights.Draws())
+    return risks.std(ddof=1) / _REPLICATES**0.5
+
+
+def _regret(simulate: Simulator, key: jax.Array, x: PyTree, pair: tuple[PyTree, PyTree]) -> Any:
+    """Both decisions meet the same noise, so most of it cancels."""
+    results = (labels.call(simulate, key, decision, pair[0]) for decision in (x, pair[1]))
+    own, least = (own if isinstance(own, Mapping) else {"cost": own} for own in results)
+    return {**own, _OUTPUT: 1.0 * own["cost"] - least["cost"]}

@@ -1,0 +1,68 @@
+"""From a solve's progress to its `Result`."""
+
+import jax
+import numpy as np
+
+from brojax import trees
+from brojax.results import Doubt, LimitValue, Result, Status
+from brojax.search.protocol import RUNNING, Progress
+from brojax.solve.task import Task
+
+_ERRORLESS = Doubt.PROJECTION | Doubt.JUMP | Doubt.ROUNDING  # Doubts that void the error.
+_UNSOUND = _ERRORLESS | Doubt.STALLED | Doubt.RETREATED  # And that void convergence.
+
+
+def report(task: Task, progress: Progress) -> Result:
+    """Outside `jit`, with plain numbers and a trimmed path."""
+    xp, like, doubts = task.kernel.xp, task.kernel.like, progress.doubts
+    failed = (progress.status == Status.NOT_FINITE) | (progress.status == Status.DIVERGING)
+    last = xp.minimum(-(-progress.steps // progress.stride), len(progress.path) - 1)
+    rows = xp.minimum(xp.arange(xp.room(last + 1, len(progress.path))), last)
+    status = xp.where(progress.status <= RUNNING, Status.OUT_OF_BUDGET, progress.status)
+    error = xp.where(failed | (doubts & _ERRORLESS > 0), np.nan, progress.error)
+    unsound = (doubts & _UNSOUND > 0) | (doubts & Doubt.FLAT > 0) & xp.isnan(error).all()
+    contested = task.sides or task.starts > 1 or task.region.whole.any()
+    result = Result(
+        x=trees.unravel(like, progress.x),
+        error=trees.unravel(like, error),
+        draws_error=trees.unravel(like, xp.where(failed, np.nan, progress.draws_error)),
+        tail_draws=xp.where(failed, np.nan, progress.tail_draws),
+        status=xp.where(unsound & (status == Status.CONVERGED), Status.UNCONFIRMED, status),
+        simulations=progress.simulations,
+        steps=progress.steps,
+        path=trees.unravel(like, progress.path[rows]),
+        switched=progress.switched,
+        doubts=doubts,
+        limits=_limits(task, progress),
+        rival=trees.unravel(like, progress.rival) if contested else None,
+    )
+    if xp.traced:
+        return result
+    x, error, draws_error = jax.device_put((result.x, result.error, result.draws_error))
+    return result._replace(
+        limits=jax.tree.map(float, result.limits),
+        rival=jax.device_put(result.rival) if doubts & Doubt.RIVALS else None,
+        x=x,
+        error=error,
+        draws_error=draws_error,
+        status=Status(int(result.status)),
+        simulations=int(result.simulations),
+        steps=int(result.steps),
+        tail_draws=float(result.tail_draws),
+        switched=bool(result.switched),
+        doubts=int(doubts),
+    )
+
+
+def _limits(task: Task, progress: Progress) -> dict[str, LimitValue]:
+    """Of a limit with two sides, the nearer is reported."""
+    limits: dict[str, LimitValue] = {}
+    for number, side in enumerate(task.sides):
+        over, reach, excess = progress.verdict[:, number]
+        value, price = side.sign * (over + side.bound), progress.prices[number]
+        own = LimitValue(value, value - reach, value + reach, price, side.sign * side.bound, excess)
+        if side.name in limits:
+            nearer = over > progress.verdict[0, number - 1]
+            own = task.kernel.xp.choose(nearer, own, limits[side.name])
+        limits[side.name] = own
+    return limits

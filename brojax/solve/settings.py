@@ -1,0 +1,128 @@
+"""What `minimize` settles before any run: that the optimizer fits, and whose checkpoint it is."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from brojax import trees
+from brojax.estimation.scenarios import Source
+from brojax.posterior import Posterior
+from brojax.rewrites.spread import Place
+from brojax.search.optimizer import update
+from brojax.search.schedule import Schedule
+from brojax.simulation import program
+from brojax.simulation.cells import Cells
+from brojax.simulation.estimators import Pathwise
+from brojax.solve.driver import Checkpoint
+from brojax.solve.task import Task
+from brojax.transforms import RiskGradientState
+from brojax.trees import PyTree
+
+_ENGINE = 2  # Changes whenever the searches' states do, so that an older checkpoint is refused.
+_WITNESSES = 8
+
+
+def check_optimizer(optimizer: Any, schedule: Any, x0: PyTree) -> None:
+    """Refuse one that needs more than the risk, its gradient and the decision."""
+    if schedule is not None and not (isinstance(schedule, Schedule) and optimizer is not None):
+        raise ValueError(
+            "schedule takes a Schedule(steps, scenarios, inner), with an optimizer for its step "
+            "sizes, such as optax.sgd(lambda count: 1 / (count + 1))."
+        )
+    if optimizer is None:
+        return
+    if not isinstance(optimizer, optax.GradientTransformation | optax.MultiSteps):
+        raise TypeError(f"optimizer must be such as optax.adam(0.1): got {optimizer!r}.")
+    parts: list[str] = []
+
+    def note(node: Any) -> bool:
+        parts.append(type(node).__name__)
+        return False
+
+    state = jax.eval_shape(optimizer.init, x0)
+    jax.tree.leaves(state, note)
+    if RiskGradientState.__name__ in parts:
+        raise ValueError("minimize applies risk_gradient itself. Pass the rest of the chain.")
+    value, cause = jax.ShapeDtypeStruct((), trees.dtype_of(x0)), "its steps have another shape"
+    try:
+        steps, _ = jax.eval_shape(lambda *args: update(optimizer, *args), x0, state, x0, value)
+        if jax.tree.map(np.shape, steps) == jax.tree.map(np.shape, x0):
+            return
+    except (TypeError, ValueError, AttributeError, IndexError) as error:
+        cause = str(error).split("\n")[0]
+    names = {name.removesuffix("State") for name in parts if re.search(r"(?<!Empty)State$", name)}
+    raise ValueError(
+        f"minimize cannot run this optimizer ({', '.join(sorted(names))}): {cause}\nIt must step "
+        "from one gradient and one value, as optax.adam(0.1) and optax.lbfgs(0.1, linesearch=None) "
+        "do. Without optimizer=, minimize has curvature and a line search of its own."
+    )
+
+
+def check_combination(
+    sides: Any, starts: int, whole: Any, single: bool, optimizer: Any, schedule: Any
+) -> None:
+    """Refuse what an optimizer cannot serve."""
+    if single and schedule is not None:
+        raise ValueError("Outcomes cannot be combined with schedule=. Leave the schedule out.")
+    asked = {"limits=": sides, "starts=": starts > 1, "integer=": whole}
+    for name in (name for name, given in asked.items() if given and optimizer is not None):
+        raise ValueError(f"{name} cannot be combined with optimizer=. Leave the optimizer out.")
+
+
+def checkpoint(path: str | os.PathLike[str], task: Task, checking: int) -> Checkpoint:
+    """For this task, with so many simulations kept for checking its gradient."""
+    if task.kernel.xp.traced:
+        raise ValueError("A checkpoint cannot be written under jit or vmap. Leave one out.")
+    mesh = task.kernel.mesh
+    elsewhere = mesh is not None and mesh.is_multi_process and jax.process_index()
+    return Checkpoint(Path(path), _digest(task, checking), _witness(task), not elsewhere)
+
+
+def _digest(task: Task, checking: int) -> str:
+    """Of the programs and arguments that decide the answer."""
+    kernel, schedule, rule = task.kernel, task.schedule, task.optimizer or optax.identity()
+
+    def pieces(
+        key: jax.Array, estimator: Pathwise, x: PyTree, posterior: Posterior, *rest: Any
+    ) -> Any:
+        cost, (risk, sides, constraint, *_) = estimator(key, x, posterior._one(key)), rest
+        risks = [own(jnp.arange(8.0)) for own in (risk, *(side.risk for side in sides))]
+        return risks, constraint._project(trees.ravel(x), x), update(rule, x, rule.init(x), x, cost)
+
+    inputs = kernel.key, kernel.estimator, kernel.like, task.posterior, task.risk, task.sides
+    sizes = task.limit, checking, task.starts, schedule and schedule._sizes
+    options = (
+        _ENGINE,
+        type(kernel.estimator).__name__,
+        task.optimizer is None,
+        task.open_ended,
+        bool(task.shared_noise) if schedule else task.shared_noise,
+        [(side.name, side.sign) for side in task.sides],
+        task.region.whole.nonzero()[0].tolist(),
+    )
+    return f"{program.fingerprint(pieces, *inputs, task.region.constraint, *sizes)} {options}"
+
+
+def _witness(task: Task) -> np.ndarray:
+    """Some costs, gradients, risks and projections, for what a program's text does not show.
+
+    That is a callback, or a rule for a derivative. These few runs are outside the budget.
+    """
+    kernel, count, x = task.kernel, _WITNESSES, task.start
+    source = Source(kernel, task.posterior)
+    shifts = source.uniform(np.arange(count)[:, None], np.arange(x.size)) - 0.5
+    scales = 4.0 ** np.arange(-2, count - 2)[:, None] * (np.abs(x) + (x == 0))
+    points, thetas = task.region.project(x + shifts * scales), source.independent(0, count, count)
+
+    def row(number: int) -> np.ndarray:
+        cell = Cells(points, number, thetas, np.array([[number]]), Place(number, 0, 1, 0, 1), 1)
+        return kernel.sums(cell, 0, scales[0])
+
+    risks = jax.jit(jax.value_and_grad(lambda values: task.risk(values)))(np.sin(np.arange(1000.0)))
+    return trees.ravel((points, list(map(row, range(count))), risks), np)

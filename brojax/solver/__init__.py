@@ -1,1 +1,0 @@
-"""`minimize`: one compiled loop, and the plans that size its grids."""
