@@ -110,6 +110,7 @@ class Fixed:
         table = self.table(sample, request.x, which, active[which]) * self.signs
         masses, band = np.full(scenarios, 1 / scenarios), scenarios**-0.25 * (scenarios > 1)
         rows = xp.zeros((members, *table.shape[2:]))
+        sound = xp.isfinite(table).all((1, 2, 3))[:, None]
         for output, risk in enumerate(self.risks if len(which) else ()):
             values = table[:, :, output, 0]
             if sample.offsets is not None and not output:
@@ -119,7 +120,6 @@ class Fixed:
             row = xp.column_stack(
                 [value - self.bounds[output], xp.vecmat(own, table[:, :, output, 1:])]
             )
-            sound = xp.isfinite(table).all((1, 2, 3))[:, None]
             rows = xp.put(rows, (which, output), xp.where(sound, row, np.nan))
         return sample, rows
 
