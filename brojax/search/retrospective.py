@@ -172,7 +172,9 @@ class Retrospective:
         doubt = xp.where((iterate.face.damping > 0).any(), 1, xp.maximum(doubt, _BELIED * belied))
         curvature = state.curvature._replace(doubt=xp.maximum(state.curvature.doubt, belied / 2))
         patience = sizes.patience(xp, size, self._left(state), self.size)
-        settled = stage.settled | (doubt * lag <= xp.where(doubt <= _TRUSTED, 1, patience))
+        # A price is that of the last point measured, so with no budget a long step is measured.
+        unchecked = xp.maximum(doubt, _TRUSTED * ((iterate.prices > 0).any() & self.open_ended))
+        settled = stage.settled | (unchecked * lag <= xp.where(doubt <= _TRUSTED, 1, patience))
         # Among a sample's kinks the gradient never vanishes, but the steps stop gaining.
         closing = stage.tries % _WINDOW == 0
         settled |= closing & (stage.gain[0] < 2 * xp.norm(stage.gain[1:])) & (lag <= _LOST)
