@@ -21,7 +21,8 @@ def first_size(xp: Host, terms: Terms, left: Array, dimension: int) -> Array:
     """Small enough for the many steps from afar, and large enough to show its own noise."""
     ample = xp.maximum(_FIRST, _IN_TAIL / terms.share)
     runs = xp.minimum(left / (128 + 16 * dimension), ample)
-    least = xp.minimum(_STAIRCASE, left / 16) if terms.differences else xp.minimum(16, left / 40)
+    steps = 40 + 8 * dimension  # What BFGS needs in a narrow valley. They come before the noise.
+    least = xp.minimum(_STAIRCASE, left / 16) if terms.differences else xp.minimum(16, left / steps)
     return xp.maximum(runs, xp.maximum(least, terms.least))
 
 
