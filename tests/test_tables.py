@@ -1,3 +1,4 @@
+import csv
 import datetime
 import io
 import sys
@@ -359,3 +360,35 @@ def test_a_selection_keeps_its_lines_and_the_files_decimal_mark(read):
     assert table[1:2].numbers("x").tolist() == [1234] and len(table[np.array([2, 0])]) == 2
     with pytest.raises(DataError, match="line 4"):
         table[1:].numbers("y")
+
+
+@pytest.mark.parametrize("delimiter", ",;\t|")
+@pytest.mark.parametrize("quoting", [csv.QUOTE_MINIMAL, csv.QUOTE_NONNUMERIC, csv.QUOTE_ALL])
+def test_what_pythons_writer_quotes_comes_back_as_written(read, delimiter, quoting):
+    rng = np.random.default_rng(0)
+    pieces = ["a", "é", " ", '"', '""', ' "', "\n", '\n"\n', "\n```\n", f'{delimiter} "', delimiter]
+    pieces += [*",;\t|"] * (quoting != csv.QUOTE_MINIMAL)
+    for _ in range(25):
+        texts = [["".join(rng.choice(pieces, 5)).strip() + "z" for _ in range(6)] for _ in "ab"]
+        ending = str(rng.choice(["\n", "\r\n"]))
+        writer = csv.writer(
+            saved := io.StringIO(), delimiter=delimiter, quoting=quoting, lineterminator=ending
+        )
+        writer.writerows([("a", "n", "b"), *zip(texts[0], range(6), texts[1], strict=True)])
+        table = read(saved.getvalue())
+        assert table.columns == ("a", "n", "b") and table.numbers("n").tolist() == [*range(6)]
+        assert [table._grid.columns[i].texts() for i in (0, 2)] == texts
+
+
+@pytest.mark.parametrize(
+    ("content", "cell"),
+    [
+        ('k,x\n"a, ""b""",3\n', 'a, "b"'),
+        ('x, k\n3, "a, ""b"""\n', 'a, "b"'),
+        ('sep=§\nk§x\n"a§b"§3\n', "a§b"),
+        ('k,x\n"Elm Road\nSalem, 97301",3\n', "Elm Road\nSalem, 97301"),
+        ('k,x\n12" pizza,3\n', '12" pizza'),
+    ],
+)
+def test_quotation_marks_protect_a_cell(read, content, cell):
+    assert read(content).choices("k", [cell]).tolist() == [cell]

@@ -118,7 +118,7 @@ def _command(commands: Any, name: str, purpose: str) -> argparse.ArgumentParser:
     command.add_argument(
         "--data",
         metavar="FILE",
-        help="a CSV, TSV or xlsx file, or - for standard input (default: a built-in example)",
+        help="a CSV, TSV, xlsx or Parquet file, or - for standard input (default: an example)",
     )
     return command
 

@@ -1,4 +1,4 @@
-"""Read CSV, TSV and xlsx files as people save them. See docs/data-files.md."""
+"""Read CSV, TSV, xlsx and Parquet files as people save them. See docs/data-files.md."""
 
 from brojax.tables.messages import DataError
 from brojax.tables.reader import read_table

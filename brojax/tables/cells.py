@@ -9,9 +9,10 @@ from brojax.tables.messages import DataError
 MAX_ROWS = 1_000_000
 MAX_CELLS = 10_000_000
 MAX_COLUMNS = 100_000
+MAX_UNPACKED_BYTES = 200_000_000
 SAMPLE_ROWS = 200
 
-_INVISIBLE = re.compile("[\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
+INVISIBLE = "[\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]"
 
 
 class Row(NamedTuple):
@@ -20,7 +21,7 @@ class Row(NamedTuple):
 
 
 class Stored(str):
-    """A number that a workbook holds as a number, so no decimal mark is in doubt."""
+    """A number that the file holds as a number, so no decimal mark is in doubt."""
 
 
 class Uncalculated(str):
@@ -29,7 +30,7 @@ class Uncalculated(str):
 
 def visible(text: str) -> str:
     """Remove zero-width marks."""
-    return text if text.isascii() else _INVISIBLE.sub("", text)
+    return text if text.isascii() else re.sub(INVISIBLE, "", text)
 
 
 def fold(text: str) -> str:

@@ -33,7 +33,7 @@ def read_bytes(path: str, name: str) -> bytes:
         stream = getattr(sys.stdin, "buffer", None)
         data = stream.read(MAX_BYTES + 1) if stream else sys.stdin.read(MAX_BYTES + 1).encode()
     elif os.path.isdir(path):
-        raise DataError(f"{name} is a folder. Give the path of a CSV, TSV or xlsx file.")
+        raise DataError(f"{name} is a folder. Give the path of a CSV, TSV, xlsx or Parquet file.")
     else:
         try:
             with open(path, "rb") as file:

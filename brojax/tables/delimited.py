@@ -13,11 +13,14 @@ from pyarrow import csv
 from brojax.tables.cells import MAX_ROWS, SAMPLE_ROWS, refuse_past_limits, visible
 from brojax.tables.census import check_text
 from brojax.tables.grid import Column, Grid, take, to_numpy
+from brojax.tables.layout import is_value
 from brojax.tables.messages import DataError, log, quote
 from brojax.tables.numerals import parse
 
 _ONE_COLUMN = "\x1f"  # A control character, which splits nothing that people write.
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*(?=\n)', re.IGNORECASE)
+_QUOTED = r'"[^"]*+(?:""[^"]*+)*+"'  # A cell as RFC 4180 quotes it, line ends and all.
+_DELIMITERS = "\t;|,"
 
 
 def split(text: str, decimal: str | None, name: str) -> tuple[Grid, str]:
@@ -26,19 +29,29 @@ def split(text: str, decimal: str | None, name: str) -> tuple[Grid, str]:
     if text.count("\n") > MAX_ROWS:
         check_text(text, _ONE_COLUMN, name)
     if "```" in text:  # Markdown fences around a pasted table.
-        text = re.sub(r"(?m)^```\w*$", "", text)
+        text = _edit(text, _DELIMITERS, r"(?m:^```\w*$)", "")
     if (declared := _DECLARATION.match(text)) and declared[1] != '"':
         text, delimiter = text[declared.end() :], declared[1]
         if not delimiter.isascii():
-            text, delimiter = text.replace(delimiter, _ONE_COLUMN), _ONE_COLUMN
+            text, delimiter = _edit(text, delimiter, delimiter, _ONE_COLUMN), _ONE_COLUMN
     else:
         delimiter = _find_delimiter(text, decimal, name)
     width, text = check_text(text, delimiter, name), f"\n{text}\n"
-    if ' "' in text and delimiter != " ":  # Arrow sees a quotation only at the start of a cell.
-        for before in (delimiter, "\n"):
-            text = re.sub(f'{re.escape(before)} +"', f'{before}"'.replace("\\", r"\\"), text)
-    text = re.sub(r'\n""(?= *\n)', '\n""""""', text)  # How pandas writes NaN in a lone column.
+    padded = ' "' in text and re.search(f'[{re.escape(delimiter)}\n] +"', text)
+    if padded or re.search(r'\n"" *\n', text):
+        # pandas writes NaN in a lone column as "", which Arrow would take for a blank line.
+        text = _edit(text, delimiter, r'(?m:^ *""(?= *$))', '""""""')
     return _grid(text, delimiter, width, name), delimiter
+
+
+def _edit(text: str, delimiters: str, pattern: str, new: str) -> str:
+    """Replace a pattern, but never inside a quoted cell.
+
+    Spaces before such a cell go too, since Arrow sees a quotation only at the start of a cell.
+    """
+    padding = "" if " " in delimiters else " *"
+    either = f"{pattern}|(?<![^{re.escape(delimiters)}\n]){padding}({_QUOTED})"
+    return re.sub(either, lambda match: match[1] or new, text)
 
 
 def _grid(text: str, delimiter: str, width: int, name: str) -> Grid:
@@ -101,16 +114,23 @@ def _unclosed(name: str, line: int) -> DataError:
 
 
 def _swallows_rows(cells: list[str], delimiter: str) -> bool:
-    """Whether two stray quotation marks have joined rows of numbers into one cell."""
-    inner = (line.split(delimiter) for cell in cells for line in cell.split("\n")[1:])
-    return any(len(row) >= len(cells) > 1 and any(map(parse, row)) for row in inner)
+    """Whether two stray quotation marks have joined rows into one cell.
+
+    Without the marks, most of its lines would be full rows, with a column of numbers or dates.
+    """
+    lines = [line.split(delimiter) for line in delimiter.join(cells).split("\n") if line.strip()]
+    rows = [line for line in lines if len(line) >= len(cells) > 1]
+    if len(rows) < 2 or 2 * len(rows) <= len(lines):
+        return False
+    shares = (np.mean([is_value(cell.strip()) for cell in own]) for own in zip(*rows, strict=False))
+    return any(share > 0.5 for share in shares)
 
 
 def _find_delimiter(text: str, decimal: str | None, name: str) -> str:
     filled = (line[0].strip() for line in re.finditer(".+", text) if line[0].strip(" \t,;|"))
     lines = [line[:10_000] for line in islice(filled, SAMPLE_ROWS)]
-    bare = [re.sub(r'(?<![^,;|\s])"[^"]*"', "x", line) for line in lines]
-    hits = {d: [i for i, line in enumerate(bare) if d in line] for d in "\t;|,"}
+    bare = re.sub(rf"(?<![^,;|\s]){_QUOTED}(?![^,;|\s])", "x", "\n".join(lines)).split("\n")
+    hits = {d: [i for i, line in enumerate(bare) if d in line] for d in _DELIMITERS}
     if not lines:
         return next((d for d in ";|," if d in text), _ONE_COLUMN)
     commas, best = hits[","], max("\t;|", key=lambda d: len(hits[d]))
@@ -118,7 +138,7 @@ def _find_delimiter(text: str, decimal: str | None, name: str) -> str:
         hits[best] = []  # Tabs that only pad commas.
     # Commas also occur inside numbers, so any other delimiter that runs through the file wins.
     found = hits[best]
-    if len(found) >= (1 if len(lines) == 1 else 2) and (
+    if len(found) >= (1 if len(bare) == 1 else 2) and (
         len(found) >= len(commas) or (found[0] < commas[0] and found[1] == found[0] + 1)
     ):
         return best

@@ -1,4 +1,4 @@
-"""Columns of trimmed cells, held by Arrow: what text files and workbooks are both read into.
+"""Columns of trimmed cells, held by Arrow: what every format is read into.
 
 Arrays cross to and from NumPy as buffers, since Arrow's own conversions import pandas.
 """
@@ -32,7 +32,7 @@ def take(array: Any, rows: np.ndarray) -> Any:
 
 
 class Column:
-    """Cells as text. In a workbook, `kinds` says which were numbers or bare formulas."""
+    """Cells as text. `kinds` says which were stored as numbers or bare formulas."""
 
     def __init__(self, cells: Any, kinds: np.ndarray | None = None) -> None:
         self.cells = cells
@@ -74,6 +74,11 @@ class Column:
         """Each cell's place among the different texts, which are in order of first appearance."""
         coded = self.cells.dictionary_encode()
         return to_numpy(coded.indices), coded.dictionary.to_pylist()
+
+    @functools.cached_property
+    def variety(self) -> int:
+        """How many different texts there are, which is far quicker than listing them."""
+        return int(pc.count_distinct(self.cells).as_py())
 
     def shapes(self) -> tuple["Column", np.ndarray, np.ndarray]:
         """The cells with every digit as 0, the value of each byte, and where each cell starts."""

@@ -9,7 +9,6 @@ from brojax.tables.grid import Grid
 from brojax.tables.messages import DataError, log, quote
 from brojax.tables.numerals import is_missing, parse
 from brojax.tables.strays import refuse_shifted_cells, refuse_summaries
-from brojax.text import printable
 
 # Dates, times and mistyped numbers: a leading digit and no whole word.
 _NEAR_NUMBER = re.compile(r"\W{0,3}\d(?!.*[^\W\d]{4})")
@@ -32,15 +31,16 @@ def arrange(grid: Grid, name: str, *, delimited: bool) -> tuple[list[str], Grid]
     refuse_summaries(body, name)
     if delimited:
         refuse_shifted_cells(header or head[0].cells, body, values, name)
-    return [printable(" ".join(cell.split())) for cell in header], body
+    return header, body
 
 
-def _is_value(cell: str) -> bool:
+def is_value(cell: str) -> bool:
+    """Whether a cell is a number, a date or a time, rather than a name."""
     return isinstance(cell, Uncalculated) or bool(parse(cell) or _NEAR_NUMBER.match(cell[:100]))
 
 
 def _is_name(cell: str) -> bool:
-    return not (_is_value(cell) or is_missing(cell))
+    return not (is_value(cell) or is_missing(cell))
 
 
 def _value_positions(rows: list[Row]) -> set[int]:
@@ -48,7 +48,7 @@ def _value_positions(rows: list[Row]) -> set[int]:
     balance: dict[int, int] = {}
     for row in rows:
         for i, cell in enumerate(row.cells):
-            if _is_value(cell):
+            if is_value(cell):
                 balance[i] = balance.get(i, 0) + 1
             elif i in balance and _is_name(cell):
                 balance[i] -= 1
@@ -92,7 +92,7 @@ def _opens_block(rows: list[Row], index: int) -> bool:
         0 < index < len(rows) - 1
         and rows[index].line > rows[index - 1].line + 1
         and rows[index + 1].line == rows[index].line + 1
-        and not any(map(_is_value, rows[index].cells))
+        and not any(map(is_value, rows[index].cells))
     )
 
 
@@ -107,7 +107,7 @@ def _stacked(rows: list[Row], start: int, values: set[int]) -> tuple[list[str], 
         return [fold(cell) for i, cell in enumerate(row.cells) if i in values and cell]
 
     end = start + 1
-    while end < len(rows) - 1 and not any(map(_is_value, rows[end].cells)):
+    while end < len(rows) - 1 and not any(map(is_value, rows[end].cells)):
         end += 1
     own, above = names(rows[start]), rows[max(start - 1, 0)]
     repeated = len(set(own)) < len(own)

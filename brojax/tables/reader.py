@@ -2,11 +2,14 @@
 
 import os
 
+from brojax.tables.cells import visible
 from brojax.tables.decoding import decode, read_bytes
 from brojax.tables.delimited import split
 from brojax.tables.layout import arrange
 from brojax.tables.messages import DataError, listing, log, quote
 from brojax.tables.moments import ORDERS
+from brojax.tables.parquet import is_parquet, read_parquet
+from brojax.tables.strays import refuse_summaries
 from brojax.tables.table import Table
 from brojax.tables.workbook import read_sheet
 from brojax.text import printable
@@ -20,7 +23,7 @@ def read_table(
     sheet: str | None = None,
     date_order: str | None = None,
 ) -> Table:
-    """Read a CSV, TSV or xlsx file, told apart by content, or raise `DataError`.
+    """Read a CSV, TSV, xlsx or Parquet file, told apart by content, or raise `DataError`.
 
     Args:
         source: A path, or "-" for standard input.
@@ -36,17 +39,27 @@ def read_table(
     path = os.fspath(source)
     name = "standard input" if path == "-" else printable(path)
     data = read_bytes(path, name)
+    delimiter, assumed = "", False
     if data.startswith(b"PK\x03\x04"):
-        grid, delimiter, assumed = read_sheet(data, sheet, name), "", False
+        header, body = arrange(read_sheet(data, sheet, name), name, delimited=False)
+    elif is_parquet(data):
+        _refuse_sheet(sheet, name, "Parquet")
+        (header, body), delimiter = read_parquet(data, name), ","  # Its text is read as a CSV's.
+        refuse_summaries(body, name)
     else:
         text, assumed = decode(data, encoding, name)
-        if sheet is not None:
-            raise DataError(f"{name} is a text file and has no sheets. Leave out --sheet.")
+        _refuse_sheet(sheet, name, "text")
         grid, delimiter = split(text, decimal, name)
-    header, body = arrange(grid, name, delimited=bool(delimiter))
+        header, body = arrange(grid, name, delimited=True)
+    header = [printable(" ".join(visible(title).split())) for title in header]
     if assumed and (doubtful := [title for title in header if not title.isascii()]):
         log.warning(
             f"{name} is not UTF-8 and is read as Windows-1252. If {listing(doubtful)} looks "
             "wrong, name the code page with --encoding, for example cp1250 or cp1251."
         )
     return Table(name, header, body, decimal, delimiter, date_order)
+
+
+def _refuse_sheet(sheet: str | None, name: str, kind: str) -> None:
+    if sheet is not None:
+        raise DataError(f"{name} is a {kind} file and has no sheets. Leave out --sheet.")

@@ -6,13 +6,19 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-from brojax.tables.cells import Row, Stored, Uncalculated, fold, refuse_past_limits, visible
+from brojax.tables.cells import (
+    MAX_UNPACKED_BYTES,
+    Row,
+    Stored,
+    Uncalculated,
+    fold,
+    refuse_past_limits,
+    visible,
+)
 from brojax.tables.census import check_workbook
 from brojax.tables.grid import Grid
 from brojax.tables.messages import DataError, listing, quote
 from brojax.tables.numerals import parse
-
-MAX_UNPACKED_BYTES = 200_000_000
 
 
 def read_sheet(data: bytes, sheet: str | None, name: str) -> Grid:

@@ -1,0 +1,170 @@
+"""From a Parquet file to the cells that the same table has in CSV."""
+
+import ast
+import json
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from brojax.tables.cells import INVISIBLE, MAX_UNPACKED_BYTES, refuse_past_limits
+from brojax.tables.grid import Column, Grid, take, to_numpy
+from brojax.tables.messages import DataError, quote
+from brojax.tables.moments import DAY
+
+_TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}  # In a second.
+# pandas stores a period as a count from 1970. It starts at count * step + shift, in this unit.
+_PERIODS = {
+    "D": (1, 0, "D"),
+    "W-SUN": (7, -10, "D"),
+    "M": (1, 0, "M"),
+    "Q-DEC": (3, 0, "M"),
+    "Y-DEC": (1, 0, "Y"),
+}
+
+
+def is_parquet(data: bytes) -> bool:
+    """By its signature, plain or encrypted, and a byte that no text has: a header may be PAR1."""
+    return data[:4] in (b"PAR1", b"PARE") and (data[4:5] in b"\x15" or b"\0" in data)
+
+
+def read_parquet(data: bytes, name: str) -> tuple[list[str], Grid]:
+    """Return the columns' names and the rows, which are numbered as if under a header line."""
+    try:
+        table = _load(data, name)
+        named = _as_pandas_shows(table)
+        columns = [_column(table.field(i), table.column(i), name) for i in range(table.num_columns)]
+    except DataError:
+        raise
+    except (pa.ArrowException, OSError, ValueError, LookupError, TypeError, SyntaxError) as error:
+        raise DataError(
+            f"{name} is a Parquet file that is damaged, cut short or encrypted. "
+            "Copy or export it again, or save the table as CSV."
+        ) from error
+    columns = [columns[own] if isinstance(own, int) else own for _, own in named]
+    grid = Grid(columns, np.arange(len(table)) + 2, np.full(len(table), len(columns)))
+    if len(columns) > 1:  # In a lone column, a null is an empty cell rather than a blank row.
+        grid = grid.take(np.flatnonzero(np.logical_or.reduce([own.filled for own in columns])))
+    if not (columns and len(grid.lines)):
+        raise DataError(f"{name} has no rows. Give a table with at least one row of numbers.")
+    return [title for title, _ in named], grid
+
+
+def _load(data: bytes, name: str) -> Any:
+    """Check the limits on the footer first, and on text before its repeats are spelled out."""
+    from pyarrow import parquet  # Slow to import, and most files are text.
+
+    file = parquet.ParquetFile(pa.BufferReader(data))
+    footer = file.metadata
+    groups = [footer.row_group(i) for i in range(footer.num_row_groups)]
+    refuse_past_limits(sum(group.num_rows for group in groups), 0, footer.num_columns, name)
+    _refuse_large(sum(group.total_byte_size for group in groups), name)
+    for field in file.schema_arrow:
+        if pa.types.is_nested(getattr(field.type, "storage_type", field.type)):
+            raise DataError(
+                f"{name}: column {quote(field.name)} holds lists or records, where a cell must be "
+                "one value. Flatten the column or leave it out, and save the file again."
+            )
+    texts = [i for i, own in enumerate(file.schema) if own.physical_type == "BYTE_ARRAY"]
+    file = parquet.ParquetFile(
+        pa.BufferReader(data), read_dictionary=texts, page_checksum_verification=True
+    )
+    table, size = file.read(use_threads=False), 0
+    table.validate(full=True)
+    for i in texts:
+        for chunk in table.column(i).chunks:
+            if pa.types.is_dictionary(chunk.type):
+                size += pc.sum(pc.binary_length(chunk.dictionary).take(chunk.indices)).as_py() or 0
+    _refuse_large(size, name)
+    return table
+
+
+def _refuse_large(size: int, name: str) -> None:
+    if size > MAX_UNPACKED_BYTES:
+        raise DataError(
+            f"{name} unpacks to over the limit of {MAX_UNPACKED_BYTES / 1e6:g} MB. "
+            "Keep only the rows and columns you need."
+        )
+
+
+def _as_pandas_shows(table: Any) -> list[tuple[str, int | Column]]:
+    """Each name with its position, the index first. A range is stored as its ends alone."""
+    notes, names = table.schema.pandas_metadata or {}, table.column_names
+    index: list[tuple[str, int | Column]] = []
+    for level in notes.get("index_columns", ()):
+        if level in names:
+            index.append(("" if level.startswith("__index_level_") else level, names.index(level)))
+        elif isinstance(level, dict) and level["name"] is not None:
+            steps = range(level["start"], level["stop"], level["step"])
+            if len(steps) == len(table):  # Other programs keep the note when they drop rows.
+                index.append((str(level["name"]), Column.of(list(map(str, steps)))))
+    stacked, first = len(notes.get("column_indexes", ())) > 1, [own for _, own in index]
+    return index + [
+        (" ".join(map(str, ast.literal_eval(title))) if stacked and title[:1] == "(" else title, i)
+        for i, title in enumerate(names)
+        if i not in first
+    ]
+
+
+def _column(field: Any, chunks: Any, name: str) -> Column:
+    if pa.types.is_dictionary(chunks.type):
+        chunks = chunks.cast(chunks.type.value_type)
+    values = chunks.combine_chunks()
+    values = getattr(values, "storage", values)
+    try:
+        cells = _periods(values, step) if (step := _frequency(field)) else _texts(values)
+    except (pa.ArrowException, KeyError) as error:
+        raise DataError(
+            f"{name}: column {quote(field.name)} has the type {quote(str(field.type))}, which "
+            "cannot be read. Save it as numbers, text, or dates with no time zone."
+        ) from error
+    column = Column(cells.fill_null(Column.of([""]).cells[0]))
+    kinds = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal
+    if step or not any(test(values.type) for test in kinds):
+        return column
+    column = Column(pc.replace_substring_regex(column.cells, "^-?nan$", ""))
+    return Column(column.cells, column.matches(r"\d").astype(np.int8))  # All are `Stored`.
+
+
+def _texts(values: Any) -> Any:
+    kind = values.type
+    if pa.types.is_timestamp(kind):
+        values = pc.local_timestamp(values) if kind.tz else values
+        if not (to_numpy(values.drop_null().cast(pa.int64())) % (DAY * _TICKS[kind.unit])).any():
+            values = values.cast(pa.date32())
+    elif pa.types.is_duration(kind):
+        return _each(values.cast(pa.int64()), lambda ticks: _span(ticks, _TICKS[kind.unit]))
+    elif pa.types.is_float16(kind):
+        values = values.cast(pa.float32())
+    elif "binary" in str(kind):  # Older programs store text so.
+        values = _each(values, lambda raw: raw.decode(errors="backslashreplace"))
+    cells = pc.replace_substring_regex(values.cast(pa.string()), INVISIBLE, "")
+    return pc.utf8_trim_whitespace(cells)
+
+
+def _each(values: Any, write: Callable[[Any], str]) -> Any:
+    """Write each different value once."""
+    coded = values.dictionary_encode(null_encoding="encode")
+    texts = ["" if value is None else write(value) for value in coded.dictionary.to_pylist()]
+    return take(Column.of(texts).cells, to_numpy(coded.indices))
+
+
+def _span(ticks: int, second: int) -> str:
+    whole, part = divmod(abs(ticks), second)
+    fraction = f".{part:0{len(str(second)) - 1}}" if part else ""
+    return f"{'-' * (ticks < 0)}{whole // 3600}:{whole // 60 % 60:02}:{whole % 60:02}{fraction}"
+
+
+def _frequency(field: Any) -> str | None:
+    """That of pandas' periods. Arrow knows their type only once pandas has registered it."""
+    notes = field.metadata or {}
+    if notes.get(b"ARROW:extension:name") == b"pandas.period":
+        return json.loads(notes[b"ARROW:extension:metadata"])["freq"]
+    return getattr(field.type, "freq", None)
+
+
+def _periods(values: Any, frequency: str) -> Any:
+    step, shift, unit = _PERIODS[frequency]
+    return _each(values, lambda count: str(np.datetime64(count * step + shift, unit)))  # type: ignore[call-overload]
