@@ -282,7 +282,10 @@ def test_the_help_has_each_problems_options_and_defaults_and_its_example_loads(n
     assert np.isfinite(build().start).all()
 
 
-def test_a_process_reads_standard_input_and_fills_the_cache(tmp_path):
+def test_a_process_reads_standard_input_and_fills_the_cache_up_to_its_limit(tmp_path):
+    (tmp_path / "brojax").mkdir()
+    with (old := tmp_path / "brojax" / "jit_old-0a1b-cache").open("wb") as file:
+        file.truncate(cache.MAX_BYTES)
     environment = {name: value for name, value in os.environ.items() if "JAX_" not in name}
     done = subprocess.run(
         [sys.executable, "-m", "brojax", "solve", "portfolio", "--data", "-", "--cap", "0.1"],
@@ -293,7 +296,29 @@ def test_a_process_reads_standard_input_and_fills_the_cache(tmp_path):
     )
     assert done.returncode == 1
     assert done.stderr.startswith("brojax: error: The caps on 2 coordinates")
-    assert any((tmp_path / "brojax").iterdir())
+    assert any((tmp_path / "brojax").iterdir()) and not old.exists()
+
+
+@pytest.mark.parametrize(
+    ("settings", "left"),
+    [
+        ({"JAX_COMPILATION_CACHE_MAX_SIZE": "25"}, "ad"),
+        ({"JAX_COMPILATION_CACHE_MAX_SIZE": "-1"}, "abcd"),
+        ({"JAX_COMPILATION_CACHE_MAX_SIZE": "25", "JAX_COMPILATION_CACHE_DIR": "mine"}, "abcd"),
+    ],
+)
+def test_our_own_cache_keeps_what_was_used_last(tmp_path, monkeypatch, settings, left):
+    (folder := tmp_path / "brojax").mkdir()
+    for name, times in {"a": (9, 1), "b": (2, 2), "c": (3, 3), "d": (4, 4)}.items():
+        (folder / f"{name}-cache").write_bytes(bytes(10))
+        os.utime(folder / f"{name}-cache", times)
+    (folder / "notes").write_bytes(bytes(99))
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "environ", settings | {"XDG_CACHE_HOME": str(tmp_path)})
+        patch.delitem(sys.modules, "jax")
+        with cache.enabled():
+            pass
+    assert sorted(os.listdir(folder)) == [*(f"{name}-cache" for name in left), "notes"]
 
 
 def test_a_damaged_cache_entry_is_removed_in_silence(tmp_path, monkeypatch):

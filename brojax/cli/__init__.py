@@ -1,5 +1,6 @@
 """The `brojax` command. See docs/command.md."""
 
+import argparse
 import atexit
 import contextlib
 import gc
@@ -47,7 +48,12 @@ def _run(argv: Sequence[str] | None) -> int:
         args = arguments.parse(argv)
     except SystemExit as stop:  # From --help, --version or a mistake in the flags.
         return int(stop.code or 0)
-    cache.enable()
+    with cache.enabled():
+        _answer(args)
+    return 0
+
+
+def _answer(args: argparse.Namespace) -> None:
     table = None
     with messages.collect_warnings() as warned:
         if args.data is not None:  # Before JAX loads, so that a bad file is refused at once.
@@ -57,4 +63,3 @@ def _run(argv: Sequence[str] | None) -> int:
     from brojax.cli import commands  # Only now, since it loads JAX.
 
     commands.run(args, table, warned)
-    return 0
