@@ -17,10 +17,10 @@ import pytest
 import brojax as bx
 from benchmarks import exact
 from benchmarks.files import in_groups, independent, write
-from brojax.cli import cache, loading, main
+from brojax.cli import cache, loading, main, zeros
 from brojax.cli.catalog import OPTIONS, PROBLEMS, flag
 from brojax.cli.wording import Terms
-from brojax.problems import Backtest, newsvendor
+from brojax.problems import Backtest, Problem, newsvendor
 
 OWN = """
 import jax
@@ -435,3 +435,27 @@ def test_the_answer_leads_in_the_problems_units_and_last_keeps_recent_rows(files
     assert re.search(r"profit averages 1\d\d a\sday", out) and "only the last 30 are" in out
     assert "the data on 30 days say the same." in out
     assert "trend" in run("solve newsvendor --data rising.csv --budget 30000").err
+
+
+def test_an_order_that_is_zero_up_to_rounding_is_zero(files):
+    write(files / "rare.csv", kg=np.r_[np.zeros(24), 5.07, 1.7, 7.29, 1.53, 8.72, 8.02])
+    found = answer("solve newsvendor --data rare.csv")
+    for own in (found, found["plug_in"]):
+        assert (own["x"], own["error"], own["estimate"]["value"]) == (0, 0, 0)
+
+
+@pytest.mark.parametrize(
+    ("x", "error", "constraint", "expected"),
+    [
+        (6e-11, 2e-10, None, 0),
+        (6e-11, 2e-10, bx.Box(0.0, 9.0), 0),
+        (6e-11, 2e-10, bx.Box(5e-11, 9.0), 6e-11),
+        (6e-11, 1e-13, None, 6e-11),
+        (1e-3, 1e-2, None, 1e-3),
+    ],
+)
+def test_only_rounding_is_cleared_from_an_own_decision(x, error, constraint, expected):
+    problem = Problem(min, {"a": 1.0, "b": 1.0}, constraint, posterior=[0.0])
+    point, errors = ({"a": np.float32(own), "b": np.float32(2)} for own in (x, error))
+    result = bx.Result(point, errors, errors, np.inf, bx.Status.CONVERGED, 0, 0, None, False)
+    assert zeros.cleared(result, problem).x == {"a": np.float32(expected), "b": 2}

@@ -11,6 +11,7 @@ from brojax.text import counted, figure, printable, table, with_error
 from brojax.trees import coordinates
 
 _PLUG_IN = "The plug-in takes the data at face value."
+_ROUNDING = 1e-12  # An interval this narrow around an exact zero comes from arithmetic alone.
 
 
 def solution(found: Solution, terms: Terms) -> list[str]:
@@ -181,7 +182,8 @@ def _with_reach(estimate: bx.Estimate | None, terms: Terms) -> str:
     if estimate is None:
         return ""
     reach, shown = estimate.high - estimate.value, terms.interval(estimate)[0]
-    return f"{shown} ± {terms.size(reach, reach)}" if reach > abs(estimate.value) / 1000 else shown
+    exact = not reach > abs(estimate.value) / 1000 or (not estimate.value and reach < _ROUNDING)
+    return shown if exact else f"{shown} ± {terms.size(reach, reach)}"
 
 
 def _wrapped(text: str) -> list[str]:

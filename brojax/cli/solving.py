@@ -14,7 +14,9 @@ import numpy as np
 
 import brojax as bx
 from brojax import problems
+from brojax.analysis.scoring import score
 from brojax.cli import messages
+from brojax.cli.zeros import cleared
 from brojax.problems import Problem
 from brojax.problems.batch import Batch
 from brojax.problems.builtin import BuiltIn
@@ -69,7 +71,7 @@ def solve(
         result = bx.minimize(solve_key, *settings, budget=budget, progress=progress)
         if result.status == bx.Status.DIVERGING:
             raise ValueError("The search found no minimum.")
-        return result
+        return cleared(result, problem)
 
     def scored(result: bx.Result) -> Decision:
         if result.status == bx.Status.INTERRUPTED:
@@ -150,13 +152,22 @@ def compare(
     problem: Problem, alphas: Sequence[float], seed: int, budget: int | None
 ) -> bx.Comparison:
     """Solve for the plug-in, the mean and CVaR at each level."""
-    infer_key, solve_key, _ = jax.random.split(jax.random.key(seed), 3)
+    infer_key, solve_key, score_key = jax.random.split(jax.random.key(seed), 3)
     messages.progress("Sampling the posterior")
-    settings = problem.simulate, problem.start, problem.infer(infer_key), problem.constraint
+    posterior = problem.infer(infer_key)
+    settings = problem.simulate, problem.start, posterior, problem.constraint
     messages.progress("Solving")
     with _stoppable():
         plug_in = problem.best_fit(infer_key)
-        return bx.compare(solve_key, *settings, alphas=alphas, plug_in=plug_in, budget=budget)
+        found = bx.compare(solve_key, *settings, alphas=alphas, plug_in=plug_in, budget=budget)
+    results = tuple(cleared(result, problem) for result in found.results)
+    changes: dict[str, Any] = {"results": results}
+    decisions, total = [result.x for result in results], budget and budget * len(results)
+    if any(x is not result.x for x, result in zip(decisions, found.results, strict=True)):
+        for name, risk in (("mean", bx.Mean()), ("tail", found.tail_risk)):
+            scores, steps = score(score_key, problem.simulate, decisions, posterior, risk, total)
+            changes |= {name: tuple(scores), f"{name}_change": (None, *steps)}
+    return dataclasses.replace(found, **changes)
 
 
 def worth(
