@@ -92,7 +92,7 @@ def _with_rows(source: Source, table: Any, args: argparse.Namespace) -> Source:
 def _reader(table: Any, by: list[int], args: argparse.Namespace) -> Callable[[Any], Any]:
     """What makes rows of the table or of a group, once it is known not to mix groups."""
     from brojax.records.demand import DemandReader
-    from brojax.records.groups import check_mixture
+    from brojax.records.mixtures import check_mixture
 
     entry = PROBLEMS.get(args.problem)
     reader: Any = pkgutil.resolve_name(entry.reader) if entry else lambda part: part

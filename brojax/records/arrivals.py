@@ -4,14 +4,13 @@ import re
 
 import numpy as np
 
-from brojax.records import columns
-from brojax.records.calendar import closures
+from brojax.records import columns, visits
 from brojax.records.columns import as_argument
 from brojax.records.record import Record
 from brojax.tables import DataError, Table
 from brojax.tables.messages import listing, log, quote
 from brojax.tables.moments import DAY, UNITS, length
-from brojax.text import counted, figure
+from brojax.text import figure
 
 _NAMES = {
     "gap": r"(.* )?(gaps?|inter ?arrivals?|between)( .*)?",
@@ -26,6 +25,7 @@ _HINTS = {"seconds": "s|secs?|seconds", "minutes": "mins?|minutes", "hours": "h|
 _MILLISECONDS = "ms", "millis", "milliseconds"
 _LOADS = 0.1, 2.0  # A server's busy share. The units are 60 apart, so at most one fits.
 _MISMATCH = _LOADS[1] / 60, _LOADS[0] * 60  # Beyond these, it would fit with another unit.
+_FAR = 1e4  # Lengths of a visit, which no lull within it comes near.
 
 
 def read_arrivals(
@@ -51,7 +51,12 @@ def read_arrivals(
         gaps, gap_scale = _lengths(table, position, time_unit)
         source = f"gaps in column {table._titles[position]}"
         if gap is None and _are_arrivals(table, position, gaps, services):
-            gaps, source = _between(gaps), source.replace("gaps", "arrivals", 1)
+            (gaps, notes), source = (
+                visits.gaps_of(gaps, np.nan),
+                source.replace("gaps", "arrivals", 1),
+            )
+        else:
+            _notice_break(table, position, gaps)
     else:
         if (position := clock) is None:
             raise _absent(table, "gap", "--gap, or a column of arrival times with --arrival")
@@ -59,7 +64,7 @@ def read_arrivals(
         order = np.argsort(times, kind="stable")
         services = np.append(services, [np.nan] * (len(times) - len(services)))
         times, services[: len(order)] = times[order], services[order]
-        gaps = _between(_while_open(times, notes) if gap_scale == 1 else times)
+        gaps, notes = visits.gaps_of(times, gap_scale)
         days, source = (
             times / DAY if dated else None,
             f"arrivals in column {table._titles[position]}",
@@ -76,11 +81,14 @@ def read_arrivals(
     return Record(values, ("gap", "service"), days, reading, unit)
 
 
-def _between(times: np.ndarray) -> np.ndarray:
-    """The first arrival has a gap only if the clock seems to have started just before it."""
-    gaps = np.diff(times, prepend=0)
-    gaps[0] = gaps[0] if 0 < gaps[0] <= gaps[1:].max(initial=0) else np.nan
-    return gaps
+def _notice_break(table: Table, position: int, gaps: np.ndarray) -> None:
+    """A gap that the file itself gives is kept, however long."""
+    if (sizes := visits.surprise(gaps)).max(initial=0) > visits.OUTLANDISH:
+        place, cell = table._cell(sizes.argmax(), position)
+        log.warning(
+            f"{place}: {quote(cell)} is far longer than the gaps around it, and counts as a lull. "
+            "If it is the time between two visits, delete the row."
+        )
 
 
 def _find(table: Table, name: str | None, kind: str) -> int | None:
@@ -185,7 +193,8 @@ def _times(
         counted_days = service > _MISMATCH[1] * np.median(np.diff(np.sort(times), prepend=0))
         if np.isfinite(stamps).all() and (times.min() > DAY or counted_days):
             return stamps, 1.0, True
-        return times, scale, False
+        # A stopwatch starts again at each visit, and the visits are set far apart.
+        return times + _FAR * np.ptp(times) * np.cumsum(visits.restarts(times)), scale, False
     own = np.isfinite(next(iter(table._moments(position).days.values()))).any()
     if (when := position if own else columns.find_dates(table, date)) is not None:
         readings = list(table._moments(when).days.values())
@@ -197,21 +206,7 @@ def _times(
         return times - DAY * np.cumsum(steps > np.ptp(times) / 2), 1.0, False
     # A clock that falls back by half of its range has begun another day, unless there is no order.
     mornings = (steps < -np.ptp(times) / 2) & (np.sum(steps < 0) <= max(len(steps) / 4, 1))
-    return times + DAY * np.cumsum(mornings), 1.0, False
-
-
-def _while_open(times: np.ndarray, notes: list[str]) -> np.ndarray:
-    """Sorted times, on a clock that stops for the hours and days in which nobody ever came."""
-    clock, lulls, closed = closures(times)
-    dawn = clock[(lulls.argmax() + 1) % len(clock)]
-    day, hour = np.divmod(times - dawn, DAY)
-    nights = np.cumsum(np.diff(day, prepend=day[0]) > 0)
-    if not nights[-1] or not closed.any():
-        return times
-    notes.append(f"left out: the closed hours of {counted(int(nights[-1]) + 1, 'day')}")
-    starts, cuts = (clock[closed] - dawn) % DAY, lulls[closed] - np.median(np.diff(times))
-    passed = (hour[:, None] > starts + lulls[closed] / 2) @ cuts
-    return times - DAY * (day - nights) - nights * cuts.sum() - passed
+    return times + DAY * np.cumsum(mornings | visits.restarts(times)), 1.0, False
 
 
 def _are_arrivals(table: Table, position: int, gaps: np.ndarray, services: np.ndarray) -> bool:

@@ -1,8 +1,9 @@
 """When a business was open, and so which days without a row are days without a sale."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
+from scipy import special
 
 from brojax.records.record import WEEKDAYS, weekday
 from brojax.tables import DataError
@@ -11,8 +12,10 @@ from brojax.tables.moments import DAY
 from brojax.text import counted
 
 POLICIES = "zero", "closed", "skip"
-_CHANCE = 0.01  # An absence less likely than this, at the usual rate of sales, has a cause.
+CHANCE = 0.01  # An absence less likely than this, at the usual rate of sales, has a cause.
 _MONTH = 31
+_SELDOM = 0.25  # A weekday that trades this share as often as the others is worked by exception.
+_OFTEN = 0.8  # Days that trade this often are busy enough for an empty one to mean a closure.
 _PERIODS = {"week": (7, 7), "month": (28, 31), "quarter": (89, 92), "year": (365, 366)}
 
 
@@ -35,20 +38,29 @@ class Calendar:
         if self.policy is None:
             self._refuse_long_break()
             self.shut = self._shut()
-            self.usual = self.every[~np.isin(weekday(self.every), self.shut)]
+            self.usual = np.union1d(self.every[~np.isin(weekday(self.every), self.shut)], traded)
             self._notice_break()
 
-    def days(self, own: np.ndarray) -> tuple[np.ndarray, list[str]]:
-        """The days that count for a group with rows on the days `own`, and why, in words."""
-        kept, notes = own if self.policy == "skip" else self.usual, []
+    def days(
+        self, own: np.ndarray, select: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[np.ndarray, list[str]]:
+        """The days that count for a group with rows on the days `own`, and why, in words.
+
+        Args:
+            select: Which of some days could be the group's, as only Mondays are Monday's.
+        """
+        every = np.union1d(self.every[select(self.every)], own)
+        kept, notes = own if self.policy == "skip" else every[np.isin(every, self.usual)], []
         if self.policy is None:
             if self.shut:
-                notes.append(f"closed on {', '.join(WEEKDAYS[day] + 's' for day in self.shut)}")
+                worked = int(np.isin(weekday(self.open), self.shut).sum())
+                but = f", apart from {worked:,} with sales" * bool(worked)
+                notes.append(f"closed on {_plural(self.shut)}{but}")
             before = int(np.sum(kept < own[0]))
-            if _absence(len(own), len(kept) - before, before) < _CHANCE:
+            if _absence(len(own), len(kept) - before, before) < CHANCE:
                 kept = kept[before:]
                 notes.append(f"left out: {counted(before, 'day')} before its first sale")
-        elif left := len(self.every) - len(kept):
+        elif left := len(every) - len(kept):
             notes.append(f"left out: {counted(left, 'day')} without a row")
         if empty := len(kept) - len(own):
             verb = "counts" if empty == 1 else "count"
@@ -60,7 +72,7 @@ class Calendar:
     def _notice_break(self) -> None:
         """Warn of a run of days with no row that is too long for chance."""
         runs, count = np.diff(np.searchsorted(self.usual, self.open)) - 1, len(self.usual)
-        if count * _absence(len(self.open), count, runs.max(initial=0)) < _CHANCE:
+        if count * _absence(len(self.open), count, runs.max(initial=0)) < CHANCE:
             ends = self.open[runs.argmax() :][:2].astype(int).astype("M8[D]")
             log.warning(
                 f"There are no rows between {ends[0]} and {ends[1]}, and those days count as 0. "
@@ -68,9 +80,24 @@ class Calendar:
             )
 
     def _shut(self) -> list[int]:
+        """The weekdays that never trade, or seldom do where the others nearly always do."""
         passed, traded = (np.bincount(weekday(own), minlength=7) for own in (self.every, self.open))
         chances = _absence(len(self.open), passed[traded > 0].sum(), passed)
-        return np.flatnonzero((traded == 0) & (chances < _CHANCE)).tolist()
+        never, shares = (traded == 0) & (chances < CHANCE), traded / passed.clip(1)
+        busy = shares > shares.max() / 2
+        rate = (traded[busy].sum() + 1) / (passed[busy].sum() + 2)
+        # The busy days were picked by their luck too, so chance is judged on all the others.
+        others = (len(self.open) - traded + 1) / (passed[~never].sum() - passed + 2).clip(1)
+        short = (traded > 0) & (special.bdtr(traded, passed, others.clip(max=1)) < CHANCE / 7)
+        seldom = short & (shares <= _SELDOM * shares[busy].mean())
+        closed = seldom & (rate >= _OFTEN)
+        if (unsure := ~closed & (seldom | (short & ~busy & (rate >= _OFTEN)))).any():
+            log.warning(
+                f"Only {traded[unsure].sum():,} of {passed[unsure].sum():,} "
+                f"{_plural(np.flatnonzero(unsure))} have sales, and the rest count as 0. If you "
+                "were closed, give --missing-days closed."
+            )
+        return np.flatnonzero(never | closed).tolist()
 
     def _refuse_long_break(self) -> None:
         """A mistyped year would otherwise add years of zeros."""
@@ -105,7 +132,7 @@ def closures(seconds: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """
     clock = np.sort(seconds % DAY)
     lulls = np.diff(clock, append=clock[0] + DAY)
-    limit = np.log(len(clock) / _CHANCE)
+    limit = np.log(len(clock) / CHANCE)
     closed = lulls > limit * DAY / len(clock)
     for place in np.flatnonzero(closed & (lulls < lulls.max())):
         sides = lulls.take(place + np.outer([-1, 1], np.arange(1, 9)), mode="wrap")
@@ -123,6 +150,10 @@ def notice_midnight(seconds: np.ndarray) -> None:
                 "Sales run past midnight, and count on their own date. To count them with the "
                 f"evening before, give --day-starts {int(last // 3600) + 1}."
             )
+
+
+def _plural(weekdays: Iterable[int]) -> str:
+    return ", ".join(f"{WEEKDAYS[day]}s" for day in weekdays)
 
 
 def _absence(busy: int, days: int, run: int | np.ndarray) -> np.ndarray:

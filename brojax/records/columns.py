@@ -18,8 +18,14 @@ _GROUPS = (
     "warehouse|restaurant|region|desk|queue|artikel|produkt|filiale|produit|magasin|producto|tienda|"
     "lineitem|description|d[ée]signation|libell[ée]|bezeichnung"
 )
+_WEATHER = (
+    "weather|te?mp|temperatur[ae]?|t(max|min|avg)|rain(fall)?|precip(itation)?|prcp|snow(fall)?|"
+    "wind|windspeed|humidity|clouds?|sunshine|pressure|wetter|regen|température|pluie|lluvia"
+)
+_HOW = r"(max|min|mean|avg|average|high|low|daily|total|air|speed|cover|hours|deg\w*|\w\w?)"
 _ROLES = {  # The first pattern that fits a name's words decides.
-    "group": rf"(.* )?({_GROUPS}|stock code)( (id|no|nr|nbr|number|code|name|type|description))?",
+    "group": rf"(.* )?({_GROUPS}|stock code)( (id|identifier|key|no|nr|nbr|number|code|name|type|"
+    r"description))?",
     "receipt": r"(.* )?(receipt|invoice|transaction|txn|ticket|bill|bon|beleg|rechnung)( ?(id|no|nr"
     r"|num|number|nummer))?|(order|sale) (id|no|nr|num|number)",
     "person": r"(.* )?(e ?mail|phone|customer|client|buyer|billing|shipping)( (id|name|no))?",
@@ -34,8 +40,11 @@ _ROLES = {  # The first pattern that fits a name's words decides.
     "setting": r"(is|has) .*|weekday|day of week|dow|hour|minute|closed|holiday|promo|promotion",
     "quantity": r"(.* )?(quantity|qty|units|demand|sold|count|pieces|pcs|(number|no) of|menge|"
     r"anzahl|stück|quantité|quantite|cantidad|unidades|quantità|aantal)( .*)?|items",
+    "weather": rf"({_HOW} )*({_WEATHER})( ({_HOW}|{_WEATHER}))*",
+    "note": r"notes?|comments?|remarks?|memo",
     "sum": r"(.* )?(amount|total|subtotal|value|sum|gross|net)( .*)?",  # Of money, or of goods.
 }
+_REPEATS = 0.7  # The most different texts a row. A long list has some names twice, or in two sizes.
 _ANSWERS = dict.fromkeys(["1", "yes", "y", "true", "x", "ja", "oui", "si", "sí"], True)
 _ANSWERS |= dict.fromkeys(["0", "no", "n", "false", "", "nein", "non"], False)
 
@@ -50,6 +59,17 @@ def role(table: Table, position: int) -> str:
     """A key of `_ROLES`, or "" if the name says nothing."""
     name = words(table._titles[position])[:100]
     return next((kind for kind, pattern in _ROLES.items() if re.fullmatch(pattern, name)), "")
+
+
+def repeats(table: Table, position: int) -> bool:
+    """Whether a column's texts come back, as labels of groups do and names in a list do not."""
+    column = table._grid.columns[position]
+    return bool(column.variety <= _REPEATS * column.filled.sum())
+
+
+def names_goods(name: str) -> bool:
+    """Whether these words, as `words` gives them, stand for shops or items."""
+    return bool(re.fullmatch(_ROLES["group"], name))
 
 
 def rough(table: Table, position: int) -> np.ndarray:

@@ -1,14 +1,17 @@
 """Demand for each day, from a table of days or from a log of sales."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from brojax.records import columns, groups, quantity
+from brojax.records import columns, groups, periods, quantity
 from brojax.records import stock as stocks
 from brojax.records.calendar import POLICIES, Calendar, notice_midnight, period_of
+from brojax.records.mixtures import check_mixture
 from brojax.records.record import Record
+from brojax.records.seasons import Seasons
 from brojax.tables import DataError, Table
 from brojax.tables.messages import listing, log, quote
 from brojax.text import counted, figure
@@ -69,19 +72,28 @@ class DemandReader:
             self.column = quantity.choose(table, taken, self.is_log, countable)
         self.is_log |= self.column is None
         self.marks = quantity.statuses(table, [*taken, self.column]) if self.is_log else []
+        used, dates = (
+            [self.date, self.stock, self.column, *self.marks],
+            days if self.dated else None,
+        )
+        if not each_row:
+            self._check_rows(table, days, missing_days is not None, pool)
         self.pooled: list[str] = []
         if not pool:
             known = np.nan_to_num(days) if shared and days is not None else None
-            self.pooled = groups.check_mixture(table, by, [*taken, self.column, *self.marks], known)
+            self.pooled = check_mixture(table, by, used, known, sold=self.column, dates=dates)
         if self.is_log and self.column is not None and not (column or each_row):
             quantity.confirm(table, self.column)
         self.calendar, self.filling = None, self.is_log or missing_days in ("zero", "closed")
-        if self.dated and days is not None:
+        if dates is not None:
+            readings = [dates, dates + self._early(table)] if self.dawn else [dates]
+            self.seasons = Seasons(table, by, readings)
             if missing_days is None and not self.is_log:
                 # Where no row says 0, an item's missing row on a day of trade says it.
-                self.filling = bool(by and columns.rough(table, self.column or 0).all())
+                goods = set(by) - set(self.seasons.scopes)
+                self.filling = bool(goods and columns.rough(table, self.column or 0).all())
                 missing_days = "closed" if self.filling else "skip"
-            traded = np.unique(days[np.isfinite(days)])
+            traded = np.unique(dates[np.isfinite(dates)])
             self.calendar = Calendar(traded, missing_days, self.period == "day")
         elif days is None and (self.filling or each_row == "sale"):
             raise DataError(f"{table._name} has no column of dates. Name one with --date.")
@@ -112,6 +124,19 @@ class DemandReader:
         reading = "; ".join([f"{head}, at {figure(sold.mean())} a {self.period}", *notes])
         values = np.column_stack([sold, out])
         return Record(values, ("sold", "sold out"), days, reading, period=self.period)
+
+    def _check_rows(self, table: Table, days: np.ndarray | None, spaced: bool, pool: bool) -> None:
+        """Rows are taken for days only if nothing shows them to be something else."""
+        used = [self.stock, self.column]
+        if days is None or self.labelled:
+            if not self.is_log:
+                self.period = periods.undated(table, self.by, used)
+        elif not self.is_log:
+            periods.dated(table, days, [*used, self.date], self.period, spaced)
+        elif not pool and np.nanmin(days) == np.nanmax(days):
+            periods.refuse_summary(table, [*used, self.date])
+        elif self.column is None:
+            periods.refuse_readings(table, self.date or 0)
 
     def _refuse_copies(self, table: Table, days: Any) -> None:
         """Two exports that overlap, where second rows equal the first too often for chance."""
@@ -161,7 +186,8 @@ class DemandReader:
         if each_row or (receipts and self.dated):
             return True, bool(repeats)
         if repeats > len(table) / 20 and not self.dated:
-            groups.check_mixture(table, self.by, [self.date], np.nan_to_num(days))
+            periods.refuse_summary(table, [self.date])
+            check_mixture(table, self.by, [self.date], np.nan_to_num(days))
             raise DataError(
                 f"{table._name}: rows share a value of {quote(table._titles[self.date or 0])}. "
                 "Give --each-row sale to add them up, --each-row unit to count them, or "
@@ -190,12 +216,10 @@ class DemandReader:
             return None, np.bincount(lines, sold), None, []
         days = np.floor(times[order]) if times is not None and self.dated else None
         notes = []
-        if (
-            days is not None
-            and self.period == "day"
-            and (left := int(np.ptp(days)) + 1 - len(np.unique(days)))
-        ):
-            notes = [f"left out: {counted(left, 'day')} without a row (see --missing-days)"]
+        if days is not None and self.period == "day":
+            span = np.arange(days.min(), days.max() + 1)
+            if left := len(np.setdiff1d(span[self.seasons.select(table, span)], days)):
+                notes = [f"left out: {counted(left, 'day')} without a row (see --missing-days)"]
         return days, sold[order], None if stock is None else stock[order], notes
 
     def _add_up(
@@ -206,7 +230,9 @@ class DemandReader:
         own = own - self._early(table)
         days, notes = np.unique(own), list[str]()
         if self.calendar is not None:
-            days, notes = self.calendar.days(days)
+            days, notes = self.calendar.days(days, functools.partial(self.seasons.select, table))
+            if unknown := self.seasons.unknown(table, self.calendar.usual):
+                notes.append(f"left out: {counted(unknown, 'day')} with no row to show the group")
         if self.is_log:
             sold, undone = quantity.net(table, sold, self.column, self.marks)
             notes += undone

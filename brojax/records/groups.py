@@ -1,4 +1,4 @@
-"""Several shops or items in one file: splitting them, and noticing when they are mixed."""
+"""Several shops or items in one file: splitting them."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -6,11 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from brojax.records.columns import as_argument, role
 from brojax.records.record import WEEKDAYS, Record, weekday
 from brojax.tables import DataError, Table
 from brojax.tables.cells import fold
-from brojax.tables.messages import listing, log, quote
 
 MAX_GROUPS = 20_000
 
@@ -22,6 +20,11 @@ def codes(table: Table, positions: Sequence[int], first: np.ndarray | None = Non
         own, texts = table._labels(position)
         found = np.unique(found * len(texts) + own, return_inverse=True)[1]
     return found
+
+
+def members(own: np.ndarray) -> list[np.ndarray]:
+    """The rows that have each of these `codes`."""
+    return np.split(np.argsort(own, kind="stable"), np.bincount(own).cumsum()[:-1])
 
 
 def positions(table: Table, by: str) -> tuple[list[int], bool]:
@@ -42,7 +45,7 @@ def split(
             f"--by gives {own.max() + 1:,} groups, over the limit of {MAX_GROUPS:,}. Name a column "
             "of shops or items, or split the file."
         )
-    for rows in np.split(np.argsort(own, kind="stable"), np.bincount(own).cumsum()[:-1]):
+    for rows in members(own):
         part = table[rows]
         part._keys = tuple(by)
         labels = [texts[place[0]] or "(empty)" for place, texts in map(part._labels, by)]
@@ -69,48 +72,3 @@ def _by_weekday(record: Any) -> dict[str, Any]:
         name: dataclasses.replace(part, reading=f"{len(part)} {name}s, out of {record.reading}")
         for name, part in parts.items()
     }
-
-
-def check_mixture(
-    table: Table, by: Sequence[int], used: Sequence[Any], days: np.ndarray | None = None
-) -> list[str]:
-    """Refuse or warn if a column plainly marks groups, and return others that might.
-
-    Args:
-        used: Positions that hold the data themselves.
-        days: Each row's day, if several rows of a group share one.
-    """
-    groups, unclear = codes(table, by), []
-    for position in sorted(table._titles, key=lambda i: role(table, i) != "group"):
-        title, kind, cells = table._titles[position], role(table, position), table._sample(position)
-        if position in (*by, *used) or kind not in ("group", "identifier", "", "quantity"):
-            continue
-        clock = any(":" in cell and cell[0].isdigit() for cell in cells[:5])
-        if kind != "group" and (clock or len(set(cells)) > 0.7 * len(cells)):
-            continue
-        own = codes(table, [position], groups)
-        if own.max() == groups.max() or (
-            days is None and (kind != "group" or np.bincount(own).max() < 2)
-        ):
-            continue
-        panel = days is not None and _is_panel(own, days, table._holds_numbers(position))
-        if kind != "group" and not panel:
-            unclear += [title] * (not table._holds_numbers(position))
-            continue
-        flag = ",".join([*(table._titles[i] for i in by), title])
-        message = (
-            f"{table._name}: column {quote(title)} mixes {listing(table._labels(position)[1], 4)}. "
-            f"Give --by {as_argument(flag)} for a decision for each, or --pool for one for all."
-        )
-        if days is not None and not by:
-            raise DataError(message)
-        log.warning(message)
-    return unclear
-
-
-def _is_panel(groups: np.ndarray, days: np.ndarray, numbered: bool) -> bool:
-    """Whether no group has two rows in a day. Numbers mark groups only if most days have all."""
-    rows, count = len(days), groups.max() + 1
-    if not len(np.unique(groups * (np.ptp(days) + 1) + days)) == rows >= 2 * count:
-        return False
-    return not numbered or bool(rows > 0.8 * count * len(np.unique(days)))

@@ -31,6 +31,18 @@ def differ(values: np.ndarray, kinds: np.ndarray) -> float:
     return float(special.chdtrc(max(len(sums) - 1, 1), np.sum(sums**2 / counts[counts > 0])))
 
 
+def explained(values: np.ndarray, kinds: np.ndarray, groups: np.ndarray) -> tuple[float, float]:
+    """The same within groups, which kinds divide, and the share of the variance beyond chance's."""
+    scores, sizes, counts = _scores(values), np.bincount(groups), np.bincount(kinds)
+    scores -= (np.bincount(groups, scores) / sizes.clip(1))[groups]
+    between, within = len(counts) - np.count_nonzero(sizes), len(values) - len(counts)
+    if between < 1 or within < 1 or (total := scores @ scores) < 1e-9:
+        return 1.0, 0.0
+    left = max(1 - np.sum(np.bincount(kinds, scores) ** 2 / counts) / total, 0)
+    chance = special.betainc(within / 2, between / 2, min(left, 1))  # The F test.
+    return float(chance), float(1 - left * (between + within) / within)
+
+
 def spells(values: np.ndarray) -> float:
     """Whether neighbours are alike: over all blocks, or in one block, of 4, 8, 16... rows."""
     sums, chances, size = np.append(0, _scores(values).cumsum()), [], 4
@@ -52,7 +64,7 @@ def drift(
     if recent < _FEWEST or trend(values) >= level:
         return []
     late, whole = decide(values[-recent:]), decide(values)
-    if not _matters(late, whole):
+    if not matters(late, whole):
         return []
     return [
         f"{subject} has a trend: {what} is {figure(late)} on the last {recent:,} rows, against "
@@ -76,13 +88,13 @@ def in_demand(record: Record, what: str, decide: Callable[..., float], level: fl
         found += [
             f"Demand has a weekday pattern: {what} is {figure(own[high])} {names[high]} and "
             f"{figure(own[low])} {names[low]}. {remedy}"
-        ] * _matters(own[low], own[high])
+        ] * matters(own[low], own[high])
     if not found and spells(sold) < level:
         parts = [decide(part) for part in np.array_split(sold, min(len(sold) // 4, 12))]
         found += [
             f"Demand has busy and quiet seasons: {what} ranges from {figure(min(parts))} to "
             f"{figure(max(parts))} between them. To decide from the latest, give --last N."
-        ] * _matters(min(parts), max(parts))
+        ] * matters(min(parts), max(parts))
     return found if out.any() else _pile(sold, level) + found
 
 
@@ -124,5 +136,6 @@ def _scores(values: np.ndarray) -> np.ndarray:
     return ranks / (ranks.std(ddof=1) if len(counts) > 1 else 1)
 
 
-def _matters(one: float, other: float) -> bool:
+def matters(one: float, other: float) -> bool:
+    """Whether two figures differ by enough to mention."""
     return bool(abs(one - other) > MATERIAL * max(abs(one), abs(other)))

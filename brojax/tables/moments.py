@@ -134,7 +134,7 @@ def _shape(text: str) -> _Shape | None:
     runs = [span(match) for match in re.finditer("0+", date)]
     sizes = [end - start for start, end in runs]
     words = [word for word in re.findall(r"[^\W\d]+", fold(date)) if word not in _FILLERS]
-    month = _month(words[-1]) if words else 0
+    month = month_number(words[-1]) if words else 0
     if len(words) - bool(month) > date[:1].isalpha():  # A leading word is the day of the week.
         return None
     names = ""
@@ -153,7 +153,8 @@ def _shape(text: str) -> _Shape | None:
     return _Shape(spans | dict(zip(names, runs, strict=True)), month, half)
 
 
-def _month(word: str) -> int:
+def month_number(word: str) -> int:
+    """From 1 to 12 for a month's name or its start, in lower case, or else 0."""
     word = unicodedata.normalize("NFKD", word).encode("ascii", "ignore").decode()
     found = [n for n, names in enumerate(_MONTHS, 1) if f" {word}" in f" {names}"]
     return found[0] if len(found) == 1 and len(word) > 2 else 0

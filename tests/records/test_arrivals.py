@@ -5,6 +5,7 @@ import openpyxl
 import pytest
 
 from brojax.records.arrivals import read_arrivals
+from brojax.records.visits import gaps_of
 from brojax.tables import DataError, read_table
 
 SECONDS = [[np.nan, 40], [90, 65], [130, 80]]
@@ -120,3 +121,54 @@ def test_several_servers_get_a_warning(read, caplog):
     assert not caplog.text
     read_arrivals(read("gap,service", [(5, 14)] * 50))
     assert "busy 280%" in caplog.text and "several" in caplog.text
+
+
+def clock(seconds):
+    return datetime.timedelta(seconds=int(seconds))
+
+
+@pytest.mark.parametrize(
+    ("starts", "write"),
+    [
+        ([8, 24 + 17], lambda s: datetime.datetime(2025, 5, 5) + clock(s)),
+        ([8, 11, 16, 24 + 9, 72 + 10.2], lambda s: datetime.datetime(2025, 5, 5) + clock(s)),
+        ([8, 13], clock),
+        ([8, 24 + 13, 48 + 13.1], lambda s: clock(s % 86_400)),
+        ([0, 24, 48], lambda s: s % 86_400),
+    ],
+    ids=["two days", "five visits", "one day", "no dates", "a stopwatch"],
+)
+def test_the_time_between_visits_is_no_gap(read, caplog, starts, write):
+    gaps = np.random.default_rng(0).integers(20, 140, (len(starts), 20))
+    times = (3600 * np.array(starts)[:, None] + gaps.cumsum(1)).ravel()
+    record = read_arrivals(
+        read("arrival,service", [(write(s), 60) for s in times]), time_unit="seconds"
+    )
+    found = record.values[1:, 0]
+    np.testing.assert_allclose(found[np.isfinite(found)], gaps[:, 1:].ravel())
+    assert f"between {len(starts)} visits" in record.reading and not caplog.text
+
+
+def test_a_break_that_could_be_a_lull_is_left_out_aloud(caplog):
+    gaps = np.r_[[50, 110] * 15, 2700, [50, 110] * 15]
+    assert np.nanmean(gaps_of(30_000.0 + np.r_[0, gaps].cumsum(), 1.0)[0]) == 80
+    assert "45 minutes" in caplog.text and "--gap" in caplog.text
+
+
+def test_visits_may_be_short():
+    times = np.add.outer(
+        86_400 * np.arange(6) + 3600 * np.array([9, 14, 11, 16, 9, 12]), [0, 50, 180]
+    )
+    assert np.nanmean(gaps_of(times.ravel().astype(float), 1.0)[0]) == 90
+
+
+@pytest.mark.parametrize("shape", [1, 0.6])
+def test_independent_arrivals_are_one_visit(shape):
+    gaps = 120 * np.random.default_rng(0).weibull(shape, (200, 150))
+    assert sum(bool(gaps_of(own.cumsum() + 1, 1.0)[1]) for own in gaps) <= 2
+
+
+def test_a_given_gap_that_may_be_a_break_is_kept_with_a_warning(read, caplog):
+    gaps = [3, 7, 5] * 5 + [900] + [4, 6] * 5
+    record = read_arrivals(read("gap,service", [(gap, 4) for gap in gaps]))
+    assert record.values[:, 0].tolist() == gaps and "line 17" in caplog.text
