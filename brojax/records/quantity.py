@@ -193,7 +193,9 @@ def _kind_of(table: Table, position: int, is_log: bool) -> str:
     if kind not in ("", "sum") or running or columns.is_counter(values):
         return "identifier"
     # A code for the season, or a list price, stays as it is for weeks. So does demand of zero.
-    steady = len(steps) * _STEADY > max(np.count_nonzero(steps), 2) and values.all() and not is_log
+    steady = (
+        len(steps) * _STEADY > max(int(np.count_nonzero(steps)), 2) and values.all() and not is_log
+    )
     if (_is_yes_no(values) or steady) and not _says_sales(table, position):
         return "flag"
     priced = kind == "sum" or is_log or _says_sales(table, position)
