@@ -6,6 +6,7 @@ as its function lives, so each program here gets a function of its own, in a cac
 """
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -15,11 +16,16 @@ import numpy as np
 _KEPT = 64
 
 
+def rewriting() -> bool:
+    """False if the environment has BROJAX_REWRITES=0. Simulators then run as they are written."""
+    return os.environ.get("BROJAX_REWRITES", "").strip().lower() not in ("0", "false", "no", "off")
+
+
 def program_for(function: Callable[..., Any], *args: Any, **static: Any) -> Any:
     """The jitted function for arguments of these shapes. Keywords are static."""
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
-    return _program(function, structure, shapes, tuple(static.items()))
+    return _program(function, structure, shapes, tuple(static.items()), rewriting())
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -33,7 +39,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @functools.lru_cache(maxsize=_KEPT)
-def _program(function: Callable[..., Any], structure: Any, shapes: Any, static: Any) -> Any:
+def _program(function: Callable[..., Any], structure: Any, shapes: Any, static: Any, _: Any) -> Any:
     def program(*args: Any) -> Any:
         return function(*args, **dict(static))
 

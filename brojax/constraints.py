@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from brojax import labels, trees
+from brojax.functions import Function, as_function, current
 from brojax.polyhedron import Polyhedron
 from brojax.trees import Node, PyTree, static
 
@@ -23,8 +24,7 @@ class Constraint(Node):
         x = jax.tree.map(
             lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, float)), labels.adopt(x)
         )
-        self._check(x)
-        point, whole = self._project(trees.ravel(x), x), self._whole(x)
+        point, whole = self._on(x)._project(trees.ravel(x), x), self._whole(x)
         if whole.any() and not self.separable:
             refuse_whole(self, x, "Calling an intersection")
         return trees.unravel(x, jnp.where(whole, point.round(), point) if whole.any() else point)
@@ -36,6 +36,12 @@ class Constraint(Node):
 
     def __rand__(self, other: "ConstraintLike") -> "Constraint":
         return as_constraint(other) & self
+
+    def _on(self, x: PyTree) -> "Constraint":
+        """The set as its functions are now, checked against a decision."""
+        now = current(self, x)
+        now._check(x)
+        return now
 
     def _parts(self) -> tuple["Constraint", ...]:
         return (self,)
@@ -278,7 +284,7 @@ class Ball(Constraint):
 class Projection(Constraint):
     """A user's own projection function."""
 
-    function: jax.tree_util.Partial
+    function: Function
 
     def _project(self, point: jax.Array, like: PyTree) -> jax.Array:
         x = trees.unravel(like, point)
@@ -303,7 +309,7 @@ def as_constraint(constraint: ConstraintLike) -> Constraint:
             "constraint must be such as Box(low, high), Simplex() or a projection function: "
             f"got {constraint!r}."
         )
-    return Projection(trees.as_function(constraint, "constraint"))
+    return Projection(as_function(constraint, "constraint"))
 
 
 def refuse_whole(constraint: Constraint, like: PyTree, what: str) -> None:

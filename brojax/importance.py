@@ -7,17 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from brojax import labels, trees
+from brojax import trees
 
 _FEW, _HEAVY = 100, 0.7
 
 
-def normalized(weights: Any, size: int) -> jax.Array:
+def normalized(weights: Any) -> jax.Array:
     """Weights that sum to one. Bad ones are refused, or under `jit` become NaN."""
     xp: Any = jnp if trees.is_traced(weights) else np
-    weights = xp.asarray(labels.bare(labels.adopt(weights, 2)), float).ravel()
-    if weights.size != size:
-        raise ValueError(f"There are {weights.size:,} weights for {size:,} draws. Give one each.")
     valid = (weights >= 0) & (weights < np.inf)
     if xp is np and not (valid.all() and weights.any()):
         cause = (

@@ -1,10 +1,12 @@
 """From a NumPyro model and its data to a `Posterior`."""
 
+import contextlib
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,13 +17,14 @@ from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, autoguide, init_to_unifor
 from brojax import trees
 from brojax.arrays import Host
 from brojax.compiled import compiled
-from brojax.models import Model, locate, prepare, rprop, standardized
+from brojax.functions import forget_arrays, trace
+from brojax.models import Model, densities, locate, prepare, rprop, standardized
 from brojax.posterior import Posterior
 from brojax.trees import PyTree
 
 
 def nuts(
-    key: jax.Array,
+    key: chex.PRNGKey,
     model: Callable[..., Any],
     *args: Any,
     num_chains: int | None = None,
@@ -67,7 +70,7 @@ def nuts(
 
 
 def variational(
-    key: jax.Array,
+    key: chex.PRNGKey,
     model: Callable[..., Any],
     *args: Any,
     num_samples: int = 100_000,
@@ -96,7 +99,7 @@ def variational(
     return Posterior(draws, chains=False)
 
 
-def best_fit(key: jax.Array, model: Callable[..., Any], *args: Any, **kwargs: Any) -> Posterior:
+def best_fit(key: chex.PRNGKey, model: Callable[..., Any], *args: Any, **kwargs: Any) -> Posterior:
     """The plug-in fit, as a posterior of one draw: the mode of the posterior density.
 
     Under a flat prior this is the maximum likelihood estimate within the prior's support.
@@ -107,7 +110,7 @@ def best_fit(key: jax.Array, model: Callable[..., Any], *args: Any, **kwargs: An
     start = _start(key, bound, radius)
     try:
         # The density flattens towards a prior's bound, and float32 would stop short of it.
-        with jax.enable_x64():
+        with _in_float64(bound):
             theta = _mode(*jax.tree.map(_widened, (start, bound)))
     except TypeError:  # The model fixes its own types, as in the carry of a scan.
         theta = _mode(start, bound)
@@ -124,7 +127,7 @@ def _require_finite(draws: PyTree) -> None:
 
 @compiled
 def _run_chains(
-    key: jax.Array,
+    key: chex.PRNGKey,
     model: Model,
     accept: float,
     radius: Any,
@@ -133,7 +136,7 @@ def _run_chains(
     samples: int,
     warmup: int,
 ) -> Posterior:
-    def chain(key: jax.Array) -> tuple[PyTree, jax.Array]:
+    def chain(key: chex.PRNGKey) -> tuple[PyTree, jax.Array]:
         centres, scales = locate(key, model, radius)  # Each chain finds a mode of its own.
         kernel = NUTS(
             model.__call__,
@@ -161,7 +164,7 @@ def _or_nan(valid: jax.Array, leaf: jax.Array) -> jax.Array:
 
 @compiled
 def _fit_guide(
-    key: jax.Array,
+    key: chex.PRNGKey,
     model: Model,
     radius: Any,
     *,
@@ -181,6 +184,18 @@ def _fit_guide(
     valid = jnp.isfinite(fit.losses[-steps // 4 :]).any()
     helpers = {f"{name}_base" for name in draws}
     return {n: _or_nan(valid, v) for n, v in draws.items() if n not in helpers}, fit.losses
+
+
+@contextlib.contextmanager
+def _in_float64(model: Model) -> Iterator[None]:
+    """JAX remembers the precision in which it met the model's arrays, so it must forget twice."""
+    forget_arrays(trace(densities, model)[0])
+    with jax.enable_x64():
+        wide = trace(densities, jax.tree.map(_widened, model))[0]
+        try:
+            yield
+        finally:
+            forget_arrays(wide)
 
 
 def _widened(leaf: Any) -> Any:
@@ -234,7 +249,7 @@ def _mode(start: PyTree, model: Model) -> PyTree:
 
 
 @compiled
-def _start(key: jax.Array, model: Model, radius: jax.Array) -> PyTree:
+def _start(key: chex.PRNGKey, model: Model, radius: jax.Array) -> PyTree:
     start = init_to_uniform(radius=radius)
     with numpyro.validation_enabled():
         return util.initialize_model(key, model.__call__, init_strategy=start).param_info.z

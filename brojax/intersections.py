@@ -11,6 +11,7 @@ from brojax import labels, trees
 from brojax.arrays import Host, Traced, namespace
 from brojax.compiled import compiled
 from brojax.constraints import Box, Constraint, spread
+from brojax.functions import as_function
 from brojax.polyhedron import Polyhedron
 from brojax.text import printable
 from brojax.trees import PyTree
@@ -36,12 +37,11 @@ class Linear(Constraint):
 
     def __post_init__(self) -> None:
         ends = Box(self.low, self.high)
-        function = trees.as_function(self.function, "The first argument of Linear")
+        function = as_function(self.function, "The first argument of Linear")
         self._set(function=function, low=ends.low, high=ends.high)
 
     def __repr__(self) -> str:
-        name = printable(getattr(self.function.func, "__name__", "function"))
-        return f"Linear({name}, low={self.low}, high={self.high})"
+        return f"Linear({printable(repr(self.function))}, low={self.low}, high={self.high})"
 
     def _check(self, x: PyTree) -> None:
         Intersection((self,))._check(x)
@@ -63,7 +63,9 @@ class Linear(Constraint):
                 "constants, or return the quantity from the simulator and bound it with limits=."
             )
         shift = trees.ravel(offset, xp)
-        floor, ceiling = (spread(end, offset) - shift for end in (self.low, self.high))
+        # Arithmetic drops names, so bounds take the order in which the function met theirs.
+        ends = labels.aligned((like, self.function, self.low, self.high))[2:]
+        floor, ceiling = (spread(end, offset) - shift for end in ends)
         rows = xp.where(straight, xp.asarray(rows), np.nan)
         return Polyhedron(*Box()._bounds(like), rows, floor, ceiling)
 
@@ -159,7 +161,7 @@ def _measured(function: Callable[..., Any], like: PyTree) -> tuple[Any, jax.Arra
     zero, dtype = trees.ravel(like), trees.dtype_of(like)
 
     def value(point: jax.Array) -> Any:
-        return labels.bare(labels.call(function, trees.unravel(like, point)))
+        return labels.call(function, trees.unravel(like, point))
 
     def vector(point: jax.Array) -> jax.Array:
         return trees.ravel(value(point)).astype(dtype)

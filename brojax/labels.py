@@ -3,8 +3,11 @@
 pandas and xarray are recognized by their attributes, and are never imported for it.
 """
 
+import itertools
 import operator
-from collections.abc import Callable, Iterator, Mapping
+import traceback
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -26,6 +29,7 @@ class Labelled:
     """
 
     __array_priority__ = 200
+    __pandas_priority__ = 5000  # Above a DataFrame's, so that pandas on the left defers to us.
 
     def __init__(self, values: Any, labels: tuple[Names | None, ...]) -> None:
         self.values, self.labels = values, labels
@@ -83,7 +87,7 @@ class Labelled:
         return jnp.asarray(self.values)
 
     def __repr__(self) -> str:
-        concrete = hasattr(self.values, "tolist") and not isinstance(self.values, jax.core.Tracer)
+        concrete = hasattr(self.values, "tolist") and not _is_traced(self.values)
         if concrete and np.ndim(self.values) == 1:
             return repr(dict(zip(self.keys(), np.asarray(self.values).tolist(), strict=True)))
         return f"Labelled({self.values!r}, {self.labels})"
@@ -91,10 +95,30 @@ class Labelled:
 
 def _forward(action: Callable[..., Any], order: int) -> Callable[..., Any]:
     def method(self: Labelled, *others: Any) -> Any:
-        rest = (matched(other, self) if is_foreign(other) else bare(other) for other in others)
-        return action(*(self.values, *rest)[::order])
+        if not others:
+            return action(self.values)
+        [other] = others
+        if order < 0 and hasattr(type(other), "iloc") and not _is_traced(self.values):
+            matched(other, self)  # Which refuses other names, where pandas would give NaN.
+            return action(other, self.to_pandas().reindex(other.axes[-1]))
+        own = aligned((self, adopt(other)))[1]
+        if not is_labelled(own):
+            return action(*(self.values, bare(own))[::order])
+        if action is not operator.matmul or own.values.ndim < 2:
+            values = matched(own, self) if is_foreign(other) else own.values
+            return action(*(self.values, values)[::order])
+        summed, kept = (None, *own.labels)[-2:][::order]
+        if is_foreign(other) and summed and self.values.ndim == 1:
+            order_of(summed, self.keys())
+        product = action(*(self.values, own.values)[::order])
+        is_new = kept and self.values.ndim == 1 and kept != self.keys()
+        return Labelled(product, (kept,)) if is_new else product
 
     return method
+
+
+def _is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
 
 
 for _name in "add sub mul truediv floordiv mod pow matmul lt le gt ge eq ne neg abs".split():  # noqa: SIM905
@@ -159,13 +183,14 @@ def matched(tree: Any, like: Any) -> Any:
     """The tree with no labels, and with whatever had names in the order of `like`'s."""
     tree = adopt(tree)
     if is_labelled(like) and isinstance(tree, Mapping):
-        _order_of(tuple(tree), like.keys())
+        order_of(tuple(tree), like.keys())
         parts = [tree[name] for name in like.keys()]  # noqa: SIM118
-        traced = any(isinstance(part, jax.core.Tracer) for part in parts)
-        return (jnp if traced else np).asarray(parts)
+        return (jnp if any(map(_is_traced, parts)) else np).asarray(parts)
     if is_labelled(tree) and isinstance(like, Mapping):
-        order = _order_of(tree.keys(), tuple(like))
+        order = order_of(tree.keys(), tuple(like))
         return {name: tree.values[..., place] for name, place in zip(like, order, strict=True)}
+    if is_labelled(tree) and not is_labelled(like) and _axes(like):  # One bound for several parts.
+        return jax.tree.map(lambda part: matched(tree, part), like, is_leaf=is_labelled)
     if is_labelled(tree):
         values, theirs = tree.values, like.labels if is_labelled(like) else ()
         for axis, own in enumerate(reversed(tree.labels), 1):
@@ -173,10 +198,12 @@ def matched(tree: Any, like: Any) -> Any:
             if own and wanted is None and set(own) == set(range(len(own))):
                 wanted = tuple(range(len(own)))  # A table's rows, after sorting.
             if own and wanted and own != wanted:
-                values = values.take(np.array(_order_of(own, wanted)), -axis)
+                values = values.take(np.array(order_of(own, wanted)), -axis)
         return values
-    if isinstance(tree, Mapping) and isinstance(like, Mapping) and set(tree) == set(like):
-        return jax.tree.map(matched, tree, like, is_leaf=lambda node: node is not tree)
+    parts, structure = jax.tree.flatten(tree, lambda node: node is not tree)
+    others, theirs = jax.tree.flatten(like, lambda node: node is not like)
+    if structure == theirs and not jax.tree_util.treedef_is_leaf(structure):
+        return jax.tree.unflatten(structure, map(matched, parts, others))
     return bare(tree)
 
 
@@ -189,27 +216,103 @@ def alike(tree: Any, like: Any) -> Any:
     return jax.tree.map(dress, like, matched(tree, like), is_leaf=is_labelled)
 
 
-def call(function: Callable[..., Any], *args: Any) -> Any:
-    """Call a user's function on plain arrays, or on labelled ones if it asks for a name.
-
-    Arrays with the same names come in the order of the first, so `weights @ returns` is right.
-    """
-    leaves, structure = jax.tree.flatten(args, is_labelled)
-    if not any(map(is_labelled, leaves)):
-        return function(*args)
+def aligned(tree: Any) -> Any:
+    """The tree with all axes that have the same names in the order of the first."""
     orders: dict[frozenset[Any], Names] = {}
 
     def in_order(leaf: Any) -> Any:
         if not is_labelled(leaf):
             return leaf
         labels = tuple(own and orders.setdefault(frozenset(own), own) for own in leaf.labels)
-        return alike(leaf, Labelled(None, labels))
+        return leaf if labels == leaf.labels else alike(leaf, Labelled(None, labels))
 
-    args = jax.tree.unflatten(structure, map(in_order, leaves))
+    return jax.tree.map(in_order, tree, is_leaf=is_labelled)
+
+
+def call(function: Callable[..., Any], *args: Any) -> Any:
+    """Call a user's function on plain arrays, or on labelled ones if it asks for a name.
+
+    Arrays with the same names come in the order of the first, so `weights @ returns` is right.
+    That includes values bound to the function with `jax.tree_util.Partial`.
+    """
+    if not _axes((args, function)):
+        return _explained(function, args)
+    args, function = aligned((args, function))
     try:
-        return function(*bare(args))
+        result = bare(function)(*bare(args))
     except (TypeError, IndexError, AttributeError):
+        return _explained(function, args)
+    check_by_position((args, function))
+    return result
+
+
+def check_by_position(tree: Any) -> None:
+    """Refuse axes that have nearly the same names in another order, and warn of any others."""
+    for first, second in itertools.combinations(dict.fromkeys(_axes(tree)), 2):
+        ones, others = ([str(name).strip().casefold() for name in own] for own in (first, second))
+        shared = set(ones) & set(others)
+        if len(ones) == len(others):
+            moved = any(a != b and a in shared for a, b in zip(ones, others, strict=True))
+        else:
+            moved = [a for a in ones if a in shared] != [b for b in others if b in shared]
+        if moved and len(ones) == len(others) < 2 * len(shared):
+            order_of(second, first)
+        elif moved:
+            warnings.warn(
+                f"The labels {_listed(first)} and {_listed(second)} share some names, in other "
+                "places, and are matched by position. Put them in one order, or index by name.",
+                stacklevel=2,
+            )
+
+
+def require_one_order(x: Any, bounds: Any, others: Any) -> None:
+    """Bounds meet a decision with no names by position, so all must agree on the order."""
+    if _axes(x) or isinstance(x, Mapping):
+        return
+    for own, other in itertools.product(_axes(bounds), _axes((bounds, others))):
+        if own != other and set(own) == set(other):
+            raise ValueError(
+                f"The labels come in two orders, {_listed(own)} and {_listed(other)}, and the "
+                "start has none. Give the start as a pandas Series with those names."
+            )
+
+
+def rows_in_one_order(data: Any) -> Any:
+    """Tables and series that have the same row labels are matched by them."""
+    indexes: list[Any] = []
+
+    def ordered(leaf: Any) -> Any:
+        if not (hasattr(type(leaf), "iloc") and leaf.index.is_unique):
+            return leaf
+        for index in indexes:
+            if len(index) == len(leaf) and index.isin(leaf.index).all():
+                return leaf.reindex(index)
+        indexes.append(leaf.index)
+        return leaf
+
+    return jax.tree.map(ordered, data) if any(map(is_foreign, jax.tree.leaves(data))) else data
+
+
+def _explained(function: Callable[..., Any], args: Any) -> Any:
+    """pandas cannot hold JAX's placeholders, and its `@` defers to no other type."""
+    try:
         return function(*args)
+    except TypeError as error:
+        frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
+        inside = any(own.f_globals.get("__name__", "").startswith("pandas.") for own in frames)
+        if not (inside or "'Series'" in str(error) or "'DataFrame'" in str(error)):
+            raise
+        raise TypeError(
+            "A pandas object cannot compute on JAX's placeholders. Bind it to the function with "
+            "jax.tree_util.Partial, which matches it by name, or put it on the right, as in "
+            "x @ prices. Use .to_numpy() to match by position."
+        ) from error
+
+
+def _axes(tree: Any) -> list[Names]:
+    """The names along every axis that has any."""
+    leaves = filter(is_labelled, jax.tree.leaves(tree, is_labelled))
+    return [names for leaf in leaves for names in leaf.labels if names]
 
 
 def _names(axis: Any) -> Names | None:
@@ -222,15 +325,19 @@ def _made(values: Any, labels: list[Names | None]) -> Any:
     return Labelled(values, tuple(labels)) if any(labels) else values
 
 
-def _order_of(own: Names, wanted: Names) -> list[int]:
+def order_of(own: Sequence[Any], wanted: Sequence[Any]) -> list[int]:
+    """Where each wanted name is among `own`."""
     places = {name: place for place, name in enumerate(own)}
     if set(own) != set(wanted) or not len(places) == len(own) == len(wanted):
+        others = set(wanted)
+        odd = (*(n for n in own if n not in others), *(n for n in wanted if n not in places))
         raise ValueError(
-            f"The labels {_listed(own)} do not match {_listed(wanted)}. Give each of those once, "
-            "or use .to_numpy() to match by position."
+            f"The labels {_listed(own)} do not match {_listed(wanted)}"
+            f"{f': they differ in {_listed(odd)}' if odd else ''}. Give each name once, or use "
+            ".to_numpy() to match by position."
         )
     return [places[name] for name in wanted]
 
 
-def _listed(names: Names) -> str:
+def _listed(names: Sequence[Any]) -> str:
     return printable(", ".join(map(repr, names[:12]))) + ", …" * (len(names) > 12)

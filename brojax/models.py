@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,7 @@ from numpyro.infer import init_to_uniform, reparam, util
 from brojax import labels, trees
 from brojax.arrays import Array, Host, Traced
 from brojax.compiled import compiled
+from brojax.functions import Function, as_function, version
 from brojax.trees import Node, PyTree, static
 
 # Starts lie within NumPyro's usual 2 of zero, unless the data fit only larger parameters, as they
@@ -25,7 +27,7 @@ _SEARCH_STEPS = 500  # Enough for a step to grow to 1e15, and to shrink again.
 class Model(Node):
     """A model bound to its arguments. Arrays are leaves, so new data compile nothing."""
 
-    function: jax.tree_util.Partial
+    function: Function
     arrays: list[Any]
     others: tuple[Any, ...] = static()
     structure: Any = static()
@@ -46,7 +48,8 @@ class Model(Node):
         pairs = list(zip(leaves, is_array, strict=True))
         arrays = [trees.as_arrays(leaf) for leaf, dynamic in pairs if dynamic]
         others = tuple(... if dynamic else np.asarray(leaf).item() for leaf, dynamic in pairs)
-        return cls(trees.as_function(model, "model"), arrays, others, structure)
+        bound = cls(as_function(model, "model"), arrays, others, structure)
+        return bound._marked(version(densities, bound))
 
     def __call__(self) -> Any:
         arrays = iter(self.arrays)
@@ -56,10 +59,10 @@ class Model(Node):
 
 
 def prepare(
-    key: jax.Array, function: Callable[..., Any], args: Any, kwargs: Any
+    key: chex.PRNGKey, function: Callable[..., Any], args: Any, kwargs: Any
 ) -> tuple[Model, int, jax.Array]:
     """The bound model, its number of data and parameters, and a radius to start in."""
-    data = args, kwargs = _rows_in_one_order((args, kwargs))
+    data = args, kwargs = labels.rows_in_one_order((args, kwargs))
     arrays = jax.tree.leaves(data, lambda node: type(node) is list and not node)
     shapes = [np.shape(leaf) for leaf in arrays if np.ndim(leaf)]
     if shapes and all(0 in shape for shape in shapes):
@@ -96,7 +99,7 @@ def rprop(xp: Host, objective: Callable[..., Any], start: Array, longest: Any = 
     return xp.loop(lambda state: state[0] < _SEARCH_STEPS, step, first)[1]
 
 
-def locate(key: jax.Array, model: Model, radius: Any) -> tuple[PyTree, PyTree]:
+def locate(key: chex.PRNGKey, model: Model, radius: Any) -> tuple[PyTree, PyTree]:
     """The centres and scales of the unconstrained parameters, from a random start.
 
     They are those of a mean-field normal fit on a small fixed sample, which unlike a mode does
@@ -132,22 +135,6 @@ def standardized(model: Model, centres: PyTree, scales: PyTree) -> Callable[[], 
     return handlers.reparam(model.__call__, config=rule)
 
 
-def _rows_in_one_order(data: PyTree) -> PyTree:
-    """Tables and series that have the same row labels are matched by them."""
-    indexes: list[Any] = []
-
-    def ordered(leaf: Any) -> Any:
-        if not (hasattr(type(leaf), "iloc") and leaf.index.is_unique):
-            return leaf
-        for index in indexes:
-            if len(index) == len(leaf) and index.isin(leaf.index).all():
-                return leaf.reindex(index)
-        indexes.append(leaf.index)
-        return leaf
-
-    return jax.tree.map(ordered, data)
-
-
 def _unwrapped(leaf: Any) -> Any:
     """A table with its largest whole numbers as real ones."""
     if hasattr(type(leaf), "columns") and hasattr(type(leaf), "apply"):
@@ -160,21 +147,36 @@ def _unwrapped(leaf: Any) -> Any:
     return leaf if labels.unwrapped(array) is array else leaf.astype(float)
 
 
-def _sites(key: jax.Array, model: Model, radius: jax.Array) -> dict[str, Any]:
-    """The model's sample sites, with unconstrained parameters drawn from within `radius`."""
+def densities(model: Model) -> dict[str, Any]:
+    """All that the model computes: each site's value, and its log density if it has one."""
+    with numpyro.validation_enabled(False):
+        return {
+            name: (site["value"], site["type"] == "sample" and _log_density(site))
+            for name, site in _sites(jax.random.key(0), model, _RADII[0]).items()
+            if site["type"] in ("sample", "deterministic")
+        }
+
+
+def _log_density(site: dict[str, Any]) -> jax.Array:
+    return site["fn"].log_prob(site["value"]) * (1 if site["scale"] is None else site["scale"])
+
+
+def _sites(key: chex.PRNGKey, model: Model, radius: Any) -> dict[str, Any]:
+    """The model's sites, with unconstrained parameters drawn from within `radius`."""
     start = init_to_uniform(radius=radius)
     started = handlers.substitute(handlers.seed(model, key), substitute_fn=start)
-    sites = handlers.trace(started).get_trace()
-    return {name: site for name, site in sites.items() if site["type"] == "sample"}
+    return handlers.trace(started).get_trace()
 
 
 @compiled
-def _observations(key: jax.Array, model: Model) -> tuple[dict[str, Any], PyTree, jax.Array]:
+def _observations(key: chex.PRNGKey, model: Model) -> tuple[dict[str, Any], PyTree, jax.Array]:
     """Observed sites with masks of impossible entries, the parameters, and a radius to start in."""
 
-    def once(key: jax.Array, radius: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    def once(key: chex.PRNGKey, radius: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         observed, latent = {}, {}
         for name, site in _sites(key, model, radius).items():
+            if site["type"] != "sample":
+                continue
             law, value = site["fn"], jnp.asarray(site["value"])
             if not site["is_observed"]:
                 latent[name] = jnp.zeros(value.shape, bool)

@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import chex
 import jax
 import numpy as np
 
@@ -85,7 +86,7 @@ def path(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def risk_curve(
-    key: jax.Array,
+    key: chex.PRNGKey,
     simulate: Simulator,
     xs: PyTree,
     posterior: Any,
@@ -136,7 +137,7 @@ def risk_curve(
 
 
 def spread(
-    key: jax.Array,
+    key: chex.PRNGKey,
     simulate: Simulator,
     decisions: Mapping[Any, PyTree],
     posterior: Any,
@@ -336,18 +337,19 @@ def _unstacked(xs: PyTree) -> list[PyTree]:
 
 
 def _expected_costs(
-    key: jax.Array, estimator: Pathwise, x: PyTree, posterior: Posterior, inner: int
+    key: chex.PRNGKey, estimator: Pathwise, x: PyTree, posterior: Posterior, inner: int
 ) -> np.ndarray:
     """The expected cost in independent scenarios. Those of a block share their noise."""
     x, count = trees.as_decision(x), _BLOCKS * _BLOCK_SCENARIOS
-    kernel = Kernel(estimator, trees.as_key(key), x, posterior._shape(), gradient=False)
+    inputs = trees.as_key(key), x, posterior._shape()
+    kernel = Kernel(estimator._on(*inputs), *inputs, gradient=False)
     thetas, point = Source(kernel, posterior).independent(0, count, count), trees.ravel(x, np)
     scenario = np.arange(count)
     place = Place(scenario // _BLOCK_SCENARIOS, 0, 1, 0, inner)
     with kernel.xp.context():
         sums = kernel.sums(Cells(point[None], 0, thetas, scenario[:, None], place, inner), 0)
     if kernel.fault:
-        raise faults.explain(estimator, kernel.fault, x)
+        raise faults.explain(kernel.estimator, kernel.fault, x)
     return sums.ravel() / inner
 
 

@@ -5,14 +5,16 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution
 from numpyro.infer import MCMC
 
-from brojax import importance, labels, trees
+from brojax import importance, labels, rows, trees
 from brojax.compiled import compiled
+from brojax.functions import as_function, current
 from brojax.mixing import Diagnostics, diagnose
 from brojax.results import Doubt
 from brojax.rewrites.spread import Place, spread
@@ -20,7 +22,6 @@ from brojax.text import printable
 from brojax.trees import Node, PyTree, static
 
 _UPDATED = 2**17
-_AXES = "chain", "draw"
 _DIAGNOSED: "weakref.WeakKeyDictionary[Posterior, Diagnostics]" = weakref.WeakKeyDictionary()
 
 
@@ -37,7 +38,8 @@ class Posterior(Node):
 
     Say `chains=True` for arrays indexed by chain and then by draw. Markov chains get `diagnostics`,
     and poor ones a warning wherever they are used. `weights` has an entry for each draw, as from
-    importance sampling or SMC, and there is a warning if few draws carry them.
+    importance sampling or SMC, and there is a warning if few draws carry them. They are matched by
+    label where they and the draws have labels, and otherwise in the order that the draws came in.
 
     >>> bx.Posterior({"rate": jnp.array([0.9, 1.0, 1.2])}).sample(key, 5)["rate"].shape
     (5,)
@@ -50,6 +52,7 @@ class Posterior(Node):
 
     def __init__(self, draws: Any, *, chains: bool | None = None, weights: Any = None) -> None:
         self._set(weights=None)
+        source = None
         if isinstance(draws, Posterior):
             draws._refuse_batch()
             self._set(**vars(draws))
@@ -58,16 +61,21 @@ class Posterior(Node):
                 raise ValueError("This MCMC object has no draws yet. Call its run method first.")
             diverging = draws.get_extra_fields().get("diverging", 0)
             self._set_chains(draws.get_samples(group_by_chain=True), diverging)
-        elif (named := _named_chains(draws)) is not None:
-            self._set_chains(named, getattr(draws, "sample_stats", {}).get("diverging", 0))
+        elif (source := rows.read(draws)).chains:
+            diverging = np.sum(np.asarray(getattr(draws, "sample_stats", {}).get("diverging", 0)))
+            self._set(draws=_checked(source.draws), divergences=diverging, chains=source.chains)
         elif chains:
             self._set_chains(trees.as_arrays(draws, 2), 0)
+            source = None
         else:
-            self._set(draws=_checked(draws), divergences=None, chains=None)
+            self._set(draws=_checked(source.draws), divergences=None, chains=None)
             if chains is None and self.size is not None:
                 _warn_of_chains(self.draws)
         if weights is not None:
-            self._weigh(weights)
+            if self.size is None:
+                raise ValueError("Only draws take weights. For a distribution, use update.")
+            source = (source or rows.Rows(None))._replace(draws=self.draws, chains=self.chains)
+            self._weigh(source.weights(weights))
 
     def update(self, log_likelihood: Callable[[PyTree], Any]) -> "Posterior":
         """The posterior after new data, by reweighing the draws.
@@ -83,7 +91,8 @@ class Posterior(Node):
         """
         self._refuse_batch()
         base = self if self.size else Posterior(_evenly_drawn(self), chains=False)
-        logs = _log_likelihoods(trees.as_function(log_likelihood, "log_likelihood"), base.draws)
+        function = current(as_function(log_likelihood, "log_likelihood"), base._shape())
+        logs = _log_likelihoods(function, base.draws)
         xp: Any = jnp if trees.is_traced((logs, base)) else np
         with np.errstate(divide="ignore"):
             logs = xp.asarray(logs, float) + (0 if base.weights is None else xp.log(base.weights))
@@ -93,9 +102,7 @@ class Posterior(Node):
         return base._replace()._weigh(xp.exp(logs - logs.max()))
 
     def _weigh(self, weights: Any) -> "Posterior":
-        if self.size is None:
-            raise ValueError("Only draws take weights. For a distribution, use update.")
-        self._set(weights=importance.normalized(weights, self.size))
+        self._set(weights=importance.normalized(weights))
         for problem in self._weight_problems():
             warnings.warn(problem, stacklevel=3)
         return self
@@ -147,7 +154,7 @@ class Posterior(Node):
         first = jax.tree.leaves(self.draws, _is_distribution)[0]
         return None if _is_distribution(first) else first.shape[0]
 
-    def sample(self, key: jax.Array, n: int) -> PyTree:
+    def sample(self, key: chex.PRNGKey, n: int) -> PyTree:
         """Draw `n` independent scenarios, on a leading axis."""
         self._refuse_batch()
         key, n = trees.as_key(key), trees.as_count(n, "n")
@@ -163,7 +170,7 @@ class Posterior(Node):
         drawn = [part.sample(key, (n,)) for part, key in zip(parts, keys, strict=True)]
         return jax.tree.unflatten(structure, drawn)
 
-    def _one(self, key: jax.Array) -> PyTree:
+    def _one(self, key: chex.PRNGKey) -> PyTree:
         """A single θ."""
         return trees.take(self.sample(key, 1), 0)
 
@@ -172,9 +179,7 @@ class Posterior(Node):
         self._refuse_batch()
         if self.size is None:
             return jax.eval_shape(_any_theta, self)
-        return jax.tree.map(
-            lambda v: jax.ShapeDtypeStruct(v.shape[1:], jnp.result_type(v.dtype)), self.draws
-        )
+        return trees.row_shape(self.draws)
 
     def mean(self) -> "Posterior":
         """The posterior mean as a known θ. Whole-number parameters are rounded."""
@@ -182,7 +187,7 @@ class Posterior(Node):
 
         def centre(part: Any) -> jax.Array:
             if _is_distribution(part):
-                return jnp.broadcast_to(part.mean, part.shape())[None]
+                return _mean_of(part)[None]
             xp: Any = jnp if trees.is_traced((part, self.weights)) else np
             mean = xp.average(xp.asarray(part, float), 0, self.weights)[None]
             return (mean if jnp.issubdtype(part.dtype, jnp.inexact) else mean.round()).astype(
@@ -246,36 +251,32 @@ def _log_likelihoods(function: Callable[[PyTree], Any], draws: PyTree) -> jax.Ar
     return jax.lax.map(lambda theta: jnp.sum(labels.call(function, theta)), draws, batch_size=1024)
 
 
+def _mean_of(law: Distribution) -> jax.Array:
+    """NumPyro has no formula for some, and gives NaN for a Categorical. Draws serve for those."""
+
+    def sampled() -> jax.Array:
+        return _evenly_drawn(Posterior(law)).mean(0)
+
+    kind = Posterior(law)._shape().dtype
+    try:
+        mean = jnp.broadcast_to(law.mean, law.shape())
+    except NotImplementedError:
+        mean = sampled()
+    if not jnp.issubdtype(kind, jnp.inexact):
+        if trees.is_traced(mean) or np.isnan(mean).any():
+            mean = jnp.where(jnp.isnan(mean), sampled(), mean)
+        return mean.round().astype(kind)
+    if not (trees.is_traced(mean) or np.isfinite(mean).all()):
+        raise ValueError(f"This {type(law).__name__} has no mean. Choose a θ, and write [value].")
+    return mean
+
+
 def _any_theta(posterior: Posterior) -> PyTree:
     return posterior._one(jax.random.key(0))
 
 
 def _is_distribution(node: Any) -> bool:
     return isinstance(node, Distribution)
-
-
-def _named_chains(source: Any) -> PyTree | None:
-    """Arrays by chain and draw, if a table or ArviZ data say which is which."""
-    if hasattr(type(source), "reset_index") and hasattr(type(source), "columns"):
-        table = source.reset_index() if set(_AXES) <= set(source.index.names) else source
-        if not set(_AXES) <= set(table.columns):
-            return None
-        lengths = table["chain"].value_counts()
-        if lengths.nunique() > 1:
-            raise ValueError("The chains have unequal lengths. Cut them to the shortest.")
-        rows = labels.adopt(table.sort_values(list(_AXES)).drop(columns=list(_AXES)), 1)
-        return jax.tree.map(lambda v: v.reshape(len(lengths), -1, v.shape[1]), rows)
-    group = source if labels.is_foreign(source) else getattr(source, "posterior", source)
-    is_group = hasattr(type(group), "data_vars")
-    parts, structure = jax.tree.flatten(dict(group.data_vars) if is_group else group)
-    if parts and all(set(_AXES) <= set(getattr(part, "coords", ())) for part in parts):
-        parts = [part if "chain" in part.dims else part.unstack() for part in parts]
-    if parts and all(set(_AXES) <= set(getattr(part, "dims", ())) for part in parts):
-        chains = [labels.adopt(part.transpose(*_AXES, ...), 2) for part in parts]
-        return jax.tree.unflatten(structure, chains)
-    if is_group:
-        raise ValueError("ArviZ data need a posterior group indexed by chain and draw.")
-    return None
 
 
 def _warn_of_chains(draws: PyTree) -> None:

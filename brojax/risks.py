@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from brojax.functions import Function, as_function, current
 from brojax.labels import adopt, bare
-from brojax.trees import Node, as_function, is_traced
+from brojax.trees import Node, is_traced
 
 
 class Risk(Node):
@@ -61,7 +62,7 @@ class Risk(Node):
     __rmul__ = __mul__
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(map(_show, vars(self).values()))})"
+        return f"{type(self).__name__}({', '.join(map(_show, self._fields().values()))})"
 
 
 class Mean(Risk):
@@ -220,7 +221,7 @@ class WeightedSum(Risk):
 class FunctionRisk(Risk):
     """A user's differentiable function of the losses."""
 
-    function: jax.tree_util.Partial
+    function: Function
 
     def _measure(self, losses: jax.Array, where: jax.Array | None) -> jax.Array:
         if where is not None:
@@ -234,7 +235,7 @@ class FunctionRisk(Risk):
         return jnp.asarray(value, losses.dtype)
 
     def __repr__(self) -> str:
-        return getattr(self.function.func, "__name__", "function")
+        return repr(self.function)
 
 
 RiskLike = Risk | Callable[[jax.Array], Any]
@@ -249,6 +250,16 @@ def as_risk(risk: RiskLike) -> Risk:
             f"risk must be such as Mean(), CVaR(0.9) or a function of the losses: got {risk!r}."
         )
     return FunctionRisk(as_function(risk, "risk"))
+
+
+def current_risks(tree: Any, length: int = 8) -> Any:
+    """The tree with users' own risks as they are now, on so many losses."""
+
+    def is_own(node: Any) -> bool:
+        foreign = isinstance(node, Risk) and type(node).__module__ != __name__
+        return foreign or isinstance(node, FunctionRisk)
+
+    return current(tree, jax.ShapeDtypeStruct((length,), jnp.result_type(float)), chosen=is_own)
 
 
 def is_linear(risk: Risk) -> bool:

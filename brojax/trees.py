@@ -2,10 +2,9 @@
 
 import dataclasses
 import numbers
-import types
-from collections.abc import Callable
 from typing import Any, Self, dataclass_transform
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +28,8 @@ class Node:
     and the input checks in it.
     """
 
+    _version = None  # Of the user's code in it: see `functions`.
+
     def __init_subclass__(cls) -> None:
         own = vars(cls)
         dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in own, repr=False)(cls)
@@ -38,11 +39,12 @@ class Node:
 
         def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
             children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves]
-            return children, tuple(getattr(node, name) for name in fixed)
+            return children, (*(getattr(node, name) for name in fixed), node._version)
 
         def unflatten(structure: tuple[Any, ...], children: Any) -> Node:
-            values = zip(fixed + leaves, (*structure, *children), strict=True)
-            return object.__new__(cls)._set(**dict(values))
+            values = zip(fixed + leaves, (*structure[:-1], *children), strict=True)
+            node = object.__new__(cls)._set(**dict(values))
+            return node if structure[-1] is None else node._set(_version=structure[-1])
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
@@ -53,8 +55,14 @@ class Node:
     def _replace(self, **fields: Any) -> Self:
         return object.__new__(type(self))._set(**{**vars(self), **fields})
 
+    def _marked(self, version: Any) -> Self:
+        return self._replace(_version=version)
+
+    def _fields(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_version"}
+
     def __repr__(self) -> str:
-        fields = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())
+        fields = ", ".join(f"{name}={value!r}" for name, value in self._fields().items())
         return f"{type(self).__name__}({fields})"
 
 
@@ -70,19 +78,6 @@ def is_number_list(tree: PyTree) -> bool:
     return type(tree) in (list, tuple) and all(isinstance(v, numbers.Real) for v in tree)
 
 
-def as_function(function: Callable[..., Any], name: str) -> jax.tree_util.Partial:
-    """Wrap a user's function as a pytree, so that `jit` caches on its identity."""
-    if isinstance(function, jax.tree_util.Partial):
-        return labels.adopt(function)
-    if not callable(function):
-        raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
-    try:
-        hash(function)
-    except TypeError:  # Such as a dataclass of arrays. A method hashes by its object's identity.
-        function = types.MethodType(type(function).__call__, function)
-    return jax.tree_util.Partial(function)
-
-
 def as_count(value: Any, name: str, least: int = 1, most: int = 2_000_000_000) -> int:
     """Check a size. The upper limit keeps counters inside 32-bit integers."""
     if is_traced(value):
@@ -95,7 +90,7 @@ def as_count(value: Any, name: str, least: int = 1, most: int = 2_000_000_000) -
     return int(value)
 
 
-def as_key(key: Any) -> jax.Array:
+def as_key(key: Any) -> chex.PRNGKey:
     """Accept new-style and raw random keys, keeping the generator the user chose."""
     dtype = getattr(key, "dtype", None)
     if dtype is not None and dtype == jnp.uint32 and key.ndim == 1:
@@ -136,8 +131,8 @@ def as_arrays(tree: PyTree, leading: int = 0) -> PyTree:
 
     def array(leaf: Any) -> jax.Array:
         leaf = labels.unwrapped(np.asarray(leaf)) if isinstance(leaf, list | tuple) else leaf
-        # `jnp.asarray` would compile a copy for each shape of NumPy array.
-        return jax.device_put(leaf) if type(leaf) is np.ndarray else jnp.asarray(leaf)
+        # `jnp.asarray` would compile a copy for each shape. The user may edit the original later.
+        return jax.device_put(leaf.copy()) if type(leaf) is np.ndarray else jnp.asarray(leaf)
 
     def is_row(node: Any) -> bool:
         return is_number_list(node) and not is_traced(node)
@@ -170,6 +165,13 @@ def dtype_of(x: PyTree) -> np.dtype:
 def take(tree: PyTree, index: Any) -> PyTree:
     """Index every leaf on its leading axis."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def row_shape(tree: PyTree) -> PyTree:
+    """The shape and type of one entry on the leading axis."""
+    return jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf)[1:], jax.typeof(leaf).dtype), tree
+    )
 
 
 def ratio(top: Any, bottom: Any, xp: Any = jnp) -> Any:

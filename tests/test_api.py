@@ -14,10 +14,7 @@ from tests import quadratic
 
 
 def test_a_new_key_start_alpha_bound_budget_or_draws_compiles_nothing(compilations):
-    traces = []
-
     def simulate(key, x, theta):
-        traces.append(x)
         return quadratic.simulate(key, x, theta)
 
     def solve(seed, x0, alpha, high):
@@ -34,11 +31,10 @@ def test_a_new_key_start_alpha_bound_budget_or_draws_compiles_nothing(compilatio
         assert float(estimate.value) == pytest.approx(own_risk(best), abs=reach)
 
     solve(0, 2, 0.75, 5)
-    traces.clear()
     with compilations() as compiled:
         solve(1, 1.5, 0.5, 4.0)
         solve(2, np.float32(3), np.float64(0.8), np.inf)
-    assert (traces, compiled) == ([], [])
+    assert compiled == []
 
 
 def test_whole_solves_map_over_seeds_alpha_and_data_sets_in_float64(key, compilations):

@@ -123,3 +123,83 @@ def test_a_module_with_a_dtype_setting_is_told_how_to_split(key):
 
     with pytest.raises(TypeError, match=r"has a Dense.*Linen's params"):
         bx.minimize(key, lambda key, x, theta: 0.0, Dense(), [0.0], bx.Mean())
+
+
+ORDER = pd.Series({"tv": 1.0, "radio": 10.0, "web": 100.0})
+PRICES = pd.Series({"web": 1.0, "tv": 4.0, "radio": 2.0})
+USAGE = pd.DataFrame([PRICES, 2 * PRICES], ["staff", "money"])
+
+
+def value(key, cost, x=ORDER, draws=KNOWN):
+    return bx.evaluate(key, cost, x, draws, bx.Mean(), budget=1000).value
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        jax.tree_util.Partial(lambda prices, key, x, t: prices @ x, PRICES),
+        jax.tree_util.Partial(lambda key, x, t, table: (table @ x)[0], table=USAGE),
+        lambda key, x, theta: x @ PRICES,
+        lambda key, x, theta: (PRICES * x).sum(),
+        lambda key, x, theta: (x @ USAGE.T)["staff"],
+        lambda key, x, theta: (x @ (np.eye(3) * PRICES.to_frame().dot(PRICES.to_frame().T))).dot(
+            1 / np.array([4.0, 2.0, 1.0])
+        ),
+    ],
+    ids=["bound", "bound table", "right", "left", "table", "square table"],
+)
+def test_a_functions_own_values_match_by_name(key, cost):
+    assert value(key, cost) == pytest.approx(124)
+
+
+@pytest.mark.parametrize("cost", [lambda k, x, t: PRICES @ x, lambda k, x, t: jnp.sqrt(x) @ PRICES])
+def test_what_pandas_cannot_compute_gets_a_remedy(key, cost):
+    with pytest.raises(TypeError, match=r"pandas.*Partial"):
+        value(key, cost)
+
+
+def test_pandas_on_the_left_of_a_decision_gives_pandas():
+    x = bx.Box()(ORDER)
+    assert (PRICES * x).to_dict() == {"web": 100, "tv": 4, "radio": 20}
+    assert (x - bx.Box()(ORDER[::-1])).tolist() == [0, 0, 0]
+
+
+@pytest.mark.parametrize("name", ["TV", "tv ", "television"])
+def test_one_name_that_differs_is_refused_unless_the_order_agrees(key, name):
+    def cost(key, x, theta):
+        return x @ theta
+
+    draws = PRICES.to_frame().T.rename(columns={"tv": name})
+    with pytest.raises(ValueError, match=f"differ in '{name}', 'tv'"):
+        value(key, cost, draws=draws)
+    assert value(key, cost, draws=draws[[name, "radio", "web"]]) == pytest.approx(124)
+    assert value(key, lambda k, x, t: x["tv"] * t[name], draws=draws) == pytest.approx(4)
+
+
+def test_shared_names_in_another_order_get_a_warning(key):
+    draws = PRICES.to_frame().T.assign(noise=1.0)
+    with pytest.warns(UserWarning, match="matched by position"):
+        value(key, lambda key, x, theta: x @ theta[:3], draws=draws)
+
+
+def test_bounds_match_by_name_inside_any_pytree():
+    [(found,)] = bx.Box(0, [(PRICES,)])([(ORDER,)])
+    assert dict(found) == {"tv": 1, "radio": 2, "web": 1}
+
+
+@pytest.mark.parametrize(
+    ("function", "high"),
+    [
+        (lambda x: 2 * x, pd.Series({"web": 198.0, "tv": 9.0, "radio": 99.0})),
+        (lambda x: x @ USAGE.T[["staff", "money"]], pd.Series({"money": 999.0, "staff": 103.0})),
+        (jax.tree_util.Partial(jnp.dot, USAGE), pd.Series({"money": 999.0, "staff": 103.0})),
+    ],
+)
+def test_a_linear_limits_bounds_match_by_name(function, high):
+    found = bx.Linear(function, high=high)(ORDER)
+    assert found["web"] == pytest.approx(99)
+
+
+def test_a_start_with_no_names_cannot_join_two_orders(key):
+    with pytest.raises(ValueError, match="two orders"):
+        bx.minimize(key, spend, np.ones(3), ORDER.to_frame().T, bx.Mean(), bx.Box(0, PRICES))

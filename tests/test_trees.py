@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from brojax import trees
+from brojax.functions import as_function
 
 
 def test_integer_decisions_become_floats():
@@ -37,12 +38,12 @@ def test_an_object_holding_arrays_can_be_a_simulator(frozen):
             return x * self.factors.sum()
 
     def structure(function):
-        return jax.tree.structure(trees.as_function(function, "simulate"))
+        return jax.tree.structure(as_function(function, "simulate"))
 
     two, three = Scale(np.ones(2)), Scale(np.ones(3))
     assert structure(two) == structure(two) != structure(three)
     run = jax.jit(lambda function: function(1.0))
-    assert [run(trees.as_function(scale, "simulate")) for scale in (two, three)] == [2, 3]
+    assert [run(as_function(scale, "simulate")) for scale in (two, three)] == [2, 3]
 
 
 def test_coordinates_are_labelled_in_raveled_order():
@@ -59,7 +60,7 @@ def test_coordinates_are_labelled_in_raveled_order():
         (lambda: trees.as_decision({}), "empty"),
         (lambda: trees.as_decision("5"), "real numbers"),
         (lambda: trees.as_decision({"order": np.nan}), "order = nan"),
-        (lambda: trees.as_function(3, "simulate"), "simulate must be a function"),
+        (lambda: as_function(3, "simulate"), "simulate must be a function"),
         (lambda: trees.as_count(2.5, "inner"), "inner must be a whole number"),
         (lambda: trees.as_count(0, "inner"), "from 1 to"),
         (lambda: trees.as_count(np.inf, "budget"), "got inf"),

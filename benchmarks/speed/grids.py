@@ -77,7 +77,8 @@ def _in_jax(simulate: Callable[..., Any], x: float, thetas: Any) -> dict[tuple[s
     def seeded(grid: Callable[..., Any]) -> Callable[[int], Any]:
         return lambda seed: grid(keys[seed % len(keys)], *inputs)
 
-    ours = {("brojax", s): bx.nested_value_and_grad(simulate, INNER, s) for s in (False, True)}
+    grids = {s: bx.nested_value_and_grad(simulate, INNER, s) for s in (False, True)}
+    ours = {("brojax", s): jax.jit(grid) for s, grid in grids.items()}
     plain = {("two vmaps", s): plain_vmaps(simulate, s) for s in (False, True)}
     return {label: seeded(grid) for label, grid in (ours | plain).items()}
 

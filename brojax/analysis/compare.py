@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import chex
 import jax
 
 from brojax import trees
@@ -60,7 +61,7 @@ class Comparison(Node):
 
 
 def compare(
-    key: jax.Array,
+    key: chex.PRNGKey,
     simulate: Simulator,
     x0: PyTree,
     posterior: Any,

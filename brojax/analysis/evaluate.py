@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import jax
+import chex
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
@@ -33,7 +33,7 @@ from brojax.trees import PyTree
 
 
 def evaluate(
-    key: jax.Array,
+    key: chex.PRNGKey,
     simulate: Simulator,
     x: PyTree,
     posterior: Any,
@@ -78,7 +78,7 @@ def evaluate(
 
 
 def evaluate_gradient(
-    key: jax.Array,
+    key: chex.PRNGKey,
     simulate: Simulator,
     x: PyTree,
     posterior: Any,
@@ -109,7 +109,7 @@ def evaluate_gradient(
 
 
 def true_cost_interval(
-    key: jax.Array,
+    key: chex.PRNGKey,
     simulate: Simulator,
     x: PyTree,
     posterior: Any,

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import numpy as np
 
@@ -15,7 +16,7 @@ from brojax.estimation.measure import Measure, Measurement, Request
 from brojax.limits import Limit, as_sides
 from brojax.posterior import Posterior
 from brojax.results import DOUBTS, Doubt, Estimate
-from brojax.risks import Outcomes, Regret, RiskLike, WorstCase, as_risk, has_term
+from brojax.risks import Outcomes, Regret, RiskLike, WorstCase, as_risk, current_risks, has_term
 from brojax.search.sizes import LARGEST
 from brojax.simulation.devices import Devices, as_mesh
 from brojax.simulation.estimators import as_estimator
@@ -29,7 +30,7 @@ _TRIAL = 16  # One run in this many goes to choosing the plan.
 
 
 def score(
-    key: jax.Array,
+    key: chex.PRNGKey,
     simulate: Simulator,
     decisions: list[PyTree],
     posterior: Any,
@@ -45,19 +46,21 @@ def score(
 ) -> tuple[list[Estimate], list[Estimate]]:
     """Each decision's risk, or its gradient, and its difference from the decision before."""
     key, estimator = trees.as_key(key), as_estimator(simulate)._replace(outputs=(output,))
-    posterior, risk, posed = Posterior._of(posterior), as_risk(risk), None
+    posterior, risk, posed = Posterior._of(posterior), current_risks(as_risk(risk)), None
     decisions = [trees.as_decision(x) for x in decisions]
     if any(map(labels.is_labelled, jax.tree.leaves(decisions, labels.is_labelled))):
         decisions = [labels.alike(x, decisions[-1]) for x in decisions]
     if len({str(jax.tree.map(np.shape, labels.bare(x))) for x in decisions}) > 1:
         raise ValueError("Decisions to be compared must have the same shape.")
     posterior._doubts(4)
+    estimator = estimator._on(key, decisions[0], posterior._shape())
     if has_term(risk, Regret):
         if gradient or output != "cost":
             raise ValueError("Regret has no gradient here, and is of no output but the cost.")
-        budget, sides = budget and trees.as_count(budget, "budget"), as_sides(limits)
+        budget, sides = budget and trees.as_count(budget, "budget"), current_risks(as_sides(limits))
+        allowed = as_constraint(constraint)._on(decisions[-1])
         estimator = estimator._replace(outputs=(output, *(side.name for side in sides)))
-        inputs = decisions[-1], posterior, risk, as_constraint(constraint), budget, sides
+        inputs = decisions[-1], posterior, risk, allowed, budget, sides
         posed = hindsight(key, estimator, *inputs, trees.as_count(starts, "starts", most=1000))
         estimator, posterior, risk = posed[:3]
         estimator = estimator._replace(outputs=estimator.outputs[:1])

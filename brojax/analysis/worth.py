@@ -10,19 +10,31 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import chex
 import jax
 import numpy as np
 
 from brojax import labels, trees
-from brojax.analysis.futures import REPLICATES, Futures
+from brojax.analysis.futures import REPLICATES, Futures, Imagined
 from brojax.arrays import Host, student
 from brojax.constraints import ConstraintLike, as_constraint
 from brojax.estimation import weights
 from brojax.estimation.plain import FixedSample
-from brojax.estimation.scenarios import Source, z_code
+from brojax.estimation.scenarios import Source
 from brojax.posterior import Posterior
 from brojax.results import Estimate
-from brojax.risks import Outcomes, Regret, Risk, RiskLike, as_risk, has_term, of_outcomes
+from brojax.risks import (
+    Outcomes,
+    Regret,
+    Risk,
+    RiskLike,
+    as_risk,
+    current_risks,
+    has_term,
+    of_outcomes,
+)
+from brojax.search import candidates
+from brojax.search.members import RUNAWAY
 from brojax.simulation.estimators import as_estimator
 from brojax.simulation.program import Simulator
 from brojax.solve.members import Members, around, first_lengths
@@ -31,6 +43,9 @@ from brojax.text import printable, table
 from brojax.trees import Node, PyTree
 
 _MOST_MEMBERS, _LISTED = 8192, 16
+_SURVEY = 8  # One run in this many may go to a first look at the draws, and as many at the starts.
+_SCOUTS = 4  # Starts that are scattered over the set, and as many at its corners.
+_MATERIAL = 0.02  # A further start is kept if it adds this share to the saving.
 
 
 class Information(Node):
@@ -57,7 +72,7 @@ class Information(Node):
 
 
 def value_of_information(
-    key: jax.Array,
+    key: chex.PRNGKey,
     simulate: Simulator,
     x0: PyTree,
     posterior: Any,
@@ -94,7 +109,7 @@ def value_of_information(
 
 
 def value_of_data(
-    key: jax.Array,
+    key: chex.PRNGKey,
     simulate: Simulator,
     x0: PyTree,
     posterior: Any,
@@ -145,7 +160,7 @@ class _Study:
 
     def __init__(
         self,
-        key: jax.Array,
+        key: chex.PRNGKey,
         simulate: Simulator,
         x0: PyTree,
         posterior: Posterior,
@@ -154,7 +169,7 @@ class _Study:
         budget: int | None,
         figures: int,
     ) -> None:
-        risk, keys = as_risk(risk), jax.random.split(trees.as_key(key))
+        risk, keys = current_risks(as_risk(risk)), jax.random.split(trees.as_key(key))
         if has_term(risk, Regret):
             raise ValueError("A saving is itself a regret. Give the risk inside Regret instead.")
         if trees.is_traced((keys, x0, posterior, risk, constraint)):
@@ -162,7 +177,8 @@ class _Study:
         share = budget and trees.as_count(budget, "budget", 20_000 * figures) // (figures + 1)
         result = minimize(keys[0], simulate, x0, posterior, risk, constraint, budget=share)
         self.x, self.solved, self.risk = result.x, result.simulations, risk
-        inputs = as_estimator(simulate), result.x, posterior, as_constraint(constraint)
+        estimator = as_estimator(simulate)._on(keys[1], result.x, posterior._shape())
+        inputs = estimator, result.x, posterior, as_constraint(constraint)._on(result.x)
         self.kernel, region, self.point = around(keys[1], *inputs, result.switched)
         self.members = Members(self.kernel, region, risk)
         self.runs = share or min(6 * self.kernel.cheap, 4_000_000)
@@ -174,29 +190,65 @@ class _Study:
             scatter = np.where(scatter > 0, scatter, noise * (noise > np.abs(self.point) / 4))
         with Host().context():
             self.lengths = first_lengths(region, self.point, scatter)
-            if self.kernel.gradient and self.futures.count <= self.runs // 8:
-                self._order_by_gradient(first_lengths(region, self.point))
+            self.starts, self.scatter = self.point[None], 0.0
+            self._survey_draws(first_lengths(region, self.point))
+            self._survey_starts()
+        self.runs -= int(self.members.spent)
 
-    def _order_by_gradient(self, lengths: np.ndarray) -> None:
-        """The gradient is what moves the decision, so draws are best spread evenly over it."""
+    def _survey_draws(self, lengths: np.ndarray) -> None:
+        """What moves the decision is how each draw's cost changes with it."""
+        kernel, region, x = self.kernel, self.members.region, self.point
+        if self.futures.count * (1 if kernel.gradient else 3) > self.runs // _SURVEY:
+            return
         everyone = FixedSample(trees.take(self.futures.thetas, None), 1, 2**31 - 1)
-        shared = Members(self.kernel, self.members.region, self.risk, shared=True)
-        slopes = np.nan_to_num(shared.table(everyone, self.point)[0, :, 1:])
-        slopes = (slopes - slopes.mean(0)) * lengths
-        order = z_code(Host(), slopes @ np.linalg.eigh(slopes.T @ slopes)[1][:, :-4:-1])
-        self.futures.thetas = trees.take(self.futures.thetas, np.argsort(order, stable=True))
-        self.members.spent, self.runs = shared.spent, self.runs - shared.spent
+        shared = Members(kernel, region, self.risk, shared=True)
+        table = shared.table(everyone, x)[0]
+        changes = table[:, 1:] * lengths
+        if not kernel.gradient:
+            sides = region.project(x + np.outer([1, -1], np.maximum(lengths, region.whole)))
+            sides = candidates.all_rounded(region, sides, x)
+            changes = np.hstack([shared.table(everyone, own)[0] - table for own in sides])
+        self.futures.focus(Host().finite(changes), ordered=kernel.gradient)
+        self.members.spent += shared.spent
 
-    def knowing_all(self) -> Estimate:
+    def _survey_starts(self) -> None:
+        """Solve for a few draws from afar, and keep the starts that lead to better minima."""
+        solver, source, x = self.members, self.futures.source, self.point
+        region, (imagined, runs) = solver.region, self._knowing_all()
+        each = len(imagined.weights) // REPLICATES
+        few = np.linspace(0, each - 1, np.clip(each // 4, 2, 32)).round().astype(int)
+        sample = FixedSample(trees.take(imagined.chosen, few), runs, 2**31 - 2)
+        if 2 * len(few) * sample.shape[1] * runs * (1 + 2 * _SCOUTS) > self.runs // _SURVEY:
+            return
+        far = candidates.scattered(region, source, x, _SCOUTS, False)
+        far = np.concatenate([candidates.corners(region, source, x, _SCOUTS), far])
+        far = np.unique(candidates.all_rounded(region, far, x), axis=0)
+        points = np.array(
+            [x, *(own for own in far if np.isfinite(solver.table(sample, own)).all())]
+        )
+        solved = solver.from_each(sample, points, self.lengths, self.runs // _SURVEY)
+        sound = (np.abs(solved.x - points[:, None]) < RUNAWAY * self.lengths).all((1, 2))
+        gains, kept = solved.gain * imagined.weights[few] * sound[:, None], [0]
+        rounding = 64 * np.finfo(self.kernel.dtype).eps * np.abs(solved.values[0]).mean()
+        for _ in range(_SCOUTS):
+            best = gains[kept].max(0)
+            added = np.maximum(gains - best, 0).mean(1)
+            if not added.max() > _MATERIAL * abs(best.mean()) + rounding:
+                break
+            kept.append(int(added.argmax()))
+        self.starts = points[kept]
+
+    def _knowing_all(self) -> tuple[Imagined, int]:
         luck = has_term(self.risk, Outcomes)  # Which is then all that the risk is over.
         members, scenarios, runs = self._sizes(luck)
-        thetas = trees.take(self.futures.knowing_all(members), np.s_[:, [0] * scenarios])
-        return self._saving(thetas, thetas, runs)
+        return self.futures.knowing_all(members, scenarios), runs
+
+    def knowing_all(self) -> Estimate:
+        return self._saving(*self._knowing_all())
 
     def knowing(self, known: np.ndarray) -> Estimate:
         members, scenarios, runs = self._sizes(True)
-        chosen, scored, neighbourhoods = self.futures.knowing(known, members, scenarios)
-        return self._saving(chosen, scored, runs, neighbourhoods)
+        return self._saving(self.futures.knowing(known, members, scenarios), runs)
 
     def after_data(self, observe: Any, imagine: Any, size: int) -> Estimate:
         if not size:
@@ -204,22 +256,20 @@ class _Study:
             return Estimate(zero, zero, zero, 0)
         members, scenarios, runs = self._sizes(True)
         if imagine is None:
-            *samples, neighbourhoods = self.futures.after_data(observe, size, members, scenarios)
-            return self._saving(samples[0], samples[1], runs, neighbourhoods)
+            return self._saving(self.futures.after_data(observe, size, members, scenarios), runs)
         draws = imagine(self.futures.rng, size, members, 2 * scenarios)
         draws = jax.tree.map(np.asarray, trees.as_arrays(draws, 2))
         wanted = jax.tree.map(lambda v: (members, 2 * scenarios, *v.shape), self.kernel.theta)
         if jax.tree.map(np.shape, draws) != wanted:
             raise ValueError(f"imagine must return θ by set and draw, here of shape {wanted}.")
         draws = jax.tree.map(lambda v, own: v.astype(own.dtype), draws, self.kernel.theta)
-        return self._saving(
-            trees.take(draws, np.s_[:, ::2]), trees.take(draws, np.s_[:, 1::2]), runs
-        )
+        chosen, scored = (trees.take(draws, np.s_[:, first::2]) for first in range(2))
+        return self._saving(Imagined(chosen, scored, np.ones(members)), runs)
 
     def _sizes(self, spread: bool) -> tuple[int, int, int]:
         """Members, scenarios and runs, with 1/√members, 1/scenarios and 1/runs about equal."""
         solver, kernel = self.members, self.kernel
-        lanes = self.runs / (solver.measurements * 2 / 3 + 2)
+        lanes = self.runs / (len(self.starts) * solver.measurements * 2 / 3 + 2)
         repeated = kernel.traits.random and (solver.shared or not spread)
         side = lanes ** (1 / (2 + spread + repeated))
         scenarios = int(np.ceil(side / _tail_share(self.risk) ** 0.5)) if spread else 1
@@ -230,17 +280,17 @@ class _Study:
         members = min(lanes / (scenarios * runs), most)
         return max(int(members) // REPLICATES, 1) * REPLICATES, scenarios, runs
 
-    def _saving(
-        self, chosen: PyTree, scored: PyTree, runs: int, neighbourhoods: float = np.inf
-    ) -> Estimate:
+    def _saving(self, imagined: Imagined, runs: int) -> Estimate:
+        chex.assert_trees_all_equal_shapes(imagined.chosen, imagined.scored)
+        chex.assert_tree_shape_prefix(imagined.chosen, imagined.weights.shape)
         solver, x, before = self.members, self.point, int(self.members.spent)
         choosing, scoring = (
-            FixedSample(chosen, runs, 2 * before),
-            FixedSample(scored, runs, 2 * before + 1),
+            FixedSample(imagined.chosen, runs, 2 * before),
+            FixedSample(imagined.scored, runs, 2 * before + 1),
         )
         with Host().context():
             allowance = self.runs - 2 * runs * math.prod(scoring.shape)
-            solved = solver.solve(choosing, x, self.lengths, allowance)
+            solved = solver.best(choosing, self.starts, self.lengths, allowance)
             today = solver.score(scoring, x)
             held = today - solver.score(scoring, solved.x)
         if solved.unfinished:
@@ -249,12 +299,14 @@ class _Study:
                 "decision if it can run away, or give a larger budget.",
                 stacklevel=4,
             )
-        ends = np.stack([held, solved.gain + solved.promise])
+        ends = np.stack([held, solved.gain + solved.promise]) * imagined.weights
         errors = ends.reshape(2, REPLICATES, -1).mean(2).std(1, ddof=1) / REPLICATES**0.5
-        errors = np.hypot(errors, np.std(solved.gain - held) / 2 / neighbourhoods**0.5)
-        errors = np.hypot(
-            errors, (not self.futures.complete) * held.std() / self.futures.count**0.5
-        )
+        errors = np.hypot(errors, np.std(ends[1] - ends[0]) / 2 / imagined.neighbourhoods**0.5)
+        # The draws cannot show how the rest depends on an input to within less than this. Knowing
+        # all comes first, and has the widest scatter.
+        self.scatter = max(self.scatter, ends[0].std())
+        scatter = self.scatter if imagined.fitted else ends[0].std() * (not self.futures.complete)
+        errors = np.hypot(errors, scatter / self.futures.effective**0.5)
         rounding = 4 * np.finfo(self.kernel.dtype).eps * np.abs(today).mean()
         reach, means = student(REPLICATES - 1) * errors + rounding, ends.mean(1)
         found = np.maximum([means.mean(), (means - reach).min(), (means + reach).max()], 0)

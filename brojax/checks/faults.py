@@ -1,5 +1,6 @@
 """Saying why a simulation gave a NaN or an infinity."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -49,7 +50,7 @@ def can_mask_nan(traits: Traits) -> bool:
 
 
 def masked_nan(
-    estimator: Pathwise, key: jax.Array, x: PyTree, theta: PyTree, runs: int
+    estimator: Pathwise, key: chex.PRNGKey, x: PyTree, theta: PyTree, runs: int
 ) -> np.ndarray:
     """The coordinates in which `jax.grad` of a finite cost is NaN, in any of `runs` runs."""
     return np.asarray(_masked_nan(estimator, key, x, theta, runs=runs))
@@ -57,9 +58,9 @@ def masked_nan(
 
 @compiled
 def _masked_nan(
-    estimator: Pathwise, key: jax.Array, x: PyTree, theta: PyTree, *, runs: int
+    estimator: Pathwise, key: chex.PRNGKey, x: PyTree, theta: PyTree, *, runs: int
 ) -> jax.Array:
-    def one(key: jax.Array) -> jax.Array:
+    def one(key: chex.PRNGKey) -> jax.Array:
         cost, slope = jax.value_and_grad(estimator, 1)(key, x, theta)
         return jnp.isfinite(cost) & jnp.isnan(trees.ravel(slope))
 

@@ -8,6 +8,7 @@ is right. That holds at any distance and across kinks, so the test has no step s
 import dataclasses
 from typing import NamedTuple
 
+import chex
 import jax
 import numpy as np
 from scipy.special import ndtri
@@ -67,7 +68,7 @@ class GradientReport:
 
 
 def check_gradient(
-    key: jax.Array,
+    key: chex.PRNGKey,
     simulate: Simulator,
     x: PyTree,
     theta: PyTree,
@@ -93,15 +94,9 @@ def check_gradient(
     if isinstance(estimator, Differences):
         raise ValueError("Differences needs no check. Pass the simulator itself to check that.")
     theta = trees.as_arrays(theta)
-    constraint = as_constraint(constraint)
-    constraint._check(x)
-    kernel = Kernel(
-        estimator,
-        key,
-        x,
-        jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), theta),
-        others=(theta, constraint),
-    )
+    shape = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), theta)
+    estimator, constraint = estimator._on(key, x, shape), as_constraint(constraint)._on(x)
+    kernel = Kernel(estimator, key, x, shape, others=(theta, constraint))
     if kernel.xp.traced:
         raise TypeError("check_gradient writes a report, so call it outside jit and vmap.")
     point, labels = trees.ravel(x, np).astype(float), list(trees.coordinates(x))

@@ -1,17 +1,20 @@
 """Whether the advice would have paid: decide from each window alone, and score on what followed."""
 
+import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import chex
 import jax
 import numpy as np
 
 import brojax as bx
-from brojax import trees
+from brojax import labels, trees
 from brojax.arrays import student
 from brojax.problems.builtin import BuiltIn
+from brojax.problems.chronology import oldest_first
 from brojax.problems.pilot import in_full, together
 from brojax.problems.problem import Problem
 from brojax.solve.driver import progress_bar
@@ -90,7 +93,7 @@ def overlapping_reach(series: np.ndarray, overlap: float) -> np.ndarray:
 
 
 def backtest(
-    key: jax.Array,
+    key: chex.PRNGKey,
     make: Callable[[Any], Problem],
     rows: Any,
     *,
@@ -106,7 +109,8 @@ def backtest(
 
     Args:
         make: From some rows, a `Problem` that has a `score`. A built-in `problem` function serves.
-        rows: Oldest first: a `Table`, an array, or anything else that has a length and slices.
+        rows: A `Table`, a DataFrame, an array, or anything else that has a length and slices. They
+            are sorted by their dates if they have any, and otherwise must be oldest first.
         window: By default 2√n of the n rows, or a third if that is less. Longer windows overlap
             more, which widens the intervals.
         horizon: By default a quarter of the window, or what gives 100 windows if that is more.
@@ -125,6 +129,7 @@ def backtest(
     key, tail = trees.as_key(key), bx.CVaR(alpha)
     if hasattr(rows, "numeric_columns") and isinstance(whole := make(rows), BuiltIn):
         rows = whole.record  # Whose rows are days, where the table's may be sales.
+    rows = oldest_first(rows)
     usual = max(min(len(rows) // 3, int(2 * len(rows) ** 0.5)), 2)
     window = trees.as_count(usual if window is None else window, "window")
     usual = max(window // 4, (len(rows) - window) // 100, 1)
@@ -176,7 +181,7 @@ def backtest(
 
 
 def _decide(
-    key: jax.Array,
+    key: chex.PRNGKey,
     problems: Iterator[tuple[int, Problem]],
     risks: Sequence[Any],
     budget: int | None,
@@ -214,8 +219,23 @@ def _decide(
             bar.update(n >= done)
 
 
+def _called(score: Callable[..., Any], x: Any, rows: Any) -> Any:
+    """Columns come in the order of x, as θ does. pandas gets a Series, which it matches by name."""
+    if not (labels.is_labelled(x) and hasattr(type(rows), "iloc") and rows.ndim == 2):
+        return score(x, rows)
+    if set(x.keys()) <= set(rows.columns) and rows.columns.is_unique:
+        own = iter(x.keys())
+        rows = rows[[next(own) if name in set(x.keys()) else name for name in rows.columns]]
+    else:
+        labels.check_by_position((x, labels.Labelled(None, (tuple(rows.columns),))))
+    if set(x.keys()) < set(rows.columns):  # The score picks its columns, perhaps in another order.
+        with contextlib.suppress(Exception), warnings.catch_warnings(action="error"):
+            return score(x.to_pandas(), rows)
+    return score(x, rows)
+
+
 def _score(problem: Any, x: Any, rows: Any) -> float:
-    costs = np.asarray(problem.score(x, rows), float)
+    costs = np.asarray(_called(problem.score, x, rows), float)
     if costs.shape != (len(rows),) or not np.isfinite(costs).all():
         raise ValueError(
             f"score must return one finite cost for each of {counted(len(rows), 'row')}: got "

@@ -8,6 +8,7 @@ import dataclasses
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +20,16 @@ from brojax.estimation.plain import FixedSample
 from brojax.problems.builtin import FEW_DRAWS
 from brojax.problems.problem import Problem
 from brojax.region import Region
-from brojax.risks import Mean, Outcomes, Regret, Risk, has_term, is_linear, without_regret
+from brojax.risks import (
+    Mean,
+    Outcomes,
+    Regret,
+    Risk,
+    current_risks,
+    has_term,
+    is_linear,
+    without_regret,
+)
 from brojax.search import candidates
 from brojax.search.members import Solved
 from brojax.simulation.estimators import Pathwise, as_estimator
@@ -70,10 +80,10 @@ class Batch:
         spent, settled: The latest solve's mean runs, and for each problem, whether it ended.
     """
 
-    def __init__(self, key: jax.Array, problems: Sequence[Problem], manner: Manner) -> None:
+    def __init__(self, key: chex.PRNGKey, problems: Sequence[Problem], manner: Manner) -> None:
         first, self.count, self.known = problems[0], len(problems), manner.known
-        like, constraint = trees.as_decision(first.start), as_constraint(first.constraint)
-        constraint._check(like)
+        like = trees.as_decision(first.start)
+        constraint = as_constraint(first.constraint)._on(like)
         self.region = Region(Host(), constraint, like)
         for own in problems[1:] if type(constraint) is Box else ():
             as_constraint(own.constraint)._check(like)
@@ -86,13 +96,9 @@ class Batch:
         )
         smooth = manner.smooth and not self.region.whole.any()
         self.fits = _stacked([own.best_fit(key).draws for own in problems])
-        self.kernel = Kernel(
-            Pathwise(jax.tree_util.Partial(_member, jax.device_put(_stacked(simulators)))),
-            key,
-            like,
-            jax.eval_shape(lambda draws: (0, trees.take(draws, (0, 0))), self.draws),
-            gradient=smooth,
-        )
+        theta = jax.eval_shape(lambda draws: (0, trees.take(draws, (0, 0))), self.draws)
+        estimator = Pathwise(jax.tree_util.Partial(_member, jax.device_put(_stacked(simulators))))
+        self.kernel = Kernel(estimator._on(key, like, theta), key, like, theta, gradient=smooth)
         self.kernel.differentiated = smooth
         starts = np.array(
             [trees.ravel(trees.as_decision(own.start), np) for own in problems], float
@@ -220,6 +226,7 @@ class Batch:
 
     def _posed(self, sample: FixedSample, risk: Risk, x: np.ndarray) -> tuple[FixedSample, Members]:
         """Under `Regret`, each scenario's least cost is found first, on the same noise."""
+        risk = current_risks(risk)
         if not has_term(risk, Regret):
             return sample, self._solver(sample, risk)
         members, scenarios = sample.shape
@@ -246,7 +253,7 @@ class Batch:
             return solver.score(sample, self._each(sample, x))
 
 
-def _few_draws(key: jax.Array, problem: Problem) -> Any:
+def _few_draws(key: chex.PRNGKey, problem: Problem) -> Any:
     options = {"num_chains": 4, **problem.nuts_options}
     return dataclasses.replace(problem, nuts_options=options).infer(key).sample(key, FEW_DRAWS)
 
@@ -255,6 +262,6 @@ def _stacked(parts: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.array(leaves, jnp.result_type(*leaves)), *parts)
 
 
-def _member(simulators: Any, key: jax.Array, x: jax.Array, theta: tuple[jax.Array, Any]) -> Any:
+def _member(simulators: Any, key: chex.PRNGKey, x: jax.Array, theta: tuple[jax.Array, Any]) -> Any:
     """θ says whose data to use."""
     return trees.take(simulators, theta[0])(key, x, theta[1])

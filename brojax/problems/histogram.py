@@ -6,6 +6,7 @@ long tails and two peaks need no special model, and the number of rows does not 
 
 from typing import NamedTuple, Self
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -84,13 +85,15 @@ class Histogram(NamedTuple):
         mean = probabilities @ centre
         return mean, np.maximum(probabilities @ (centre**2 + within) - mean**2, 0)
 
-    def draw(self, key: jax.Array, probabilities: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    def draw(
+        self, key: chex.PRNGKey, probabilities: jax.Array, shape: tuple[int, ...]
+    ) -> jax.Array:
         """Independent values, given each bin's probability."""
         bin_key, value_key = jax.random.split(key)
         cumulative, levels = jnp.cumsum(probabilities)[:-1], jax.random.uniform(bin_key, shape)
         return self.within(value_key, jnp.searchsorted(cumulative, levels))
 
-    def within(self, key: jax.Array, bins: jax.Array, together: bool = False) -> jax.Array:
+    def within(self, key: chex.PRNGKey, bins: jax.Array, together: bool = False) -> jax.Array:
         """A random value from each of the numbered bins, by default at independent heights."""
         low, high = jnp.asarray(self.low)[bins], jnp.asarray(self.high)[bins]
         values = low + (high - low) * jax.random.uniform(key, () if together else bins.shape)

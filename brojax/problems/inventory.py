@@ -8,6 +8,7 @@ the pathwise gradient misses, so the simulator is wrapped in `Differences`.
 import functools
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,7 +43,7 @@ def _day(xp: Any, costs: Costs, policy: Any, stock: Any, sold: Any) -> tuple[Any
 
 
 def simulate(
-    demand: Histogram, costs: Costs, key: jax.Array, policy: jax.Array, theta: jax.Array
+    demand: Histogram, costs: Costs, key: chex.PRNGKey, policy: jax.Array, theta: jax.Array
 ) -> jax.Array:
     """The mean daily cost of `policy`, which holds s and S."""
     (reorder, full), (start_key, demand_key) = policy, jax.random.split(key)

@@ -7,6 +7,7 @@ Customers and providers arrive as Poisson processes whose rates fall and rise wi
 import warnings
 from typing import TYPE_CHECKING, Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,7 +44,7 @@ def rates(price: Any, theta: dict[str, Any], xp: Any = jnp) -> tuple[Any, Any]:
     return POTENTIAL_CUSTOMERS * demand, POTENTIAL_PROVIDERS * supply
 
 
-def simulate(key: jax.Array, price: jax.Array, theta: dict[str, Any]) -> jax.Array:
+def simulate(key: chex.PRNGKey, price: jax.Array, theta: dict[str, Any]) -> jax.Array:
     """The first hundred customers' mean wait, less weighted revenue."""
     customer_rate, provider_rate = rates(price, theta)
     customer_key, provider_key = jax.random.split(key)

@@ -6,6 +6,7 @@
 import functools
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +26,12 @@ _EXAMPLE = np.array([14.0, 31, 9, 22, 0, 17, 40, 12, 26, 19, 7, 24, 15, 35])  # 
 
 
 def simulate(
-    demand: Histogram, cost: float, price: float, key: jax.Array, order: jax.Array, theta: jax.Array
+    demand: Histogram,
+    cost: float,
+    price: float,
+    key: chex.PRNGKey,
+    order: jax.Array,
+    theta: jax.Array,
 ) -> jax.Array:
     """A day's purchases less its sales. Weighing one day from each bin leaves little noise."""
     sold = jnp.minimum(order, demand.within(key, jnp.arange(theta.size), together=True))
@@ -33,7 +39,12 @@ def simulate(
 
 
 def one_day(
-    demand: Histogram, cost: float, price: float, key: jax.Array, order: jax.Array, theta: jax.Array
+    demand: Histogram,
+    cost: float,
+    price: float,
+    key: chex.PRNGKey,
+    order: jax.Array,
+    theta: jax.Array,
 ) -> jax.Array:
     """The same for the demand of a single day."""
     return cost * order - price * jnp.minimum(order, demand.draw(key, theta, ()))

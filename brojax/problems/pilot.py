@@ -1,12 +1,17 @@
 """Which problems may be solved together. A user's own must first pass a trial on one of them."""
 
+import contextlib
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import chex
 import jax
 import numpy as np
 
 import brojax as bx
+from brojax import trees
+from brojax.models import Model
 from brojax.problems.batch import Batch, Manner, batches
 from brojax.problems.builtin import BuiltIn
 from brojax.problems.problem import Problem
@@ -18,10 +23,10 @@ _RUNS = 64  # For each scenario of a simulator whose noise is unknown.
 
 
 def together(
-    key: jax.Array, named: Iterable[tuple[Any, Any]], budget: int | None
+    key: chex.PRNGKey, named: Iterable[tuple[Any, Any]], budget: int | None
 ) -> Iterator[tuple[dict[Any, Any], Batch | None]]:
     """Problems that share a program, with their batch, or None if each needs a full solve."""
-    for members in batches(named):
+    for members in batches(_unchanging(key, named)):
         first, *_ = problems = list(members.values())
         try:
             if isinstance(first, BuiltIn):
@@ -34,8 +39,30 @@ def together(
         yield members, batch
 
 
+def _unchanging(key: chex.PRNGKey, named: Iterable[tuple[Any, Any]]) -> Iterator[tuple[Any, Any]]:
+    """Problems are solved after later ones are made, which must then leave their functions be."""
+    first, theta, versions = None, None, None
+
+    def now(own: Problem) -> Any:
+        simulator = as_estimator(own.simulate)._on(key, trees.as_decision(own.start), theta)
+        return jax.tree.structure((simulator, own.model and Model.bind(own.model, own.data, {})))
+
+    for number, (name, problem) in enumerate(named):
+        if not number and not isinstance(problem, BuiltIn):
+            with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
+                theta = problem.infer(key)._shape()
+                versions = now(problem)
+                first = problem if versions == now(problem) else None
+        elif first and number.bit_count() == 1 and now(first) != versions:  # Few, as they are slow.
+            raise ValueError(
+                "Making one problem changed a value that another's simulator or model reads. Give "
+                "each its own value, in a closure or with jax.tree_util.Partial."
+            )
+        yield name, problem
+
+
 def in_full(
-    key: jax.Array, problem: Problem, posterior: Any, risk: Any, budget: int | None
+    key: chex.PRNGKey, problem: Problem, posterior: Any, risk: Any, budget: int | None
 ) -> "bx.Result":
     """One solve of many. `minimize` absorbs Ctrl-C, which here must stop them all."""
     settings = problem.simulate, problem.start, posterior, risk, problem.constraint
@@ -45,7 +72,7 @@ def in_full(
     return result
 
 
-def _trial(key: jax.Array, problem: Problem, budget: int | None) -> Manner | None:
+def _trial(key: chex.PRNGKey, problem: Problem, budget: int | None) -> Manner | None:
     """A full solve checks the gradient, and shows whether a small sample decides as well.
 
     It may give up a twentieth of the distance from the mean cost to the tail's.

@@ -7,6 +7,7 @@ average out over time as the swings of single periods do.
 import functools
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,13 +23,13 @@ from brojax.tables import Table
 _LISTED = 12  # The most assets that `brojax worth` values one by one.
 
 
-def simulate(key: jax.Array, weights: jax.Array, theta: jax.Array) -> jax.Array:
+def simulate(key: chex.PRNGKey, weights: jax.Array, theta: jax.Array) -> jax.Array:
     """The expected loss in one period. It is linear in the returns, so it needs no noise."""
     return -jnp.sum(weights * theta)
 
 
 def one_period(
-    swings: jax.Array, key: jax.Array, weights: jax.Array, theta: jax.Array
+    swings: jax.Array, key: chex.PRNGKey, weights: jax.Array, theta: jax.Array
 ) -> jax.Array:
     """The loss in one period, with the swings about the mean of one of the data's periods."""
     period = (jax.random.uniform(key) * len(swings)).astype(int)

@@ -1,5 +1,6 @@
 """The paper's quadratic example (section 4.1), whose risks have closed forms."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -15,7 +16,7 @@ def posterior() -> bx.Posterior:
     return bx.Posterior(dist.Normal(jnp.array([-15.0, 10.0]), jnp.array([4.0, 2.0])))
 
 
-def simulate(key: jax.Array, x: jax.Array, theta: jax.Array) -> jax.Array:
+def simulate(key: chex.PRNGKey, x: jax.Array, theta: jax.Array) -> jax.Array:
     """A quadratic whose slope has noise of variance θ₁²/100."""
     noise = theta[0] / 10 * jax.random.normal(key)
     return x * (theta[0] + noise) + x**2 * theta[1]

@@ -10,6 +10,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -40,7 +41,7 @@ def mean_sojourn(gaps: jax.Array, services: jax.Array) -> jax.Array:
 
 
 def simulate(
-    server_cost: float, key: jax.Array, rate: jax.Array, theta: dict[str, jax.Array]
+    server_cost: float, key: chex.PRNGKey, rate: jax.Array, theta: dict[str, jax.Array]
 ) -> jax.Array:
     """The mean number of customers present, plus `server_cost` times the speed-up over today."""
     gap_key, service_key = jax.random.split(key)
@@ -163,7 +164,7 @@ def _replay(
     return (costs + server_cost * rate * services)[len(before) :]
 
 
-def _weibull(key: jax.Array, exponent: jax.Array) -> jax.Array:
+def _weibull(key: chex.PRNGKey, exponent: jax.Array) -> jax.Array:
     """Times of mean one: standard exponentials raised to `exponent`."""
     logs = -jax.random.gumbel(key, (WARM_UP + CUSTOMERS,))
     return jnp.exp(exponent * logs - jax.lax.lgamma(1 + exponent))

@@ -7,6 +7,7 @@ curve. θ holds the mean gap, which speeds up or slows down the whole day, and t
 
 from typing import Any, NamedTuple, Self
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -81,7 +82,7 @@ class Rush(NamedTuple):
 
 
 def simulate(
-    curve: jax.Array, server_cost: float, key: jax.Array, rate: jax.Array, theta: dict[str, Any]
+    curve: jax.Array, server_cost: float, key: chex.PRNGKey, rate: jax.Array, theta: dict[str, Any]
 ) -> jax.Array:
     """The mean number of customers present, plus `server_cost` times the speed-up over today."""
     load = 1 / (rate * theta["gap"])
@@ -93,7 +94,12 @@ def simulate(
 
 
 def another_record(
-    curve: jax.Array, server_cost: float, doubt: float, key: jax.Array, rate: jax.Array, theta: Any
+    curve: jax.Array,
+    server_cost: float,
+    doubt: float,
+    key: chex.PRNGKey,
+    rate: jax.Array,
+    theta: Any,
 ) -> jax.Array:
     """The same, with the luck of a further record of this length."""
     gap = theta["gap"] * jnp.exp(doubt * jax.random.normal(key))

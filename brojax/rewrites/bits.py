@@ -10,6 +10,7 @@ import functools
 import math
 from typing import Any
 
+import chex
 import jax
 from jax.extend import core
 from jax.interpreters import batching, mlir
@@ -21,7 +22,7 @@ UNROLLED = core.Primitive("unrolled_random_bits")
 _WORTH_COMPILING = 256  # Below this many words the loop costs less than compiling its rounds.
 
 
-def _lower(key: jax.Array, **params: Any) -> jax.Array:
+def _lower(key: chex.PRNGKey, **params: Any) -> jax.Array:
     if key.size * math.prod(params["shape"]) < _WORTH_COMPILING:
         return _ORIGINAL.bind(key, **params)
     impl, data = jax.random.key_impl(key), jax.random.key_data(key)
@@ -88,4 +89,4 @@ def _with_plain_log(program: Any) -> Any:
 
 @jax.jit
 def _log_of_one_plus(value: jax.Array) -> jax.Array:
-    return jax.lax.log(1 + value)
+    return -jax.lax.abs(jax.lax.log(1 + value))  # At zero, log1p keeps its argument's sign.

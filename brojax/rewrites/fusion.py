@@ -16,6 +16,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -69,7 +70,7 @@ class _Entry:
         return self.op.equation.primitive if self.op else None
 
 
-def evaluate_fused(program: core.ClosedJaxpr, key: jax.Array, *args: Any) -> list[Any]:
+def evaluate_fused(program: core.ClosedJaxpr, key: chex.PRNGKey, *args: Any) -> list[Any]:
     """Evaluate the jaxpr of a simulator, whose first argument is its key."""
     ops: list[_Op] = []
     inputs = [_Slot(jax.typeof(arg), arg, varies=arg is not key) for arg in (key, *args)]
@@ -126,7 +127,7 @@ class _Loop:
         self.total, self.axis, self.kept_whole = total, axis, kept_whole
         self.known: dict[Any, _Entry] = {}
         self.entries: list[_Entry] = []
-        self.scaled: list[_Entry] = []  # Running sums that are divided by a constant.
+        self.scaled: list[_Entry] = []  # Multiples of running sums.
         self.lead: int | None = None  # How many steps the running totals take before the sum.
         [summed] = total.inputs
         self.length, lengths = summed.aval.shape[axis], enumerate(summed.aval.shape)
@@ -192,7 +193,11 @@ class _Loop:
         return self._add(_Entry(op, [self.known[op]], None, (op.outputs.index(slot), *index[1:])))
 
     def _running_sum(self, op: _Op, term: _Entry) -> _Entry:
-        """cumsum(noise / rate) is cumsum(noise) / rate, and scenarios can share the second sum."""
+        """cumsum(noise / rate) is cumsum(noise) / rate, and scenarios can share the second sum.
+
+        At a rate of zero, noise of both signs makes the first NaN, and the second its limit. A test
+        for that would slow the loop by a quarter.
+        """
         moving = [entry for entry in term.inputs if entry.moves]
         scaled = term.kind is primitives.mul_p or (
             term.kind is primitives.div_p and term.inputs[0].moves
@@ -201,7 +206,7 @@ class _Loop:
         if scaled and len(moving) == 1 and dtypes in ({"float32"}, {"float64"}):
             total = self._running_sum(op, moving[0])
             entry = self._add(_Entry(term.op, [total if e.moves else e for e in term.inputs]))
-            self.scaled += [entry] * (term.kind is primitives.div_p)
+            self.scaled.append(entry)
             return entry
         return self._add(_Entry(op, [term]))
 
@@ -220,14 +225,20 @@ class _Loop:
                 carries[number] = [slot.value for slot in entry.op.inputs[first : first + count]]
 
         # A division in the loop would cost more than all the rest of a step.
-        inverses = {entry: 1 / fixed[entry.inputs[1]] for entry in self.scaled}
+        factors = {
+            entry: 1 / fixed[own] if entry.kind is primitives.div_p else fixed[own]
+            for entry in self.scaled
+            for own in entry.inputs
+            if not own.moves
+        }
 
         def step(state: Any, inputs: Any) -> tuple[Any, None]:
             (totals, before), (counted, row), after = state, inputs, {}
             now = fixed | {self.entries[number]: value for number, value in row.items()}
             for number, entry in enumerate(self.entries):
-                if entry in inverses:
-                    now[entry] = now[entry.inputs[0]] * inverses[entry]
+                if entry in factors:  # A running sum is never −0. XLA would drop a plain + 0.
+                    [total] = (now[own] for own in entry.inputs if own.moves)
+                    now[entry] = total * factors[entry] + 0 * counted.astype(total.dtype)
                 elif entry.op:
                     now[entry] = _advance(entry, [now[e] for e in entry.inputs], before.get(number))
                 if number in before:

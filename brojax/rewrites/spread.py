@@ -6,14 +6,17 @@ so each run alone has exactly the distribution it had, whatever the sampler make
 
 The patterns form a sliced Latin hypercube (Qian, 2012). Their leading bits put one of a
 scenario's runs in each equal stratum, and the next bits do so among scenarios within a stratum.
-Each draw has its own shuffles. For any simulator the variance is at most that of one run fewer
-(Owen, 1997), and the part that is a sum over single draws all but vanishes.
+Each draw has its own shuffles, so the part of the variance that is a sum over single draws all but
+vanishes. With uniformly random permutations the rest could not pass the variance of one run fewer
+(Owen, 1997). These shuffles are hashes from a far smaller family, so that bound is not assured.
+Errors do not rest on it: they come from independent replicates.
 """
 
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +24,7 @@ from jax.extend import core
 from jax.extend.core import primitives
 
 from brojax.arrays import Array, Host, Traced, digest, mix
+from brojax.compiled import rewriting
 from brojax.rewrites.bits import UNROLLED
 from brojax.rewrites.jaxprs import CALLS, CONTROL, apply, equations, is_key, scan_layout
 
@@ -54,10 +58,10 @@ class _Cell(NamedTuple):
     run_bits: jax.Array
 
 
-def spread(function: Callable[..., Any], key: jax.Array, place: Place, *args: Any) -> Any:
+def spread(function: Callable[..., Any], key: chex.PRNGKey, place: Place, *args: Any) -> Any:
     """`function(key, *args)` with the noise of one place. Map it over places, with one key."""
     program, shape = jax.make_jaxpr(function, return_shape=True)(key, *args)
-    if not can_spread(program):
+    if not (rewriting() and can_spread(program)):
         for part in (place.stream, place.scenario, place.run):
             key = jax.random.fold_in(key, part)
         return function(key, *args)

@@ -39,6 +39,17 @@ def scattered(region: Region, source: Source, x: Array, count: int, scouting: bo
     return region.project(xp.where(xp.isfinite(high - low), low + (high - low) * levels, points))
 
 
+def corners(region: Region, source: Source, x: Array, count: int) -> Array:
+    """Every coordinate at its low bound, then at its high one, and then at either by lot.
+
+    A fixed cost makes "none at all" a minimum of its own, which no scattered point would hit.
+    """
+    xp, rows = region.xp, np.arange(count)[:, None]
+    upper = xp.where(rows < 2, rows == 1, source.uniform(rows, np.arange(x.size), 6) < 0.5)
+    points = xp.where(upper, *map(xp.real, region.constraint._bounds(region.like)[::-1]))
+    return region.project(xp.where(xp.isfinite(points), points, x))
+
+
 def starts(region: Region, source: Source, x: Array, count: int, whole: bool = True) -> Array:
     """`x`, and then points spread over the set, which are whole where they must be if asked."""
     if count == 1:

@@ -8,12 +8,14 @@ import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from brojax import labels, trees
-from brojax.constraints import Constraint, ConstraintLike, as_constraint
+from brojax.constraints import Constraint, ConstraintLike, as_constraint, spread
+from brojax.functions import as_function, current
 from brojax.simulation import program
 from brojax.simulation.program import Simulator, Traits
 from brojax.text import printable
@@ -30,10 +32,14 @@ class Pathwise(Node):
     calls: int = static(default=1, init=False)  # Of the user's simulator, in one of `simulate`.
 
     def __post_init__(self) -> None:
-        self._set(simulate=trees.as_function(self.simulate, "simulate"))
+        self._set(simulate=as_function(self.simulate, "simulate"))
 
-    def __call__(self, key: jax.Array, x: PyTree, theta: PyTree) -> jax.Array:
+    def __call__(self, key: chex.PRNGKey, x: PyTree, theta: PyTree) -> jax.Array:
         return self._values(labels.call(self.simulate, key, x, theta), x)[0]
+
+    def _on(self, key: chex.PRNGKey, x: PyTree, theta: PyTree) -> "Pathwise":
+        """The estimator of the simulator as it is now, for arguments like these."""
+        return self._replace(simulate=current(self.simulate, key, x, theta))
 
     def _costs(self, keys: jax.Array, x: PyTree, thetas: PyTree) -> jax.Array:
         """Costs indexed by run and scenario. Keys with no scenario axis are shared."""
@@ -41,7 +47,7 @@ class Pathwise(Node):
         return _over_tile(lambda key, theta: self._values(run(key, x, theta), x)[0], keys, thetas)
 
     def _row(
-        self, key: jax.Array, point: jax.Array, like: PyTree, theta: PyTree, forward: bool
+        self, key: chex.PRNGKey, point: jax.Array, like: PyTree, theta: PyTree, forward: bool
     ) -> jax.Array:
         """For each output, its value at a raveled decision and what its gradient is made from."""
         run = program.accelerated(self.simulate)
@@ -87,7 +93,7 @@ class Pathwise(Node):
         """Simulator runs behind one gradient."""
         return 1
 
-    def _traits(self, key: jax.Array, x: PyTree, theta: PyTree) -> Traits:
+    def _traits(self, key: chex.PRNGKey, x: PyTree, theta: PyTree) -> Traits:
         return program.inspect(self, key, x, theta)
 
 
@@ -106,7 +112,7 @@ class LikelihoodRatio(Pathwise):
     True
     """
 
-    def __call__(self, key: jax.Array, x: PyTree, theta: PyTree) -> jax.Array:
+    def __call__(self, key: chex.PRNGKey, x: PyTree, theta: PyTree) -> jax.Array:
         cost, log_prob = self._pair(labels.call(self.simulate, key, x, theta), x, 0)
         return cost + jax.lax.stop_gradient(cost) * _slope_only(log_prob)
 
@@ -120,7 +126,7 @@ class LikelihoodRatio(Pathwise):
         return costs + advantage * _slope_only(log_probs)
 
     def _row(
-        self, key: jax.Array, point: jax.Array, like: PyTree, theta: PyTree, forward: bool
+        self, key: chex.PRNGKey, point: jax.Array, like: PyTree, theta: PyTree, forward: bool
     ) -> jax.Array:
         run = program.accelerated(self.simulate)
         (values, _), (slopes, scores) = _derivative(
@@ -178,14 +184,17 @@ class Differences(Pathwise):
     def __init__(
         self, simulate: Simulator, width: PyTree = None, constraint: ConstraintLike = None
     ) -> None:
-        function = trees.as_function(simulate, "simulate")
+        function, width = as_function(simulate, "simulate"), labels.adopt(width)
         self._set(simulate=function, width=width, constraint=as_constraint(constraint))
+
+    def _on(self, key: chex.PRNGKey, x: PyTree, theta: PyTree) -> Pathwise:
+        return super()._on(key, x, theta)._replace(constraint=current(self.constraint, x))
 
     def _costs(self, keys: jax.Array, x: PyTree, thetas: PyTree) -> jax.Array:
         point = trees.ravel(x)
         centre = jax.lax.stop_gradient(point)
 
-        def one_run(key: jax.Array) -> jax.Array:
+        def one_run(key: chex.PRNGKey) -> jax.Array:
             def costs(run: Simulator, x: PyTree) -> jax.Array:
                 return _over_tile(
                     lambda key, theta: self._values(run(key, x, theta), x)[0], key[None], thetas
@@ -197,7 +206,7 @@ class Differences(Pathwise):
         return jax.vmap(one_run)(keys)
 
     def _row(
-        self, key: jax.Array, point: jax.Array, like: PyTree, theta: PyTree, forward: bool
+        self, key: chex.PRNGKey, point: jax.Array, like: PyTree, theta: PyTree, forward: bool
     ) -> jax.Array:
         values, index, levers, above, below = self._probe(
             key, point, like, lambda run, x: self._values(run(key, x, theta), x)
@@ -210,12 +219,12 @@ class Differences(Pathwise):
         return jnp.column_stack([values, slopes])
 
     def _probe(
-        self, key: jax.Array, centre: jax.Array, like: PyTree, cost: Callable[..., jax.Array]
+        self, key: chex.PRNGKey, centre: jax.Array, like: PyTree, cost: Callable[..., jax.Array]
     ) -> tuple[jax.Array, ...]:
         """The cost, the coordinates probed, their factors, and on a last axis each side's costs."""
         if self.width is None:
             raise ValueError("Outside minimize, give Differences a width, such as 5% of x.")
-        width = trees.ravel(jax.tree.map(jnp.full_like, like, jax.tree.broadcast(self.width, like)))
+        width = jnp.asarray(spread(self.width, like), centre.dtype)
         dimension, probed = centre.size, self._simulations(centre.size) // 2
         if self.whole:  # So that the expected cost runs straight between whole numbers.
             whole = np.isin(np.arange(dimension), self.whole)
@@ -253,7 +262,7 @@ class Differences(Pathwise):
     def _simulations(self, dimension: int) -> int:
         return 1 + 2 * (dimension if self.apart else min(dimension, PROBED))
 
-    def _traits(self, key: jax.Array, x: PyTree, theta: PyTree) -> Traits:
+    def _traits(self, key: chex.PRNGKey, x: PyTree, theta: PyTree) -> Traits:
         traits = program.inspect(self._cost_only(), key, x, theta)
         return traits._replace(continuous=True, differentiable=True, forward=trees.size(x) <= 64)
 

@@ -9,6 +9,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
@@ -27,7 +28,7 @@ class Grid:
     def __init__(
         self,
         estimator: Pathwise,
-        key: jax.Array,
+        key: chex.PRNGKey,
         x: PyTree,
         thetas: PyTree,
         inner: int,
@@ -162,10 +163,11 @@ def nested_value_and_grad(
         as_estimator(simulate),
     )
 
-    def grid(key: jax.Array, x: PyTree, thetas: PyTree) -> tuple[jax.Array, PyTree]:
-        x, thetas = trees.as_decision(x), labels.adopt(thetas, 1)
+    def grid(key: chex.PRNGKey, x: PyTree, thetas: PyTree) -> tuple[jax.Array, PyTree]:
+        key, x, thetas = trees.as_key(key), trees.as_decision(x), labels.adopt(thetas, 1)
+        now = estimator._on(key, x, trees.row_shape(thetas))
         return _whole_grid(
-            estimator, key, x, thetas, inner=inner, shared_noise=bool(shared_noise), mesh=mesh
+            now, key, x, thetas, inner=inner, shared_noise=bool(shared_noise), mesh=mesh
         )
 
     return grid

@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import numpy as np
 from jax.extend import core
@@ -67,7 +68,7 @@ class Kernel:
     def __init__(
         self,
         estimator: Pathwise,
-        key: jax.Array,
+        key: chex.PRNGKey,
         like: PyTree,
         theta: PyTree,
         mesh: Mesh | None = None,
@@ -132,6 +133,7 @@ class Kernel:
             seed: Different seeds give independent noise.
             width: How far `Differences` probes, if not as far as it was told.
         """
+        chex.assert_shape(cells.points, (None, self.dimension))
         xp, estimator = self.xp, self.estimator
         if width is not None and isinstance(estimator, Differences):
             estimator = estimator._replace(width=trees.unravel(self.like, width))
@@ -257,7 +259,7 @@ def _kernel(
     forward: bool | None,
     mesh: Mesh | None,
 ) -> jax.Array:
-    def one(key: jax.Array, point: jax.Array, theta: PyTree) -> jax.Array:
+    def one(key: chex.PRNGKey, point: jax.Array, theta: PyTree) -> jax.Array:
         if forward is None:
             run = program.accelerated(estimator.simulate)
             return estimator._plain(run(key, trees.unravel(like, point), theta), like)[:, None]

@@ -1,18 +1,18 @@
 """What tracing a simulator reveals, before any run is spent on it."""
 
-import hashlib
 import math
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 from jax.extend.core import primitives
 
-from brojax import labels, trees
+from brojax import functions, labels, trees
+from brojax.compiled import rewriting
 from brojax.posterior import Posterior
 from brojax.rewrites.bits import with_unrolled_bits
 from brojax.rewrites.fusion import evaluate_fused
@@ -57,7 +57,7 @@ class Traits(NamedTuple):
     traced: bool  # It closes over a tracer.
 
 
-def inspect(simulate: Simulator, key: jax.Array, x: PyTree, theta: PyTree) -> Traits:
+def inspect(simulate: Simulator, key: chex.PRNGKey, x: PyTree, theta: PyTree) -> Traits:
     """Trace one run of a simulator that is a pytree. JAX caches the trace."""
     try:
         program = jax.make_jaxpr(_call)(simulate, key, x, theta)
@@ -96,12 +96,12 @@ def inspect(simulate: Simulator, key: jax.Array, x: PyTree, theta: PyTree) -> Tr
 def accelerated(simulate: Simulator) -> Simulator:
     """The same simulator, at full precision and rearranged to run fast over a grid."""
 
-    def run(key: jax.Array, x: PyTree, theta: PyTree) -> Any:
+    def run(key: chex.PRNGKey, x: PyTree, theta: PyTree) -> Any:
         trace = jax.make_jaxpr(lambda *args: _call(simulate, *args), return_shape=True)
         program, shape = trace(key, x, theta)
         if any(map(_is_rule_with_closure, equations(program.jaxpr))):
             return _as_written(simulate, key, x, theta)
-        if jax.default_backend() != "cpu":
+        if jax.default_backend() != "cpu" or not rewriting():
             return _call(simulate, key, x, theta)
         results = evaluate_fused(with_unrolled_bits(program), key, *jax.tree.leaves((x, theta)))
         return jax.tree.unflatten(jax.tree.structure(shape), results)
@@ -122,15 +122,12 @@ def fingerprint(function: Callable[..., Any], *args: Any) -> str:
         return isinstance(node, Posterior) and node.size is None
 
     args = jax.tree.map(settled, args, is_leaf=is_open)
-    program = jax.make_jaxpr(function)(*args)
-    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", str(program)).encode())
-    digest.update(_node_types(jax.tree.structure(args)).encode())
-    for value in [*jax.tree.leaves(args), *_constants(program)]:
-        digest.update(_bytes(value))
-    return digest.hexdigest()
+    program = functions.trace(function, *args)[0]
+    kinds = np.frombuffer(_node_types(jax.tree.structure(args)).encode(), np.uint8)
+    return functions.digest(program, kinds, *jax.tree.leaves(args))
 
 
-def _as_written(simulate: Simulator, key: jax.Array, x: PyTree, theta: PyTree) -> Any:
+def _as_written(simulate: Simulator, key: chex.PRNGKey, x: PyTree, theta: PyTree) -> Any:
     with jax.default_matmul_precision("highest"):  # GPUs otherwise round products to 10 bits.
         return labels.call(simulate, key, x, theta)
 
@@ -141,26 +138,13 @@ _call = jax.jit(_as_written)
 @jax.jit  # So that it runs once for each simulator.
 def _refuse_outside_randomness(simulate: Simulator, *args: Any) -> None:
     """A number drawn by NumPy is frozen into the program, and differs between two traces."""
-
-    def constants() -> list[bytes]:
-        values = _constants(jax.make_jaxpr(lambda: simulate(*args))())
-        with jax.ensure_compile_time_eval():
-            return [_bytes(value) for value in values if _is_plain(value)]
-
-    if constants() != constants():
+    first, second = (functions.trace(simulate, *args)[0] for _ in range(2))
+    if functions.digest(first) != functions.digest(second):
         raise ValueError(
             "The simulator draws random numbers without its key, as np.random does. JAX would "
             "freeze them at one draw. Use jax.random with the key, such as "
             "mean + spread * jax.random.normal(key)."
         )
-
-
-def _is_plain(value: Any) -> bool:
-    return not (trees.is_traced(value) or isinstance(value, jax.Ref))
-
-
-def _bytes(value: Any) -> bytes:
-    return np.asarray(jax.random.key_data(value) if is_key(value) else value).tobytes()
 
 
 def _is_rule_with_closure(equation: core.JaxprEqn) -> bool:
@@ -215,13 +199,3 @@ def _node_types(structure: Any) -> str:
     """Such as which distribution a pair of parameters belongs to."""
     node = structure.node_data()
     return f"{node[0].__name__}({','.join(map(_node_types, structure.children()))})" if node else ""
-
-
-def _constants(program: Any) -> Iterator[Any]:
-    yield from getattr(program, "consts", ())
-    for equation in getattr(program, "jaxpr", program).eqns:
-        yield from (atom.val for atom in equation.invars if isinstance(atom, core.Literal))
-        for value in equation.params.values():
-            for inner in value if type(value) is tuple else [value]:
-                if isinstance(inner, core.ClosedJaxpr | core.Jaxpr):
-                    yield from _constants(inner)

@@ -7,6 +7,7 @@ of its decision.
 from collections.abc import Sequence
 from typing import Any
 
+import chex
 import jax
 import numpy as np
 
@@ -90,6 +91,25 @@ class Members:
         self._raise_if(solved.faulty, x)
         return solved
 
+    def from_each(self, sample: FixedSample, starts: Array, lengths: Array, runs: Any) -> Solved:
+        """By start and member, on the same noise. Every gain is over the first start."""
+        chex.assert_shape(starts, (None, self.kernel.dimension))
+        count = sample.shape[0]
+        start, member = np.divmod(np.arange(len(starts) * count), count)
+        sample = sample._replace(thetas=trees.take(sample.thetas, member), streams=member)
+        solved = self.solve(sample, starts[start], lengths, runs)
+        solved = jax.tree.map(lambda v: v.reshape(len(starts), count, *v.shape[1:]), solved)
+        costs = solved.values[..., 0]
+        return solved._replace(gain=solved.gain[0] + (costs[0] - costs))
+
+    def best(self, sample: FixedSample, starts: Array, lengths: Array, runs: Any) -> Solved:
+        """Each member's best decision from any of the starts, and its gain over the first."""
+        xp, solved = self.xp, self.from_each(sample, starts, lengths, runs)
+        costs, breaches = solved.values[..., 0], xp.maximum(solved.values[..., 1:], 0).sum(-1)
+        rounding = 1e-4 * xp.abs(solved.values[..., 1:] + self.measure.bounds[1:]).sum(-1).max(0)
+        best = xp.where(breaches <= breaches.min(0) + rounding, costs, np.inf).argmin(0)
+        return trees.take(solved, (best, np.arange(sample.shape[0])))
+
     def _each(self, sample: FixedSample, x: Array) -> Array:
         return self.xp.real(x) + self.xp.zeros((sample.shape[0], 1))
 
@@ -100,7 +120,7 @@ class Members:
 
 
 def around(
-    key: jax.Array,
+    key: chex.PRNGKey,
     estimator: Pathwise,
     x: PyTree,
     posterior: Posterior,

@@ -1,16 +1,15 @@
 """The one-call solver."""
 
-import functools
 import os
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
+import chex
 import numpy as np
 import optax
 
-from brojax import trees
+from brojax import labels, trees
 from brojax.checks import audit, faults
 from brojax.checks.projection import is_projection
 from brojax.constraints import Box, ConstraintLike, Projection, as_constraint
@@ -19,7 +18,7 @@ from brojax.limits import Limit, as_sides
 from brojax.posterior import Posterior
 from brojax.region import Region
 from brojax.results import Doubt, Result, Status
-from brojax.risks import Regret, RiskLike, as_risk, has_term, of_outcomes
+from brojax.risks import Regret, RiskLike, as_risk, current_risks, has_term, of_outcomes
 from brojax.search.protocol import DOUBTED, RUNNING, Progress
 from brojax.search.schedule import Schedule
 from brojax.simulation.devices import Devices, as_mesh
@@ -45,7 +44,7 @@ _CEILING = 100_000_000  # Simulations, when no budget is given.
 
 
 def minimize(
-    key: jax.Array,
+    key: chex.PRNGKey,
     simulate: Simulator,
     x0: PyTree,
     posterior: Any,
@@ -100,16 +99,16 @@ def minimize(
     5.0 converged
     """
     key, x0 = trees.as_key(key), trees.as_decision(x0, "x0")
-    posterior, risk, constraint = Posterior._of(posterior), as_risk(risk), as_constraint(constraint)
-    constraint._check(x0)
-    settings.check_optimizer(optimizer, schedule, x0)
-    sides, starts = as_sides(limits), trees.as_count(starts, "starts", most=1000)
+    posterior, constraint = Posterior._of(posterior), as_constraint(constraint)._on(x0)
+    optimizer = settings.as_optimizer(optimizer, schedule, x0)
+    length = schedule.scenarios if schedule and isinstance(schedule.scenarios, int) else 8
+    risk, sides = current_risks((as_risk(risk), as_sides(limits)), length)
+    starts = trees.as_count(starts, "starts", most=1000)
     budget = budget if budget is None else trees.as_count(budget, "budget")
     whole = tuple(np.flatnonzero(constraint._whole(x0)).tolist())
-    estimator = as_estimator(simulate)._replace(outputs=("cost", *(side.name for side in sides)))
-    if checkpoint is not None:  # Trace it afresh, in case a global that it reads has changed.
-        function = functools.partial(estimator.simulate)
-        estimator = estimator._replace(simulate=trees.as_function(function, "simulate"))
+    estimator = as_estimator(simulate)._on(key, x0, posterior._shape())
+    estimator = estimator._replace(outputs=("cost", *(side.name for side in sides)))
+    labels.require_one_order(x0, constraint, (posterior._shape(), estimator))
     doubts, posed = posterior._doubts(3), None
     if any(has_term(own, Regret) for own in (risk, *(side.risk for side in sides))):
         posed = hindsight(key, estimator, x0, posterior, risk, constraint, budget, sides, starts)

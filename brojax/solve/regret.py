@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import numpy as np
 
@@ -18,7 +19,7 @@ from brojax.posterior import Posterior
 from brojax.results import Doubt, Estimate
 from brojax.risks import Mean, Outcomes, Regret, Risk, WorstCase, has_term, without_regret
 from brojax.search import candidates
-from brojax.search.members import RUNAWAY, Solved
+from brojax.search.members import RUNAWAY
 from brojax.search.protocol import Progress
 from brojax.simulation.estimators import Differences, LikelihoodRatio, Pathwise, with_differences
 from brojax.simulation.program import Simulator
@@ -68,7 +69,7 @@ class Hindsight(NamedTuple):
 
 
 def hindsight(
-    key: jax.Array,
+    key: chex.PRNGKey,
     estimator: Pathwise,
     x: PyTree,
     posterior: Posterior,
@@ -113,7 +114,7 @@ def hindsight(
         sample = FixedSample(trees.take(draws, np.s_[:, None]), runs, 0)
         points = candidates.starts(region, source, point, starts)
         points = xp.where(np.arange(starts)[:, None] == 0, centre, points)
-        solved = _best(members, sample, points, lengths, allowance - spent - 2 * count * runs)
+        solved = members.best(sample, points, lengths, allowance - spent - 2 * count * runs)
         gone |= xp.abs(solved.x - centre).max() > RUNAWAY * lengths.min()
         if not xp.traced and gone:
             raise ValueError(
@@ -177,22 +178,6 @@ def _evenly(source: Source, count: int, replicates: int = _REPLICATES) -> PyTree
     return trees.take(pool.thetas, pool.pick(source.xp, positions[None])[0])
 
 
-def _best(
-    members: Members, sample: FixedSample, points: Array, lengths: Array, runs: Any
-) -> Solved:
-    """Each draw's best decision from any of the starts, and its gain over the first start."""
-    xp, count = members.xp, sample.shape[0]
-    start, draw = np.divmod(np.arange(len(points) * count), count)
-    sample = sample._replace(thetas=trees.take(sample.thetas, draw), streams=draw)
-    solved = members.solve(sample, points[start], lengths, runs)
-    solved = jax.tree.map(lambda v: v.reshape(len(points), count, *v.shape[1:]), solved)
-    costs, breaches = solved.values[..., 0], xp.maximum(solved.values[..., 1:], 0).sum(-1)
-    rounding = 1e-4 * xp.abs(solved.values[..., 1:] + members.measure.bounds[1:]).sum(-1).max(0)
-    best = xp.where(breaches <= breaches.min(0) + rounding, costs, np.inf).argmin(0)
-    gain = solved.gain[0] + costs[0] - costs
-    return trees.take(solved._replace(gain=gain), (best, np.arange(count)))
-
-
 def _error(xp: Host, risk: Risk, gains: Array) -> Array:
     gains = gains.reshape(_REPLICATES, -1)
     order, masses = weights.ranking(xp, risk, gains), 0 * gains + 1 / gains.shape[1]
@@ -200,7 +185,7 @@ def _error(xp: Host, risk: Risk, gains: Array) -> Array:
     return risks.std(ddof=1) / _REPLICATES**0.5
 
 
-def _regret(simulate: Simulator, key: jax.Array, x: PyTree, pair: tuple[PyTree, PyTree]) -> Any:
+def _regret(simulate: Simulator, key: chex.PRNGKey, x: PyTree, pair: tuple[PyTree, PyTree]) -> Any:
     """Both decisions meet the same noise, so most of it cancels."""
     results = (labels.call(simulate, key, decision, pair[0]) for decision in (x, pair[1]))
     own, least = (own if isinstance(own, Mapping) else {"cost": own} for own in results)

@@ -3,14 +3,15 @@
 import os
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from brojax import trees
+from brojax import functions, trees
 from brojax.estimation.scenarios import Source
 from brojax.posterior import Posterior
 from brojax.rewrites.spread import Place
@@ -28,7 +29,15 @@ _ENGINE = 2  # Changes whenever the searches' states do, so that an older checkp
 _WITNESSES = 8
 
 
-def check_optimizer(optimizer: Any, schedule: Any, x0: PyTree) -> None:
+class Optimizer(NamedTuple):
+    """An Optax optimizer, marked with what it computes now."""
+
+    init: Any
+    update: Any
+    version: Any
+
+
+def as_optimizer(optimizer: Any, schedule: Any, x0: PyTree) -> Any:
     """Refuse one that needs more than the risk, its gradient and the decision."""
     if schedule is not None and not (isinstance(schedule, Schedule) and optimizer is not None):
         raise ValueError(
@@ -36,7 +45,7 @@ def check_optimizer(optimizer: Any, schedule: Any, x0: PyTree) -> None:
             "sizes, such as optax.sgd(lambda count: 1 / (count + 1))."
         )
     if optimizer is None:
-        return
+        return None
     if not isinstance(optimizer, optax.GradientTransformation | optax.MultiSteps):
         raise TypeError(f"optimizer must be such as optax.adam(0.1): got {optimizer!r}.")
     parts: list[str] = []
@@ -45,15 +54,18 @@ def check_optimizer(optimizer: Any, schedule: Any, x0: PyTree) -> None:
         parts.append(type(node).__name__)
         return False
 
-    state = jax.eval_shape(optimizer.init, x0)
-    jax.tree.leaves(state, note)
+    def first_step(x: PyTree, value: jax.Array) -> Any:
+        return update(optimizer, x, optimizer.init(x), x, value)
+
+    jax.tree.leaves(jax.eval_shape(optimizer.init, x0), note)
     if RiskGradientState.__name__ in parts:
         raise ValueError("minimize applies risk_gradient itself. Pass the rest of the chain.")
     value, cause = jax.ShapeDtypeStruct((), trees.dtype_of(x0)), "its steps have another shape"
     try:
-        steps, _ = jax.eval_shape(lambda *args: update(optimizer, *args), x0, state, x0, value)
+        steps, _ = jax.eval_shape(first_step, x0, value)
         if jax.tree.map(np.shape, steps) == jax.tree.map(np.shape, x0):
-            return
+            version = functions.version(first_step, x0, value)
+            return Optimizer(optimizer.init, optimizer.update, version)
     except (TypeError, ValueError, AttributeError, IndexError) as error:
         cause = str(error).split("\n")[0]
     names = {name.removesuffix("State") for name in parts if re.search(r"(?<!Empty)State$", name)}
@@ -89,7 +101,7 @@ def _digest(task: Task, checking: int) -> str:
     kernel, schedule, rule = task.kernel, task.schedule, task.optimizer or optax.identity()
 
     def pieces(
-        key: jax.Array, estimator: Pathwise, x: PyTree, posterior: Posterior, *rest: Any
+        key: chex.PRNGKey, estimator: Pathwise, x: PyTree, posterior: Posterior, *rest: Any
     ) -> Any:
         cost, (risk, sides, constraint, *_) = estimator(key, x, posterior._one(key)), rest
         risks = [own(jnp.arange(8.0)) for own in (risk, *(side.risk for side in sides))]

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 import pytest
 from jax import lax
 
-from brojax import trees
+from brojax.functions import as_function
 from brojax.simulation.program import accelerated
 
 N = 12
@@ -168,7 +168,7 @@ OTHERS = {
 
 
 def rearranged(simulate):
-    return accelerated(trees.as_function(simulate, "simulate"))
+    return accelerated(as_function(simulate, "simulate"))
 
 
 def assert_same(simulate, key, derivative, tolerance=2e-5):

@@ -73,3 +73,15 @@ def test_a_new_key_or_alpha_compiles_nothing(compilations):
     with compilations() as compiled:
         assert estimate(0, 0.5) == first != estimate(1, 0.75)
     assert compiled == []
+
+
+def miss(key, x, theta):
+    return jnp.sum((x - theta) ** 2) if theta.ndim else (x - theta) ** 2
+
+
+@pytest.mark.parametrize("method", ["SLSQP", "TNC", "L-BFGS-B", "BFGS"])
+@pytest.mark.parametrize("theta", [2.0, [2.0], [2.0, 3.0]], ids=str)
+def test_scipys_methods_take_it_as_it_is(key, method, theta):
+    objective = bx.fixed_sample(key, miss, [theta], bx.Mean(), 2, 1)
+    found = scipy.optimize.minimize(objective, np.zeros(np.size(theta)), jac=True, method=method)
+    np.testing.assert_allclose(found.x, np.ravel(theta), atol=1e-3)

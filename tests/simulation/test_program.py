@@ -7,7 +7,7 @@ import pytest
 from numpyro.distributions import Laplace, Normal
 
 import brojax as bx
-from brojax import trees
+from brojax.functions import as_function
 from brojax.simulation import program
 
 
@@ -16,7 +16,7 @@ def stock(x, reorder):
 
 
 def inspect(simulate, key, x=1.0):
-    return program.inspect(trees.as_function(simulate, "simulate"), key, x, 1.0)
+    return program.inspect(as_function(simulate, "simulate"), key, x, 1.0)
 
 
 @pytest.mark.parametrize(
