@@ -83,17 +83,16 @@ class Futures:
             self.count <= FEW and all(2 * len(set(own)) <= self.count for own in table.T)
         )
 
-    def focus(self, changes: np.ndarray, ordered: bool) -> None:
+    def focus(self, changes: np.ndarray) -> None:
         """Favour draws whose costs change unusually with the decision, and order them by that."""
         changes = changes - self.masses @ changes
         sizes = np.linalg.norm(changes, axis=1)
         self.influence = trees.ratio(sizes, self.masses @ sizes, np)
         self.chances = _favoured(self.masses, self.influence)
-        if ordered:
-            code = z_code(Host(), changes @ np.linalg.eigh(changes.T @ changes)[1][:, :-4:-1])
-            own = self.thetas, self.masses, self.chances, self.influence
-            own = trees.take(own, np.argsort(code, stable=True))
-            self.thetas, self.masses, self.chances, self.influence = own
+        code = z_code(Host(), changes @ np.linalg.eigh(changes.T @ changes)[1][:, :-4:-1])
+        own = self.thetas, self.masses, self.chances, self.influence
+        own = trees.take(own, np.argsort(code, stable=True))
+        self.thetas, self.masses, self.chances, self.influence = own
 
     def evenly(self, rows: int, count: int) -> np.ndarray:
         """Rows of fractions, one in each equal stretch."""

@@ -208,7 +208,7 @@ class _Study:
             sides = region.project(x + np.outer([1, -1], np.maximum(lengths, region.whole)))
             sides = candidates.all_rounded(region, sides, x)
             changes = np.hstack([shared.table(everyone, own)[0] - table for own in sides])
-        self.futures.focus(Host().finite(changes), ordered=kernel.gradient)
+        self.futures.focus(Host().finite(changes))
         self.members.spent += shared.spent
 
     def _survey_starts(self) -> None:

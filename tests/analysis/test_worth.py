@@ -55,7 +55,7 @@ def linear(key, x, theta):
 )
 def test_each_kind_of_set(key, constraint, exact):
     settings = linear, np.array([1.0, 0]), dist.Normal(np.array([0.02, 0])), bx.Mean(), constraint
-    found = bx.value_of_information(key, *settings, groups={}, budget=100_000)
+    found = bx.value_of_information(key, *settings, groups={}, budget=400_000)
     assert_holds(found.total, exact, exact)
 
 

@@ -41,7 +41,7 @@ def launch(*argument_lists):
 
 
 def assert_matches(report, expected):
-    assert (report["devices"], report["loops"]) == (4, 2)  # A checkpoint traces afresh.
+    assert (report["devices"], report["loops"]) == (4, 1)
     for name, numbers in expected.items():
         found, wanted = jax.tree.leaves(report["found"][name]), jax.tree.leaves(numbers)
         np.testing.assert_allclose(found, wanted, rtol=1e-5, atol=1e-5, err_msg=name)
