@@ -23,6 +23,7 @@ GROUPS = {
         "direct": "speed.batches:direct",
         "waste": "speed.batches:waste",
         "shared": "speed.batches:shared_noise",
+        "external": "speed.outside:run",
         "memory": "speed.scale:memory",
         "many": "speed.scale:many",
         "scaling": "speed.scale:scaling",
@@ -44,6 +45,8 @@ GROUPS = {
         "service": "limits:service_levels",
         "answers": "limits:known_answers",
         "channels": "limits:channels",
+        "options": "suites.choices:options",
+        "branin": "suites.choices:small_budgets",
         "savings": "worth:savings",
         "patterns": "histories:patterns",
         "rushes": "histories:rushes",
@@ -56,12 +59,14 @@ GROUPS = {
         "hs": "suites.hock_schittkowski:run",
         "cutest": "suites.cutest:run",
         "pathwise": "suites.pathwise:run",
+        "rosters": "suites.rosters:run",
     },
     "held-out": {
         "convex-held-out": "suites.convex:held_out",
         "hs-held-out": "suites.hock_schittkowski:held_out",
         "cutest-held-out": "suites.cutest:held_out",
         "pathwise-held-out": "suites.pathwise:held_out",
+        "rosters-held-out": "suites.rosters:held_out",
     },
 }
 PARTS = {part: target for group in GROUPS.values() for part, target in group.items()}

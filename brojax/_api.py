@@ -14,6 +14,7 @@ from brojax.risks import CVaR, Mean, MeanVariance, Outcomes, Regret, Risk, VaR, 
 from brojax.search.schedule import Schedule
 from brojax.simulation.devices import batch
 from brojax.simulation.estimators import Differences, LikelihoodRatio
+from brojax.simulation.external import External
 from brojax.simulation.fixed_sample import fixed_sample
 from brojax.simulation.grid import nested_value_and_grad
 from brojax.solve.minimize import minimize
@@ -28,6 +29,7 @@ __all__ = [
     "Comparison",
     "Differences",
     "Estimate",
+    "External",
     "LikelihoodRatio",
     "Limit",
     "Linear",

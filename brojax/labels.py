@@ -63,7 +63,8 @@ class Labelled:
             if names and key in names:
                 others = list(self.labels)
                 del others[-1 - after]
-                return _made(self.values[(..., names.index(key), *[slice(None)] * after)], others)
+                found = self.values[(..., names.index(key), *[slice(None)] * after)]
+                return _made(found[()] if isinstance(found, np.ndarray) else found, others)
         raise KeyError(f"There is no {key!r} among {_listed(self.keys())}.")
 
     def __getattr__(self, name: str) -> Any:

@@ -49,6 +49,25 @@ class Region:
             xp.where(which, xp.minimum(high, values), high),
         )
 
+    def holding_whole(self, x: Array) -> "Region":
+        """With the whole numbers held as they are in `x`, which is in the set.
+
+        A linear limit that is left with one coordinate becomes its bound. It would otherwise often
+        repeat that bound, and leave the subproblem no interior.
+        """
+        region = self.pinned(self.whole, x)
+        low, high, rows, floor, ceiling = region.shape
+        if self.xp.traced or not (self.whole.any() and len(rows)):
+            return region
+        moving, held = rows * (low < high), rows @ np.where(low < high, 0, low)
+        alone = np.count_nonzero(moving, 1) <= 1
+        ends = np.sort(np.stack([floor - held, ceiling - held])[:, alone, None] / moving[alone], 0)
+        ends = np.where(moving[alone] != 0, ends, np.array([-np.inf, np.inf])[:, None, None])
+        low = np.minimum(np.maximum(low, ends[0].max(0, initial=-np.inf)), x)
+        high = np.maximum(np.minimum(high, ends[1].min(0, initial=np.inf)), x)
+        region.shape = Polyhedron(low, high, rows[~alone], floor[~alone], ceiling[~alone])
+        return region
+
     def inequalities(self) -> tuple[Array, Array, Array]:
         """The linear limits as `offsets + rows @ x` ≤ 0, and which of those are equalities."""
         xp, (_, _, rows, floor, ceiling) = self.xp, self.shape

@@ -4,12 +4,14 @@ import dataclasses
 import enum
 from typing import Any
 
+import jax
 import numpy as np
 
 from brojax import trees
 from brojax.text import printable, rounded, table, with_error
 from brojax.trees import Node, PyTree
 
+_BROKEN_SHOWN = 12
 _FEW_DRAWS = 200  # Fewer in the tail leave over 7% of one scenario's spread in the decision.
 
 
@@ -66,7 +68,7 @@ DOUBTS = {
     "there. Start where the decision changes the cost, and take any large constant out of it.",
     Doubt.STALLED: "The optimizer stopped short of a minimum, or went uphill and x is the start. "
     "Change its learning rate, or leave out optimizer=.",
-    Doubt.UNFINISHED: "The search was still improving when it stopped: the gradient stood well "
+    Doubt.UNFINISHED: "The search was still improving when it stopped: its last step stood well "
     "clear of its noise. Give a larger budget, or start again from this x.",
     Doubt.RETREATED: "The search ended outside the limits, so x is an earlier decision that meets "
     "them, and may not be the best. Give a larger budget, or try starts=.",
@@ -88,7 +90,7 @@ DOUBTS = {
 
 
 class LimitValue(Node):
-    """A simulated limit at the decision.
+    """A simulated limit at the decision. For an output that is an array, each field is one too.
 
     Attributes:
         value: The output's risk, on fresh runs, with a 95% interval from `low` to `high`.
@@ -103,6 +105,15 @@ class LimitValue(Node):
     price: Any
     bound: Any
     excess: Any
+
+    def _entries(self, name: str) -> dict[str, "LimitValue"]:
+        """Each under a name such as `wait` or `level[3]`."""
+        return {
+            printable(name) + str(list(index)) * bool(index): jax.tree.map(
+                lambda leaf, index=index: float(np.asarray(leaf)[index]), self
+            )
+            for index in np.ndindex(np.shape(self.value))
+        }
 
     def __repr__(self) -> str:
         if trees.is_traced(self) or np.ndim(self.value):
@@ -146,6 +157,9 @@ class Result(Node):
     limits: dict[str, LimitValue] = dataclasses.field(default_factory=dict)
     rival: PyTree = None
 
+    def _each_limit(self) -> dict[str, LimitValue]:
+        return {n: v for name, own in self.limits.items() for n, v in own._entries(name).items()}
+
     @property
     def warnings(self) -> tuple[str, ...]:
         """What a reader of this result should know, in plain words."""
@@ -154,12 +168,12 @@ class Result(Node):
             notes.append(status.message)
         if status is Status.INFEASIBLE:
             broken = (
-                f"{printable(name)} is {own.value:.4g}, which misses its bound of {own.bound:g} by "
+                f"{name} is {own.value:.4g}, which misses its bound of {own.bound:g} by "
                 f"{own.excess:.3g}."
-                for name, own in self.limits.items()
+                for name, own in self._each_limit().items()
                 if own.excess > 0
             )
-            notes.append(" ".join([status.message, *broken]))
+            notes.append(" ".join([status.message, *list(broken)[:_BROKEN_SHOWN]]))
         rival = trees.describe(self.rival)
         notes += [text.format(rival=rival) for bit, text in DOUBTS.items() if self.doubts & bit]
         if self.switched:
@@ -184,7 +198,7 @@ class Result(Node):
         ]
         lines = [f"Decision after {int(self.simulations):,} simulations: {status}", *_listed(rows)]
         if self.limits:
-            lines += ["Limits", *_listed([(printable(n), str(v)) for n, v in self.limits.items()])]
+            lines += ["Limits", *_listed([(n, str(v)) for n, v in self._each_limit().items()])]
         if status in (Status.OUT_OF_BUDGET, Status.SCHEDULE_FINISHED):
             lines.append(status.message)
         own, draws = list(errors.values()), list(trees.coordinates(self.draws_error).values())
@@ -215,19 +229,25 @@ class Estimate(Node):
 
 
 class SimulationError(ValueError):
-    """The simulator gave a NaN or an infinity.
+    """The simulator gave a NaN or an infinity, or an `External` one raised an exception.
 
     Attributes:
         x: The decision at which it arose.
         theta: The parameters at which it arose.
         result: From `minimize`, a `Result` that holds the last good iterate.
+        seed: Of an `External` run. `np.random.default_rng(seed)` repeats its random numbers.
     """
 
     def __init__(
-        self, message: str, x: PyTree = None, theta: PyTree = None, result: Result | None = None
+        self,
+        message: str,
+        x: PyTree = None,
+        theta: PyTree = None,
+        result: Result | None = None,
+        seed: int | None = None,
     ) -> None:
         super().__init__(message)
-        self.x, self.theta, self.result = x, theta, result
+        self.x, self.theta, self.result, self.seed = x, theta, result, seed
 
 
 def _listed(rows: list[tuple[str, str]], most: int = 20) -> list[str]:

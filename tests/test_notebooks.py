@@ -46,6 +46,10 @@ assert 0 < saved.value[0] < saved.value[1] < saved.value[2] < information.total.
 exact = (1 + len(sales) + len(new_sales)) / (20 + sales.sum() + new_sales.sum())
 assert abs(later.mean().draws[0] / exact - 1) < 0.01 and revised.x > result.x and change.high < 0
 """,
+    "8-a-roster-in-simpy": """
+assert (late.low < 0).all() and (result.limits["late"].low < 0).all()
+assert sum(wages[name] * result.x[name] for name in shifts) < 0.8 * 1590  # The start's.
+""",
 }
 
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

@@ -1,28 +1,35 @@
 """SimOpt's solvers beside ours: `python -m benchmarks.simopt [PROBLEM ...] [--solves N]`.
 
 Every solver gets SimOpt's start and budget, and its own default settings. SimOpt's solvers run
-SimOpt's simulators, and ours runs the same models written in JAX.
+SimOpt's simulators. Ours runs the same models written in JAX, or with `--external`, SimOpt's too.
 """
 
 import argparse
 import importlib.util
 import json
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+import brojax as bx
 from benchmarks.report import tables
-from benchmarks.simopt.problems import PROBLEMS, score
+from benchmarks.simopt.problems import PROBLEMS, external, score
 
 _CHECKED = 400  # SimOpt's runs, at each point where the two simulators are compared.
+_IN_A_BOX = [  # The continuous problems that ASTRO-DF and Py-BOBYQA take.
+    name
+    for name, own in PROBLEMS.items()
+    if type(own.constraint) is bx.Box and not (own.constraint.integer or own.bounds)
+]
 
 
-def ours(name: str, solves: int) -> list[list[float]]:
+def ours(name: str, solves: int, outside: bool = False) -> list[list[float]]:
     """Our decisions."""
     problem = PROBLEMS[name]
+    problem = problem._replace(simulate=external(name, problem.bounds)) if outside else problem
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Switches to differences, and ties.
         return [problem.solve(seed, problem.budget).x.tolist() for seed in range(solves)]
@@ -43,32 +50,56 @@ def mismatch(name: str, x: Sequence[float]) -> float:
     return worst
 
 
+def _kept(folder: Path | None, label: str, compute: Callable[[], Any]) -> Any:
+    if folder is None:
+        return compute()
+    if not (path := folder / f"{label}.json").exists():
+        path.write_text(json.dumps(compute()))
+    return json.loads(path.read_text())
+
+
+def _scores(name: str, decisions: Sequence[Sequence[float]]) -> np.ndarray:
+    return np.array([score(name, tuple(x)) for x in decisions])
+
+
+def _lead(own: np.ndarray, other: np.ndarray) -> str:
+    """With its standard error, and a mark if we are over two of those behind."""
+    lead = other.mean() - own.mean()
+    error = np.sqrt((other.var(ddof=1) + own.var(ddof=1)) / len(own))
+    return f"{lead:.2g} ± {error:.2g}" + " behind" * bool(lead < -2 * error)
+
+
 def row(name: str, solves: int, folder: Path | None) -> dict[str, Any]:
     """Our mean score beside the best rival's."""
     from benchmarks.simopt import rivals
 
-    path = folder and folder / f"{name}-{solves}.json"
-    theirs = (
-        json.loads(path.read_text()) if path and path.exists() else rivals.decisions(name, solves)
-    )
-    if path:
-        path.write_text(json.dumps(theirs))
+    theirs = _kept(folder, f"{name}-{solves}", lambda: rivals.decisions(name, solves))
     own, start = ours(name, solves), PROBLEMS[name].start
-    scores = {
-        solver: np.array([score(name, tuple(x)) for x in decisions])
-        for solver, decisions in (theirs | {"brojax": own}).items()
-    }
+    scores = {solver: _scores(name, decisions) for solver, decisions in theirs.items()}
     best = min(theirs, key=lambda solver: scores[solver].mean())
-    lead = scores[best].mean() - scores["brojax"].mean()
-    error = np.sqrt((scores[best].var(ddof=1) + scores["brojax"].var(ddof=1)) / solves)
     return {
         "problem": name,
         "start": score(name, start),
-        "brojax": float(scores["brojax"].mean()),
+        "brojax": float(_scores(name, own).mean()),
         "best rival": float(scores[best].mean()),
         "which": f"{best} of {len(theirs)}",
-        "lead": f"{lead:.2g} ± {error:.2g}",
+        "lead": _lead(_scores(name, own), scores[best]),
         "mismatch": round(max(mismatch(name, x) for x in (start, own[0])), 1),
+    }
+
+
+def outside_row(name: str, solves: int, folder: Path | None) -> dict[str, Any]:
+    """The same on SimOpt's own model, beside two solvers that fit models as ours does."""
+    from benchmarks.simopt import rivals
+
+    theirs = _kept(folder, f"{name}-{solves}", lambda: rivals.decisions(name, solves))["ASTRODF"]
+    other = _kept(folder, f"{name}-{solves}-bobyqa", lambda: rivals.bobyqa(name, solves))
+    own = _scores(name, ours(name, solves, outside=True))
+    return {
+        "problem": name,
+        "brojax": float(own.mean()),
+        "lead over ASTRO-DF": _lead(own, _scores(name, theirs)),
+        "lead over Py-BOBYQA": _lead(own, _scores(name, other)),
     }
 
 
@@ -76,7 +107,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Print a row for each problem."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.simopt", description=__doc__)
     parser.add_argument("problems", nargs="*", metavar="PROBLEM", help=", ".join(PROBLEMS))
-    parser.add_argument("--solves", type=int, default=8, metavar="N", help="each solver's (8)")
+    parser.add_argument("--solves", type=int, default=10, metavar="N", help="each solver's (10)")
+    parser.add_argument("--external", action="store_true", help="run SimOpt's Python models")
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="for the rivals' decisions")
     parser.add_argument("--json", action="store_true", help="print a list of rows")
     options = parser.parse_args(arguments)
@@ -86,7 +118,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         parser.error("this needs simoptlib. Run: pip install '.[simopt]'")
     if options.keep:
         options.keep.mkdir(exist_ok=True)
-    rows = [row(name, options.solves, options.keep) for name in options.problems or PROBLEMS]
+    names, compared = (_IN_A_BOX, outside_row) if options.external else (list(PROBLEMS), row)
+    rows = [compared(name, options.solves, options.keep) for name in options.problems or names]
     print(json.dumps(rows, indent=1) if options.json else tables(rows, 6))
 
 

@@ -227,3 +227,46 @@ def regression(key: jax.Array, x: jax.Array, _: Any) -> jax.Array:
     """A line's square error at one point. SimOpt ships no data for it, so the points are ours."""
     feature, error = random.normal(key, (2,))
     return (1 + 2 * feature + error - x[0] - x[1] * feature) ** 2
+
+
+def whole_bowl(key: jax.Array, x: jax.Array, _: Any) -> jax.Array:
+    """The square distance from (1, 2, 3, 4), plus noise."""
+    return bowl(key, x - jnp.arange(1, 5), _)
+
+
+def ambulances(key: jax.Array, x: jax.Array, _: Any) -> jax.Array:
+    """A day's mean wait for the nearest free ambulance, or the first to return. x has two bases."""
+    gap_key, place_key, scene_key = random.split(key, 3)
+    bases = jnp.append(np.array([15.0, 15, 5, 15, 5, 5]), x).reshape(5, 2)
+    times = 10 * jnp.cumsum(random.exponential(gap_key, (208,)))
+    places = 20 * jnp.sqrt(random.uniform(place_key, (208, 2)))  # Beta(2, 1).
+
+    def call(back: jax.Array, draws: Any) -> tuple[jax.Array, Any]:
+        time, place, scene = draws
+        trips, starts = jnp.abs(bases - place).sum(1), jnp.maximum(back, time)
+        chosen = jnp.arange(5) == jnp.argmin(jnp.where(starts == starts.min(), trips, jnp.inf))
+        wait, served = starts.min() - time + trips @ chosen, starts.min() < 1440
+        return jnp.where(chosen, starts + 2 * trips + scene, back), (wait * served, served)
+
+    draws = times, places, 10 * random.exponential(scene_key, (208,))
+    waits, served = jax.lax.scan(call, jnp.zeros(5), draws)[1]
+    return waits.sum() / served.sum()
+
+
+def hotel(key: jax.Array, x: jax.Array, _: Any) -> jax.Array:
+    """A week's bookings. A sale lowers the limit of every stay that shares a night with it."""
+    first, last = (own.repeat(2) for own in np.triu_indices(7))
+    nights, closing = last - first + 1, np.array([27, 51, 75, 99, 123, 144, 168])[first]
+    rates, fares = np.array([1, 2, 3, 2, 1, 0.5, 0.25])[nights - 1], np.resize([200, 100], 56)
+    overlap = jnp.asarray((first[:, None] <= last) & (first <= last[:, None]))
+    gap_key, stay_key = random.split(key)
+    times = 168 * (jnp.cumsum(random.exponential(gap_key, (272,))) / rates.sum() - 1)
+    stays = random.choice(stay_key, 56, (272,), p=rates / rates.sum())
+
+    def book(limits: jax.Array, draws: Any) -> tuple[jax.Array, jax.Array]:
+        stay, time = draws
+        sold = (limits[stay] > 0) & (time <= jnp.asarray(closing)[stay])
+        income = sold * jnp.asarray(fares * nights, limits.dtype)[stay]
+        return limits - (sold & overlap[stay] & (limits > 0)), income
+
+    return -jax.lax.scan(book, x, (stays, times))[1].sum()

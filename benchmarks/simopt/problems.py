@@ -87,7 +87,29 @@ _CAPACITY = _POSITIVE & bx.Linear(jnp.sum, high=500)
 _NESTED = _WHOLE & bx.Linear(jnp.diff, high=0)
 _SEATS = _WHOLE & bx.Linear(lambda x: x @ models.TABLE_SEATS, high=80)
 _MINE = bx.Box(0.0, integer=np.array([False, True, False, False]))
+_DEADLINES = ("node 6", 5.0), ("node 8", 5.0)
+
+
+def _theirs(name: str, outputs: Any, *run: Any) -> Any:
+    from benchmarks.simopt import rivals
+
+    return rivals.run(name, outputs, *run)
+
+
+def external(name: str, outputs: Any = ()) -> bx.External:
+    """SimOpt's own Python model."""
+    return bx.External(functools.partial(_theirs, name, outputs))
+
+
 PROBLEMS = {
+    "AMBULANCE-1": Testbed(models.ambulances, (6,) * 4, bx.Box(0, 20), scoring=2**13),
+    "AMUSEMENTPARK-1": Testbed(
+        external("AMUSEMENTPARK-1"),
+        (344,) + (1,) * 6,
+        bx.Box(0, 350, integer=True) & bx.Linear(jnp.sum, high=350),
+        100,
+        128,
+    ),
     "CHESS-1": Testbed(models.chess, (150,), bx.Box(0, 2400), 1000, 2**11, (("wait", 5.0),)),
     "CNTNEWS-1": Testbed(models.newsvendor, (0,), _POSITIVE, exact=_newsvendor_cost),
     "CONTAM-1": Testbed(
@@ -96,16 +118,24 @@ PROBLEMS = {
     "CONTAM-2": Testbed(models.contamination, (1,) * 5, bx.Box(0, 1), 10_000, bounds=_STAGES),
     "DUALSOURCING-1": Testbed(models.dual_sourcing, (50, 80), _WHOLE, scoring=2**13),
     "DYNAMNEWS-1": Testbed(models.substitution, (3,) * 10, _POSITIVE, scoring=2**13),
+    "EXAMPLE-1": Testbed(models.bowl, (2, 2), bx.Box(-np.inf), exact=lambda a, b: a**2 + b**2),
+    "EXAMPLE-2": Testbed(models.whole_bowl, (0,) * 4, bx.Box(-4, 4, integer=True), scoring=2**10),
     "FACSIZE-1": Testbed(
         models.facilities, (300,) * 3, _POSITIVE, 10_000, 2**20, (("short", 0.05),)
     ),
     "FACSIZE-2": Testbed(models.facility_service, (100,) * 3, _CAPACITY, 10_000, 2**20),
+    "FIXEDSAN-1": Testbed(models.activities, (10,) * 13, bx.Box(0.01), 10_000),
+    "HOTEL-1": Testbed(models.hotel, (0,) * 56, bx.Box(0, 100, integer=True), 100, 2**10),
     "IRONORE-1": Testbed(models.iron_ore, (80, 7000, 40, 100), _MINE, scoring=2**15),
     "IRONORECONT-1": Testbed(models.iron_ore_prices, (80, 40, 100), _POSITIVE, scoring=2**15),
     "MM1-1": Testbed(models.queue, (5,), bx.Box(_SLOWEST), exact=_queue_cost),
     "NETWORK-1": Testbed(models.network, (0.1,) * 10, bx.Simplex(), scoring=2**11),
     "PARAMESTI-1": Testbed(models.gamma_fit, (1, 1), bx.Box(0.1, 10), scoring=2**16),
     "RMITD-1": Testbed(models.revenue, (100, 50, 30), _NESTED, 10_000, 2**20),
+    "SAN-1": Testbed(models.activities, (8,) * 13, bx.Box(0.01), 10_000),
+    "SAN-2": Testbed(
+        models.timed_activities, (8,) * 13, bx.Box(0.01, 100), 10_000, bounds=_DEADLINES
+    ),
     "SSCONT-1": Testbed(models.inventory, (600, 600), _POSITIVE, scoring=2**14),
     "TABLEALLOCATION-1": Testbed(models.tables, (10, 5, 4, 2), _SEATS, scoring=2**12),
 }

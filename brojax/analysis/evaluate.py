@@ -60,7 +60,8 @@ def evaluate(
             under common random numbers.
         shared_noise: As in `minimize`.
         devices: Devices to spread the runs over.
-        output: Which of the simulator's outputs to score, if it returns a dict.
+        output: Which of the simulator's outputs to score, if it returns a dict. An array's
+            entries are scored one by one.
         constraint, limits, starts: For `Regret`, how each θ's best decision is found, as in
             `minimize`.
 

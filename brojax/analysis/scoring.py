@@ -1,5 +1,6 @@
 """Scoring decisions on replicates of the jackknifed nested estimator, with intervals."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -13,15 +14,18 @@ from brojax.arrays import Array, student
 from brojax.checks import faults
 from brojax.constraints import ConstraintLike, as_constraint
 from brojax.estimation.measure import Measure, Measurement, Request
-from brojax.limits import Limit, as_sides
+from brojax.estimation.statistics import Statistics
+from brojax.limits import Limit, Side, as_sides
 from brojax.posterior import Posterior
 from brojax.results import DOUBTS, Doubt, Estimate
 from brojax.risks import Outcomes, Regret, RiskLike, WorstCase, as_risk, current_risks, has_term
 from brojax.search.sizes import LARGEST
 from brojax.simulation.devices import Devices, as_mesh
 from brojax.simulation.estimators import as_estimator
+from brojax.simulation.external import log_of
 from brojax.simulation.kernel import Kernel
 from brojax.simulation.program import Simulator
+from brojax.solve import settings
 from brojax.solve.driver import drive
 from brojax.solve.regret import hindsight
 from brojax.trees import PyTree
@@ -53,24 +57,32 @@ def score(
     if len({str(jax.tree.map(np.shape, labels.bare(x))) for x in decisions}) > 1:
         raise ValueError("Decisions to be compared must have the same shape.")
     posterior._doubts(4)
-    estimator = estimator._on(key, decisions[0], posterior._shape())
+    shape: tuple[int, ...] = ()
     if has_term(risk, Regret):
         if gradient or output != "cost":
             raise ValueError("Regret has no gradient here, and is of no output but the cost.")
         budget, sides = budget and trees.as_count(budget, "budget"), current_risks(as_sides(limits))
         allowed = as_constraint(constraint)._on(decisions[-1])
-        estimator = estimator._replace(outputs=(output, *(side.name for side in sides)))
-        inputs = decisions[-1], posterior, risk, allowed, budget, sides
-        posed = hindsight(key, estimator, *inputs, trees.as_count(starts, "starts", most=1000))
+        estimator, sides = settings.outputs(key, simulate, decisions[-1], posterior, allowed, sides)
+        problem = decisions[-1], posterior, risk, allowed, budget, sides
+        posed = hindsight(key, estimator, *problem, trees.as_count(starts, "starts", most=1000))
         estimator, posterior, risk = posed[:3]
         estimator = estimator._replace(outputs=estimator.outputs[:1])
         budget = budget and budget - (budget // 2 if trees.is_traced(posed.spent) else posed.spent)
         if not trees.is_traced(posed.doubts) and posed.doubts:
             warnings.warn(DOUBTS[Doubt.HINDSIGHT], stacklevel=3)
+    else:
+        estimator, theta = estimator._on(key, decisions[0], posterior._shape()), posterior._shape()
+        if output != "cost":
+            theta = posterior._one(key) if log_of(estimator) else theta
+            estimator, shapes = estimator._shaped(key, decisions[0], theta)
+            if shape := np.shape(shapes.get(output)):
+                entries = tuple((output, entry) for entry in range(math.prod(shape)))
+                estimator = estimator._replace(outputs=entries)
     estimator = estimator._for(has_term(risk, Outcomes)) if gradient else estimator._cost_only()
-    like, others = decisions[0], (posterior, risk, decisions)
+    like, inputs = decisions[0], (posterior, risk, decisions)
     theta, mesh = posterior._shape(), as_mesh(devices)
-    kernel = Kernel(estimator, key, like, theta, mesh, others, gradient=gradient)
+    kernel = Kernel(estimator, key, like, theta, mesh, inputs, gradient=gradient)
     xp, per_run = kernel.xp, kernel.cost * len(decisions)
     if budget is None:
         every_draw = 144 * (posterior.size or 0) if has_term(risk, WorstCase) else 0
@@ -78,11 +90,12 @@ def score(
     kernel.budget = trees.as_count(budget, "budget", 128 * per_run)
 
     with xp.context():
-        runs = kernel.budget // per_run
+        runs = (kernel.budget - (kernel.log.first.size > 0 if kernel.log else 0)) // per_run
+        others = [Side(output, 1, risk, 0.0)] * (len(estimator.outputs) - 1)
         replicates = min(max(runs // 2048, 8), 32)
         # One decision's tail need not be another's.
         measure = Measure(
-            kernel, posterior, risk, (), runs, shared_noise, replicates, len(decisions) == 1
+            kernel, posterior, risk, others, runs, shared_noise, replicates, len(decisions) == 1
         )
         points = xp.real(xp.stack([trees.ravel(x, xp) for x in decisions]))
         rounds = Rounds(measure, points, runs)
@@ -99,10 +112,11 @@ def score(
         ends = xp.stack([value, value - reach, value + reach], 1).astype(kernel.dtype)
 
     def estimate(rows: Array) -> Estimate:
-        parts = [trees.unravel(like, row[1:]) if gradient else row[0] for row in rows]
+        parts = [trees.unravel(like, row[1:]) if gradient else row.reshape(shape) for row in rows]
         value, low, high = jax.device_put(parts)
         found = Estimate(value, low, high, tally.spent if xp.traced else int(tally.spent))
-        return posed.widened(found) if posed else found
+        found = posed.widened(found) if posed else found
+        return found._replace(simulations=kernel.log.calls) if kernel.log else found
 
     estimates = [estimate(rows) for rows in ends]
     return estimates[: len(decisions)], estimates[len(decisions) :]
@@ -127,8 +141,8 @@ class Rounds:
         self.points, self.runs = points, runs
 
     def init(self) -> Tally:
-        found = self.terms.blank.statistics
-        means = tuple(self.xp.repeat(own, len(self.points), 0) for own in found[:3])
+        found = _in_a_row(self.terms.blank.statistics)
+        means = tuple(self.xp.repeat(own[None], len(self.points), 0) for own in found)
         return Tally(0, 0, 0, means, 2, self.terms.blank)
 
     def running(self, tally: Tally) -> Array:
@@ -148,17 +162,23 @@ class Rounds:
     def tell(self, tally: Tally, measured: Measurement) -> Tally:
         xp, count, (found, plan, simulations) = self.xp, len(self.points), measured
         number, at = xp.divmod(tally.turn, count)
-        if not xp.traced and np.isnan(found.estimate[0, 0]):
+        if not xp.traced and np.isnan(found.estimate[:, 0]).any():
             where = trees.unravel(self.kernel.like, self.points[at])
             raise faults.explain(self.kernel.estimator, self.kernel.fault, where)
         runs = xp.where(at == 0, tally.runs * (number > 1) + plan.size, tally.runs)
         weight = plan.size / runs
         means = tuple(
-            xp.put(old, at, (1 - weight) * old[at] + weight * new[0])
-            for old, new in zip(tally.means, found[:3], strict=True)
+            xp.put(old, at, (1 - weight) * old[at] + weight * new)
+            for old, new in zip(tally.means, _in_a_row(found), strict=True)
         )
         replicates = xp.maximum(tally.replicates * (number > 1), plan.replicates)
         return Tally(tally.turn + 1, tally.spent + simulations, runs, means, replicates, measured)
 
     def _left(self, tally: Tally) -> Any:
         return self.runs + tally.spent // -(self.terms.cost * len(self.points))
+
+
+def _in_a_row(found: Statistics) -> tuple[Array, ...]:
+    """The estimate, deviations and bias, with outputs and gradients together on the last axis."""
+    deviations = found.deviations.swapaxes(0, 1)
+    return found.estimate.ravel(), deviations.reshape(len(deviations), -1), found.bias.ravel()

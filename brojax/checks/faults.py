@@ -36,12 +36,16 @@ def explain(
     else:
         x, theta = jax.device_put((fault.x, fault.theta))
         where = f"{trees.describe(x)}, with {trees.describe(theta, 'theta')}"
-        if isinstance(estimator, Differences):
+        if fault.seed is not None:
+            where += f" and seed {fault.seed}"
+        elif isinstance(estimator, Differences):
             what += "" if fault.in_cost else " at a probe close to x,"
         elif not fault.in_cost:
             what, remedy = "The simulator's gradient is NaN or infinite", NAN_GRADIENT_REMEDY
     kept = " The last good iterate is in this error's .result." if result else ""
-    return SimulationError(f"{what} at {where}. {remedy}{kept}", x, theta, result)
+    return SimulationError(
+        f"{what} at {where}. {remedy}{kept}", x, theta, result, fault.seed if fault else None
+    )
 
 
 def can_mask_nan(traits: Traits) -> bool:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from brojax import trees
-from brojax.arrays import Array
+from brojax.arrays import Array, Host
 from brojax.estimation.nested import NestedEstimator, Sample
 from brojax.estimation.plan import Plan, Planner
 from brojax.estimation.statistics import Statistics
@@ -59,6 +59,14 @@ class Terms(NamedTuple):
     differences: bool = False
     ranked: bool = False  # Whether the order of the scenarios matters.
     single: bool = False  # Whether the risks are over single runs.
+
+
+def least_known(xp: Host, found: Statistics, bounds: Array) -> Array:
+    """A metric for the output with the largest relative error, preferring one with a bias."""
+    error = xp.hypot(xp.norm(found.deviations[..., 0]), found.bias[:, 0])
+    relative = xp.ratio(error, error + xp.abs(found.estimate[:, 0] + bounds))
+    worst = xp.argmax(xp.finite(relative) + (found.excess[:, 0] != 0) * (error > 0))
+    return xp.real(xp.arange(len(error)) == worst)[:, None]
 
 
 class Measure:
@@ -123,8 +131,11 @@ class Measure:
         state = xp.when(renewed, renew, state)
         plan = state[0].plan
         found = self.nested.estimate(state[0], request.x, request.width, request.active)
-        bounds = self.terms.bounds[:, None] * (np.arange(found.estimate.shape[1]) == 0)
-        simulations = (plan.size + renewed * plan.overhead) * self.kernel.cost
+        count = len(found.estimate) // len(self.terms.bounds)
+        bounds = self.terms.bounds.repeat(count)[:, None] * (
+            np.arange(found.estimate.shape[1]) == 0
+        )
+        simulations = (count * plan.size + renewed * plan.overhead) * self.kernel.cost
         return state, Measurement(
             found._replace(estimate=found.estimate - bounds), plan, simulations
         )

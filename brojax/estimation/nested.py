@@ -115,7 +115,10 @@ class NestedEstimator:
     def estimate(
         self, sample: Sample, x: Array, width: Array = None, active: Any = True
     ) -> Statistics:
-        """Each output's risk at a raveled decision, and its gradient."""
+        """Each output's risk at a raveled decision, and its gradient.
+
+        With a row of `x` for each of several decisions, the first axis is by output and then row.
+        """
         xp, planner, plan = self.xp, self.planner, sample.plan
         # Shared noise is drawn once for a strip of scenarios. The result is the same either way.
         strip = self.kernel.strip_for(plan.scenarios, plan.size)
@@ -129,9 +132,14 @@ class NestedEstimator:
             for strip, wanted in ways
             if xp.traced or wanted
         )
-        tables = self.kernel.halves(sums, 2 * plan.runs) * self.signs[:, None, None, None, None]
-        groups = list(self.alike.values())
-        found = [self._jackknife(sample, planner.risks[own[0]], tables[own,]) for own in groups]
+        count = len(x) if x.ndim > 1 else 1
+        signs = self.signs.repeat(count)[:, None, None, None, None]
+        tables = self.kernel.halves(sums, 2 * plan.runs) * signs
+        groups = [(count * np.c_[own] + np.arange(count)).ravel() for own in self.alike.values()]
+        risks = [planner.risks[own[0]] for own in self.alike.values()]
+        found = [
+            self._jackknife(sample, r, tables[own]) for r, own in zip(risks, groups, strict=True)
+        ]
         if len(found) > 1:
             order = np.argsort(np.concatenate(groups))
             found = [jax.tree.map(lambda *parts: xp.concatenate(parts)[order], *found)]
@@ -213,22 +221,23 @@ class NestedEstimator:
     def _sums(
         self, sample: Sample, x: Array, width: Array, active: Any, halves: int, strip: int
     ) -> Array:
-        """By output, replicate, scenario and half. Halves have independent noise."""
+        """By output and decision, replicate, scenario and half. Halves have independent noise."""
         xp, plan, (replicates, room) = self.xp, sample.plan, sample.index.shape
         strips = -(-room // strip)
         index = sample.index[:, np.minimum(np.arange(strips * strip), room - 1)]
         replicate, half, number = np.ogrid[:replicates, :halves, :strips]
         among = xp.where(plan.shared, 0, number), xp.where(plan.shared, 1, plan.scenarios)
         used = active & (replicate < plan.replicates) & (number * strip < plan.scenarios)
+        points = x.reshape(-1, x.shape[-1])
         cells = Cells(
-            x[None],
-            0,
+            points,
+            np.arange(len(points)).reshape(-1, 1, 1, 1),
             self.source.draws if sample.thetas is None else sample.thetas,
             index.reshape(replicates, 1, strips, strip),
             Place(2 * replicate + half, *among, 0, plan.runs),
             used * plan.runs,
         )
         sums = self.kernel.sums(cells, sample.seed, width)
-        sums = sums.reshape(replicates, halves, strips * strip, *sums.shape[-2:])[:, :, :room]
+        sums = sums.reshape(-1, halves, strips * strip, *sums.shape[-2:])[:, :, :room]
         sums = xp.where(np.arange(room)[:, None, None] < plan.scenarios, sums, 0)
-        return sums.transpose(3, 0, 2, 1, 4)
+        return sums.transpose(3, 0, 2, 1, 4).reshape(-1, replicates, room, halves, sums.shape[-1])

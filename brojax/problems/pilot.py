@@ -77,7 +77,9 @@ def _trial(key: chex.PRNGKey, problem: Problem, budget: int | None) -> Manner | 
 
     It may give up a twentieth of the distance from the mean cost to the tail's.
     """
-    if type(estimator := as_estimator(problem.simulate)) not in (Pathwise, Differences):
+    estimator = as_estimator(problem.simulate)
+    outside = isinstance(estimator.simulate.partial.func, bx.External)
+    if outside or type(estimator) not in (Pathwise, Differences):
         return None
     posterior, tail = problem.infer(key), bx.CVaR(0.9)
     full = in_full(key, problem, posterior, tail, budget)

@@ -9,9 +9,11 @@ from brojax import trees
 from brojax.arrays import Array
 from brojax.estimation.scenarios import Source
 from brojax.region import Region
+from brojax.search import lattice
 
 _PAIRED = 24  # Only this many of the single moves are combined in pairs.
 _CUBE = 256  # The most points in the cube of leaps.
+_GRID = 4096  # The most points that are tested against linear limits, to list those inside.
 _REPEATS = 2.0, 4.0, 16.0  # The last move is tried again at these lengths.
 
 
@@ -69,11 +71,15 @@ def rounded(region: Region, x: Array) -> Array:
     """A point of the set near `x` that is whole where it must be, or NaN if none is found.
 
     Under linear limits, coordinates are rounded one at a time, the clearest first, and the rest
-    make up for each.
+    make up for each. If that fails outside a trace, a mixed-integer program looks for one.
     """
     xp, whole = region.xp, region.whole
     if region.separable or not whole.any():
         return xp.where(whole, xp.round(x), x)
+
+    already = not xp.traced and (x == x.round())[whole].all()
+    if already and np.isfinite(found := region.pinned(whole, x).project(x)).all():
+        return found
 
     def settle(state: tuple[Array, Array]) -> tuple[Array, Array]:
         x, done = state
@@ -84,7 +90,30 @@ def rounded(region: Region, x: Array) -> Array:
         points = region.pinned(done | chosen, tries).project(tries)
         return points[xp.argmin(xp.isnan(points).any(1))], done | chosen
 
-    return xp.loop(lambda state: (whole & ~state[1]).any(), settle, (x, xp.zeros(x.size, bool)))[0]
+    if not xp.traced and np.isnan(x).any():
+        return x + np.nan
+    found = xp.loop(lambda state: (whole & ~state[1]).any(), settle, (x, xp.zeros(x.size, bool)))[0]
+    return (
+        found if xp.traced or np.isfinite(found).all() else lattice.nearest(region.shape, whole, x)
+    )
+
+
+def options(region: Region, x: Array, most: int) -> Array | None:
+    """Every choice of the whole numbers that the set allows, or None if there are more than `most`.
+
+    The other coordinates are as near to `x` as they can be.
+    """
+    low, high, whole = *region.shape[:2], region.whole
+    if region.xp.traced or not whole.any() or low.ndim > 1:
+        return None
+    counts = (high.astype(float) - low + 1)[whole]
+    if not np.log(counts).sum() <= np.log(most if region.separable else _GRID) + 1e-9:
+        return None
+    points = np.tile(x, (int(counts.prod()), 1))
+    points[:, whole] = low[whole] + np.indices(counts.astype(int)).reshape(len(counts), -1).T
+    points = region.pinned(whole, points).project(points)
+    points = points[np.isfinite(points).all(1)]
+    return points if len(points) <= most else None
 
 
 def neighbour_count(region: Region, tied: bool) -> int:

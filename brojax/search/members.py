@@ -75,6 +75,21 @@ class MemberSearch:
         going = ~solved.settled & (solved.measurements < self.most)
         return going.any() & ~solved.faulty & (affordable | (solved.measurements == 0).all())
 
+    def _bettered(
+        self, state: State, trial: Array, rows: Array, first: Any
+    ) -> tuple[Solved, Array]:
+        """Moves where the trial is nearer the limits, or as near and cheaper, and says where."""
+        xp, solved, values = self.xp, state.solved, rows[..., 0]
+        new, old = (xp.maximum(each[:, 1:], 0).sum(1) for each in (values, solved.values))
+        saved = solved.values[:, 0] - values[:, 0]
+        # So that a tie stays put.
+        rounding = 16 * float(np.finfo(self.region.dtype).eps) * xp.abs(solved.values[:, 0])
+        first = np.True_ & first
+        fell = state.wanted & ((new < old) | (new == old) & (saved > rounding)) & ~first
+        x, kept = xp.choose(fell | first, (trial, values), solved[:2])
+        gain = solved.gain + xp.where(first, 0 * saved, xp.where(fell, saved, 0))
+        return solved._replace(x=x, values=kept, gain=gain), fell
+
 
 class Descent(MemberSearch):
     """SQP, until a step is small beside the way come and beside x itself."""
@@ -112,6 +127,27 @@ class Descent(MemberSearch):
         return State(solved, ~settled & (count < self.most), new)
 
 
+class Census(MemberSearch):
+    """Tries every option in turn, so options need no order."""
+
+    def init(self, x: Array, options: Array) -> State:
+        self.options = options
+        return self._first(x, -1)
+
+    def running(self, state: State) -> Array:
+        return np.bool_(state.own < len(self.options)) & ~state.solved.faulty
+
+    def ask(self, state: State) -> Request:
+        x = state.solved.x
+        return Request(x if state.own < 0 else self.options[state.own] + 0 * x, active=state.wanted)
+
+    def tell(self, state: State, rows: Array) -> State:
+        solved, first = self._bettered(state, self.ask(state).x, rows, state.own < 0)[0], state.own
+        settled = np.full(len(rows), first + 1 == len(self.options))
+        solved = solved._replace(settled=settled, measurements=solved.measurements + 1)
+        return State(solved, state.wanted, first + 1)
+
+
 class Strides(NamedTuple):
     """A compass's own state."""
 
@@ -126,8 +162,7 @@ class Strides(NamedTuple):
 class Compass(MemberSearch):
     """With no gradient: tries each move in turn, and doubles its stride or else halves it.
 
-    See Kolda, Lewis and Torczon (2003). A point is better if it is nearer the limits, or as near
-    and cheaper.
+    See Kolda, Lewis and Torczon (2003).
 
     Attributes:
         finest: The least stride, as a share of the first.
@@ -145,15 +180,10 @@ class Compass(MemberSearch):
         return Request(state.own.trial, active=state.wanted)
 
     def tell(self, state: State, rows: Array) -> State:
-        xp, (solved, wanted, own), values = self.xp, state, rows[..., 0]
+        xp, (_, wanted, own) = self.xp, state
         first, count = own.turn < 0, len(self.moves)
-        new, old = (xp.maximum(each[:, 1:], 0).sum(1) for each in (values, solved.values))
-        saved = solved.values[:, 0] - values[:, 0]
-        # So that a tie stays put.
-        rounding = 16 * float(np.finfo(self.region.dtype).eps) * xp.abs(solved.values[:, 0])
-        fell = wanted & ((new < old) | (new == old) & (saved > rounding)) & ~first
-        x, kept = xp.choose(fell | first, (own.trial, values), solved[:2])
-        gain = solved.gain + xp.where(first, 0 * saved, xp.where(fell, saved, 0))
+        solved, fell = self._bettered(state, own.trial, rows, first)
+        x, kept, gain = solved[:3]
 
         tried = (np.arange(count) == own.turn % count) & ~first & ~own.done
         factor = xp.where(fell, 2, xp.where(own.finest, 1, 0.5))

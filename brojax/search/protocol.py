@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from brojax.arrays import Array, Host
+from brojax.estimation.designs import Design
 from brojax.estimation.measure import Request
 from brojax.results import Status
 
@@ -26,7 +27,7 @@ class Search(Protocol):
     def running(self, state: Any) -> Array:
         """Whether it wants another measurement."""
 
-    def ask(self, state: Any) -> Request:
+    def ask(self, state: Any) -> Request | Design:
         """What to measure next."""
 
     def tell(self, state: Any, measured: Any) -> Any:

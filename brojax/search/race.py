@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from brojax.arrays import Array, Host
-from brojax.estimation.measure import Measurement, Request, Terms
+from brojax.estimation.measure import Measurement, Request, Terms, least_known
 from brojax.search import sizes
 
 REPLICATES = 16
@@ -87,11 +87,7 @@ class Race:
         runs = xp.where(self.count == 1, most * (standing.rounds > 0), 3 * standing.scores.runs)
         runs = xp.where(runs > 0, runs, xp.minimum(_FIRST, most // 4))
         runs = xp.maximum(xp.where(2 * runs > most, most, runs), self.terms.least)
-        # The plan serves the output with the largest relative error, preferring one with a bias.
-        error = xp.hypot(xp.norm(found.deviations[..., 0]), found.bias[:, 0])
-        relative = xp.ratio(error, error + xp.abs(found.estimate[:, 0] + self.bounds))
-        worst = xp.argmax(xp.finite(relative) + (found.excess[:, 0] != 0) * (error > 0))
-        metric = xp.real(xp.arange(len(error)) == worst)[:, None]
+        metric = least_known(xp, found, self.bounds)
         point = self.points[self._next(state)]
         return Request(point, runs * (state.number == 0), state.guide, metric)
 
@@ -151,9 +147,10 @@ class Race:
             rounding = self.eps * xp.abs(values[leader])
             return gap > sure * blur + rounding, xp.abs(gap) + blur <= rounding
 
-        within, safe = alive & (breach == 0), alive & (excess + noise <= 0).all(1)
+        # The first point has the benefit of the doubt, which is two standard errors.
+        margin = xp.where(xp.arange(len(alive)) == 0, -2, 2)[:, None] * noise / sure
+        within, safe = (alive & (excess + own <= 0).all(1) for own in (margin, noise))
         best = xp.where(within.any(), least(cost, within), least(breach, alive))
-        # The first point has the benefit of the doubt: it gives way to two standard errors.
         lead = 2 * xp.linalg.norm(cost_noise[0] - cost_noise[best])
         best = xp.where(within[0] & (cost[0] - cost[best] <= lead), 0, best)
         dearer, same_cost = behind(cost, cost_noise, least(cost, safe))

@@ -15,8 +15,10 @@ import numpy as np
 
 from brojax import labels, trees
 from brojax.constraints import Constraint, ConstraintLike, as_constraint, spread
-from brojax.functions import as_function, current
+from brojax.functions import Function, as_function, current
+from brojax.limits import Output
 from brojax.simulation import program
+from brojax.simulation.external import External, Log, log_of
 from brojax.simulation.program import Simulator, Traits
 from brojax.text import printable
 from brojax.trees import Node, PyTree, static
@@ -27,8 +29,8 @@ PROBED = 4  # Coordinates that one run of Differences looks at.
 class Pathwise(Node):
     """Differentiate the simulator as it is written."""
 
-    simulate: Simulator
-    outputs: tuple[str, ...] = static(default=("cost",), init=False)
+    simulate: Any
+    outputs: tuple[Output, ...] = static(default=("cost",), init=False)
     calls: int = static(default=1, init=False)  # Of the user's simulator, in one of `simulate`.
 
     def __post_init__(self) -> None:
@@ -39,7 +41,26 @@ class Pathwise(Node):
 
     def _on(self, key: chex.PRNGKey, x: PyTree, theta: PyTree) -> "Pathwise":
         """The estimator of the simulator as it is now, for arguments like these."""
+        function = self.simulate.partial.func
+        if isinstance(function, External):
+            names = (own if isinstance(own, str) else own[0] for own in self.outputs)
+            return self._reading(Log(function, names, x, theta))
         return self._replace(simulate=current(self.simulate, key, x, theta))
+
+    def _reading(self, log: Log) -> "Pathwise":
+        return self._replace(simulate=Function(jax.tree_util.Partial(_apply, log.simulator())))
+
+    def _shaped(self, key: chex.PRNGKey, x: PyTree, theta: PyTree) -> tuple["Pathwise", Any]:
+        """The estimator, and its outputs' shapes by name. An `External` is called once for them."""
+        if log := log_of(self):
+            log.learn(key, x, theta)
+            return self._reading(log), {name: np.empty(own) for name, own in log.shapes.items()}
+        try:
+            found = jax.eval_shape(lambda *run: labels.call(self.simulate, *run), key, x, theta)
+        except Exception:  # It is raised again by `_traits`, which can say more of it.
+            return self, {}
+        found = found[0] if isinstance(found, tuple | list) else found
+        return self, found if isinstance(found, Mapping) else {}
 
     def _costs(self, keys: jax.Array, x: PyTree, thetas: PyTree) -> jax.Array:
         """Costs indexed by run and scenario. Keys with no scenario axis are shared."""
@@ -65,13 +86,17 @@ class Pathwise(Node):
     def _values(self, result: Any, x: PyTree) -> jax.Array:
         """The outputs wanted, from what the simulator returned."""
         named = result if isinstance(result, Mapping) else {"cost": result}
-        for name in self.outputs:
+
+        def value(output: Output) -> jax.Array:
+            name, entry = (output, None) if isinstance(output, str) else output
             if name not in named:
                 raise ValueError(
                     f"The simulator has no output {name!r}, only {printable(str(list(named)))}. "
                     'Return a dict of numbers, in which "cost" is the one to minimize.'
                 )
-        return jnp.stack([_scalar(named[name], x, name) for name in self.outputs])
+            return _scalar(named[name] if entry is None else named[name].ravel()[entry], x, name)
+
+        return jnp.stack(list(map(value, self.outputs)))
 
     def _columns(self, dimension: int) -> int:
         """The length of a row."""
@@ -277,6 +302,10 @@ def with_differences(estimator: Pathwise) -> Differences:
 def as_estimator(simulate: Simulator) -> Pathwise:
     """Accept a plain simulator, or one already wrapped in an estimator."""
     return simulate if isinstance(simulate, Pathwise) else Pathwise(simulate)
+
+
+def _apply(function: Simulator, *args: Any) -> Any:
+    return function(*args)
 
 
 def _over_tile(run: Callable[..., Any], keys: jax.Array, thetas: PyTree) -> Any:

@@ -12,6 +12,7 @@ from brojax.compiled import compiled
 from brojax.posterior import Posterior
 from brojax.risks import Outcomes, Risk, RiskLike, as_risk, current_risks, has_term
 from brojax.simulation.estimators import Pathwise, as_estimator
+from brojax.simulation.external import completed
 from brojax.simulation.grid import Grid
 from brojax.simulation.program import Simulator
 from brojax.trees import PyTree
@@ -49,7 +50,8 @@ def fixed_sample(
     def estimate(x: PyTree) -> tuple[jax.Array, PyTree]:
         x = trees.as_decision(x)
         now = current_risks(measure, scenarios), estimator._on(run_key, x, theta)
-        return _objective(*now, run_key, x, thetas, inner=inner, shared_noise=bool(shared_noise))
+        options = {"inner": inner, "shared_noise": bool(shared_noise)}
+        return completed(now[1], lambda: _objective(*now, run_key, x, thetas, **options))
 
     def takes_a_vector(x: np.ndarray) -> bool:
         try:

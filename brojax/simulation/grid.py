@@ -18,6 +18,7 @@ from brojax import labels, trees
 from brojax.compiled import compiled
 from brojax.simulation.devices import Devices, accumulate, as_mesh
 from brojax.simulation.estimators import Pathwise, as_estimator
+from brojax.simulation.external import completed
 from brojax.simulation.program import Simulator, Traits
 from brojax.trees import PyTree
 
@@ -166,9 +167,8 @@ def nested_value_and_grad(
     def grid(key: chex.PRNGKey, x: PyTree, thetas: PyTree) -> tuple[jax.Array, PyTree]:
         key, x, thetas = trees.as_key(key), trees.as_decision(x), labels.adopt(thetas, 1)
         now = estimator._on(key, x, trees.row_shape(thetas))
-        return _whole_grid(
-            now, key, x, thetas, inner=inner, shared_noise=bool(shared_noise), mesh=mesh
-        )
+        options = {"inner": inner, "shared_noise": bool(shared_noise), "mesh": mesh}
+        return completed(now, lambda: _whole_grid(now, key, x, thetas, **options))
 
     return grid
 

@@ -23,7 +23,7 @@ from brojax import trees
 from brojax.arrays import Array, Host, digest, namespace
 from brojax.compiled import program_for
 from brojax.rewrites.spread import Place, spread
-from brojax.simulation import program
+from brojax.simulation import external, program
 from brojax.simulation.cells import Cells, Layout, Table, advanced, pooled_sums
 from brojax.simulation.devices import dealt
 from brojax.simulation.estimators import Differences, Pathwise
@@ -36,6 +36,8 @@ _CHEAP_WORK = 2**27  # And by the runs that nobody waits for.
 _STRIP = 64  # Scenarios that leave noise a small part of the work, and pad small samples little.
 _WIDER = 4  # The factor on that for a sample so large that a further compilation pays.
 _LARGE = 2**20
+_LOOKUPS = 128  # In a tile of an External. Each takes microseconds, and the tile a millisecond.
+_STEP = 8  # Between the sizes of tiles that must not be padded.
 _SHARES = 128  # In a trace, a tile is at most this share of the budget, so padding stays small.
 
 
@@ -45,6 +47,7 @@ class Fault(NamedTuple):
     x: PyTree
     theta: PyTree
     in_cost: bool
+    seed: int | None = None
 
 
 class Kernel:
@@ -94,14 +97,16 @@ class Kernel:
         self.cost = estimator.calls * (estimator._simulations(self.dimension) if gradient else 1)
         self.cheap = min(max(_CHEAP_WORK // traits.work, 2**16), 2_000_000)
         self.fault: Fault | None = None
+        self.log = external.log_of(estimator)
+        self.cheap = external.CHEAP if self.log else self.cheap
 
         # A large decision pays for gradients only if they are wanted.
         self.differentiated = gradient or (traits.differentiable and self.dimension <= 64)
-        self.strip = min(_STRIP, self._tile(1)) if traits.random else 1
+        self.strip = min(_STRIP, self._tile(1)) if traits.random and not traits.effects else 1
         # On a CPU, a strip that is mostly empty still beats drawing the noise again.
         self.fewest = 8 if jax.default_backend() == "cpu" else max(self.strip // 2, 8)
         self.outputs = slice(len(estimator.outputs))
-        self._executables: dict[int, Any] = {}
+        self._executables: dict[tuple[int, int], Any] = {}
 
     def strip_for(self, scenarios: Any, runs: Any) -> int:
         """The strip for so many scenarios that share their noise, in a sample of so many runs."""
@@ -113,7 +118,7 @@ class Kernel:
 
     def _tile(self, strip: int) -> int:
         """Its lanes. Those of a strip skip the work of drawing noise, so more of them fit."""
-        tile = tile_limit(self.traits, self.dimension)
+        tile = _LOOKUPS if self.log else tile_limit(self.traits, self.dimension)
         if jax.default_backend() == "cpu":
             tile = min(
                 tile, min(max(_TILE_WORK // self.traits.work, 64), 4096) * max(strip // 16, 1)
@@ -141,7 +146,10 @@ class Kernel:
         parts = map(np.shape, (cells.owner, cells.repeats, *cells.place))
         shape = np.broadcast_shapes(cells.index.shape[:-1], *parts)
         table = Table.of(xp, cells._replace(points=cells.points.astype(self.dtype)), shape)
-        sums = (self._in_trace if xp.traced else self._on_host)(inputs, cells.thetas, table)
+        run = self._in_trace if xp.traced else self._on_host
+        sums = external.completed(estimator, lambda: run(inputs, cells.thetas, table))
+        if self.fault and self.log and self.log.fault:
+            self.fault = Fault(*self.log.fault[1:], True, self.log.fault[0])
         return sums.reshape(*shape, *sums.shape[1:])
 
     def halves(self, rows: Array, runs: Any) -> Array:
@@ -200,8 +208,8 @@ class Kernel:
         def run(first: int) -> tuple[Array, Array, Fault | None]:
             with xp.context():
                 cell, lanes = prepare(first, min(count - first, block))
-                tiles = (trees.take(lanes, np.s_[n : n + tile]) for n in range(0, len(cell), tile))
-                rows = [np.asarray(self._executables[strip](*inputs, *own)) for own in tiles]
+                tiles = (trees.take(lanes, own) for own in self._tiles(len(cell), tile))
+                rows = [np.asarray(executable(own)(*inputs, *own)) for own in tiles]
                 rows = self._wanted(np.concatenate(rows)[: len(cell)])
                 starts = np.flatnonzero(np.append(True, cell[1:] != cell[:-1]))
                 sums = np.add.reduceat(rows, starts, dtype=float)
@@ -211,11 +219,12 @@ class Kernel:
                     None if np.isfinite(sums).all() else self._blame(lanes, rows),
                 )
 
-        if count and strip not in self._executables:
-            arguments = *inputs, *prepare(0, 1)[1]
-            self._executables[strip] = (
-                self._program(arguments, self.mesh).lower(*arguments).compile()
-            )
+        def executable(lanes: tuple[Any, ...]) -> Any:
+            if (shape := (len(lanes[0]), strip)) not in self._executables:
+                program = self._program((*inputs, *lanes), self.mesh)
+                self._executables[shape] = program.lower(*inputs, *lanes).compile()
+            return self._executables[shape]
+
         # Preparing lanes holds Python's lock, and costs less for several small tiles at once.
         most = _BLOCK // (self.dimension + strip * trees.size(self.theta) + len(Place._fields))
         block = tile * max(min(count // 8, most) // tile, 1)
@@ -223,10 +232,20 @@ class Kernel:
         outputs = len(self.estimator.outputs[self.outputs])
         total = np.zeros((len(table.owner), strip, outputs, self._columns))
         alone = len(firsts) < 2 or self.traits.effects or self.mesh is not None
+        if not alone:  # Before the threads need it.
+            executable(prepare(0, 1)[1])
         for cell, sums, fault in map(run, firsts) if alone else _on_all_cores(run, firsts):
             total[cell] += sums
             self.fault = self.fault or fault
         return total
+
+    def _tiles(self, count: int, tile: int) -> Iterator[slice]:
+        """The last is padded, unless the simulator calls Python, where a run is real work."""
+        first, exact = 0, self.traits.effects and not (self.log or self.mesh)
+        while first < count:
+            while exact and first + tile > count:
+                tile = max(tile // _STEP, 1)
+            yield np.s_[first : (first := first + tile)]
 
     def _program(self, arguments: tuple[Any, ...], mesh: Mesh | None) -> Any:
         def build(differentiated: bool) -> Any:

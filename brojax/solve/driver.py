@@ -14,10 +14,10 @@ from tqdm import tqdm
 
 from brojax import storage
 from brojax.arrays import Array, Host
-from brojax.estimation.measure import Request
 from brojax.results import Result, Status
 from brojax.rewrites.jaxprs import is_key
 from brojax.search.protocol import Progress, Search
+from brojax.simulation.external import Log
 
 _SAVE_SECONDS = 2.0
 T = TypeVar("T")
@@ -27,7 +27,7 @@ Carry = tuple[Any, Any]  # A search's state, and its measure's.
 def drive(
     xp: Host,
     search: Search,
-    measure: Callable[[Any, Request], tuple[Any, Any]],
+    measure: Callable[[Any, Any], tuple[Any, Any]],
     carry: Carry,
     paused: Callable[[Any], Array] = lambda state: np.False_,
     watch: Callable[[Carry], None] = lambda carry: None,
@@ -91,6 +91,7 @@ class Driver:
 
     A checkpoint holds the outcome of each search that has ended, and the state of the one under
     way. A solve that resumes starts from the top, and those searches give their outcomes at once.
+    For an `External` it holds the calls instead, and the searches run again on those.
 
     Attributes:
         progress: The latest that is whole.
@@ -104,6 +105,7 @@ class Driver:
         report: Callable[[Progress], Result],
         bar: Any,
         checkpoint: Checkpoint | None,
+        log: Log | None = None,
     ) -> None:
         self.xp, self.progress, self.report, self.bar = xp, progress, report, bar
         self.checkpoint, self.saved_at, self.fault = checkpoint, -np.inf, None
@@ -111,8 +113,20 @@ class Driver:
         self.current: tuple[int, Any] = 0, None  # The number of a search, and its carry.
         self.replay: list[Any] = []
         self.resumed: list[Any] = []
+        self.log = log
         if checkpoint and checkpoint.path.exists():
-            *self.replay, self.resumed = storage.load_checkpoint(*checkpoint[:3])
+            stored = storage.load_checkpoint(*checkpoint[:3])
+            if log:
+                log.restore(*stored)
+            else:
+                *self.replay, self.resumed = stored
+        if log:
+            log.watch = self._show
+
+    def _show(self) -> None:
+        self.bar.update(int(self.log.calls if self.log else self.progress.simulations) - self.bar.n)
+        if time.monotonic() - self.saved_at > _SAVE_SECONDS:
+            self.save()
 
     def run(
         self,
@@ -141,9 +155,7 @@ class Driver:
                 return
             self.progress, self.current = shown(carry[0]), (number, carry)
             self.fault = measure.kernel.fault
-            self.bar.update(int(self.progress.simulations) - self.bar.n)
-            if time.monotonic() - self.saved_at > _SAVE_SECONDS:
-                self.save()
+            self._show()
 
         def due(state: Any) -> Array:
             return ~state.progress.checked & state.progress.near if check else np.False_
@@ -167,12 +179,18 @@ class Driver:
     def save(self) -> None:
         """Write the checkpoint, if there is one. A fault is left to be found again."""
         own = self.checkpoint
-        if own and own.writes and self.progress.status != Status.NOT_FINITE and not self.replay:
+        if not (own and own.writes) or self.replay:
+            return
+        if self.log:
+            state: list[Any] = self.log.stored()
+        elif self.progress.status != Status.NOT_FINITE:
             number, carry = self.current
             under_way = self.resumed or _stored(carry if number == len(self.outcomes) else None)
             state = [*map(_stored, self.outcomes), under_way]
-            storage.save_checkpoint(*own[:3], self.report(self.progress), state)
-            self.saved_at = time.monotonic()
+        else:
+            return
+        storage.save_checkpoint(*own[:3], self.report(self.progress), state)
+        self.saved_at = time.monotonic()
 
 
 def _stored(tree: Any) -> list[Any]:

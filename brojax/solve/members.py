@@ -22,12 +22,13 @@ from brojax.posterior import Posterior
 from brojax.region import Region
 from brojax.risks import Risk, is_linear, of_outcomes
 from brojax.search import candidates
-from brojax.search.members import Compass, Descent, Solved, compass_moves
+from brojax.search.members import Census, Compass, Descent, Solved, compass_moves
 from brojax.simulation.estimators import Pathwise
 from brojax.simulation.kernel import Kernel
 from brojax.solve.driver import drive
 from brojax.trees import PyTree
 
+_OPTIONS = 64  # The most that each member tries in full.
 _LARGEST = 256  # Coordinates. Each member holds a Hessian.
 
 
@@ -54,6 +55,11 @@ class Members:
         self.moves, self.finest = compass_moves(region), 1 / 32
         size = kernel.dimension
         self.measurements = min(9 + 3 * size, 60) if kernel.gradient else 18 * len(self.moves)
+        self.options = (
+            candidates.options(region, np.zeros(size), _OPTIONS) if region.whole.all() else None
+        )
+        if self.options is not None:  # Callers count on two thirds of this.
+            self.measurements = 3 * (2 + len(self.options)) // 2
 
     def table(self, sample: FixedSample, x: Array) -> Array:
         """The mean cost and gradient of each member's scenarios."""
@@ -81,9 +87,11 @@ class Members:
             most or 8 * self.measurements,
             runs / each,
         )
-        search: Descent | Compass
+        search: Descent | Compass | Census
         if self.kernel.gradient:
             state = (search := Descent(*settings)).init(x)
+        elif self.options is not None and (1 + len(self.options)) * len(x) * each <= runs:
+            state = (search := Census(*settings)).init(x, self.options)
         else:
             state = (search := Compass(*settings)).init(x, self.moves, self.finest)
         solved = drive(self.xp, search, self.measure, (state, sample))[0].solved
@@ -132,6 +140,7 @@ def around(
     if trees.size(x) > _LARGEST:
         raise ValueError(f"Regret and savings serve at most {_LARGEST} coordinates. Use fewer.")
     smooth = type(estimator) is Pathwise and not (jumps or constraint._whole(x).any())
+    smooth = smooth and estimator._traits(key, x, posterior._shape()).differentiable
     inputs = (
         estimator._cost_only(),
         key,

@@ -17,17 +17,17 @@ from brojax.estimation.scenarios import Source
 from brojax.limits import Limit, as_sides
 from brojax.posterior import Posterior
 from brojax.region import Region
-from brojax.results import Doubt, Result, Status
+from brojax.results import Doubt, Result, SimulationError, Status
 from brojax.risks import Regret, RiskLike, as_risk, current_risks, has_term, of_outcomes
 from brojax.search.protocol import DOUBTED, RUNNING, Progress
 from brojax.search.schedule import Schedule
+from brojax.simulation import external
 from brojax.simulation.devices import Devices, as_mesh
 from brojax.simulation.estimators import (
     PROBED,
     Differences,
     LikelihoodRatio,
     Pathwise,
-    as_estimator,
     with_differences,
 )
 from brojax.simulation.kernel import Kernel
@@ -68,15 +68,15 @@ def minimize(
     Ctrl-C returns the best decision so far.
 
     Args:
-        simulate: `simulate(key, x, theta)`, giving the scalar cost of one run, or a dict of scalar
-            outputs in which "cost" is the one to minimize.
+        simulate: `simulate(key, x, theta)`, giving the scalar cost of one run, or a dict of
+            outputs in which "cost" is the one to minimize. Wrap plain Python in `External`.
         x0: The start, a pytree. It is projected onto the constraint.
         posterior: A `Posterior`, or anything that makes one.
         risk: A risk such as `CVaR(0.9)`, or a differentiable function of the scenarios' values.
         constraint: `Box`, `Simplex`, `Linear`, `Ball`, a function that projects onto a convex set,
             or several joined by `&`.
         budget: Simulator runs to spend, checks included, and never exceeded. Without it the run
-            stops when it has converged, or at 100 million.
+            stops when it has converged, or at 100 million, or for an `External` at 10,000.
         optimizer: An Optax optimizer in place of Newton steps. It gets the risk's gradient, and its
             steps are projected and averaged.
         schedule: Follow the paper's Algorithm 1 with these sample sizes. Needs an `optimizer`.
@@ -90,7 +90,8 @@ def minimize(
         starts: How many points of the set to search from, `x0` among them, within one budget.
 
     Raises:
-        SimulationError: On a NaN or an infinity. It holds x, θ and the last good iterate.
+        SimulationError: On a NaN, an infinity or an `External`'s exception. It holds x, θ and the
+            last good iterate.
 
     >>> def cost(key, x, theta):
     ...     return (x - theta - jax.random.normal(key)) ** 2
@@ -106,8 +107,9 @@ def minimize(
     starts = trees.as_count(starts, "starts", most=1000)
     budget = budget if budget is None else trees.as_count(budget, "budget")
     whole = tuple(np.flatnonzero(constraint._whole(x0)).tolist())
-    estimator = as_estimator(simulate)._on(key, x0, posterior._shape())
-    estimator = estimator._replace(outputs=("cost", *(side.name for side in sides)))
+    estimator, sides = settings.outputs(key, simulate, x0, posterior, constraint, sides)
+    if log := external.log_of(estimator):
+        estimator = estimator if isinstance(estimator, Differences) else with_differences(estimator)
     labels.require_one_order(x0, constraint, (posterior._shape(), estimator))
     doubts, posed = posterior._doubts(3), None
     if any(has_term(own, Regret) for own in (risk, *(side.risk for side in sides))):
@@ -115,7 +117,7 @@ def minimize(
         estimator, posterior, risk = posed[:3]
     _, single = of_outcomes([risk, *(side.risk for side in sides)])
     settings.check_combination(sides, starts, whole, single, optimizer, schedule)
-    limit = budget or (_CEILING if schedule is None else 2**31 - 1)
+    limit = budget or (2**31 - 1 if schedule else external.BUDGET if log else _CEILING)
 
     def pose(estimator: Pathwise) -> Solver:
         if isinstance(estimator, Differences):
@@ -154,13 +156,17 @@ def minimize(
     total, shown = schedule.simulations if schedule else budget, False if xp.traced else progress
     with xp.context(), progress_bar("Solving", " runs", total, shown) as bar:
         file = None if checkpoint is None else settings.checkpoint(checkpoint, task, test.cost)
-        start = solver.start(test.cost + (posed.spent if posed else 0))
+        start = solver.start(test.cost + (posed.spent if posed else 0) + bool(log))
         start = start._replace(checked=np.bool_(not test.cost), switched=np.bool_(test.switched))
         if test.cost and not xp.traced and faults.can_mask_nan(traits):
             start = _warn_of_masked_nan(task, start)
-        driver = Driver(xp, start, result, bar, file)
+        driver = Driver(xp, start, result, bar, file, log)
         try:
             end = in_turn(xp, lambda: _solve(solver, driver, start, test, differences))
+        except SimulationError as error:
+            driver.save()
+            error.result = result(driver.progress)
+            raise
         except KeyboardInterrupt:
             if xp.traced:
                 raise
@@ -204,7 +210,11 @@ def _solve(
         progress = progress.spend(-unused).doubt(xp, failed, Doubt.JUMP)._replace(checked=np.True_)
         return progress._replace(status=xp.where(failed & restarts, DOUBTED, progress.status))
 
-    end = solver(driver, start, check)
+    if solver.frugal and not (xp.traced or task.kernel.traits.continuous):
+        # A small budget cannot wait, so a jump is also looked for at the start.
+        start = check(start)
+        start = start.spend(test.cost * start.running)._replace(checked=~start.running)
+    end = solver(driver, start, check) if xp.traced or start.running else start
     if not restarts or not (xp.traced or end.status == DOUBTED):
         return end
     fallback, doubted = differences(), end.status == DOUBTED

@@ -40,13 +40,13 @@ def report(task: Task, progress: Progress) -> Result:
         return result
     x, error, draws_error = jax.device_put((result.x, result.error, result.draws_error))
     return result._replace(
-        limits=jax.tree.map(float, result.limits),
+        limits=jax.tree.map(lambda v: v if np.ndim(v) else float(v), result.limits),
         rival=jax.device_put(result.rival) if doubts & Doubt.RIVALS else None,
         x=x,
         error=error,
         draws_error=draws_error,
         status=Status(int(result.status)),
-        simulations=int(result.simulations),
+        simulations=task.kernel.log.calls if task.kernel.log else int(result.simulations),
         steps=int(result.steps),
         tail_draws=float(result.tail_draws),
         switched=bool(result.switched),
@@ -56,13 +56,15 @@ def report(task: Task, progress: Progress) -> Result:
 
 def _limits(task: Task, progress: Progress) -> dict[str, LimitValue]:
     """Of a limit with two sides, the nearer is reported."""
-    limits: dict[str, LimitValue] = {}
-    for number, side in enumerate(task.sides):
-        over, reach, excess = progress.verdict[:, number]
-        value, price = side.sign * (over + side.bound), progress.prices[number]
-        own = LimitValue(value, value - reach, value + reach, price, side.sign * side.bound, excess)
-        if side.name in limits:
-            nearer = over > progress.verdict[0, number - 1]
-            own = task.kernel.xp.choose(nearer, own, limits[side.name])
-        limits[side.name] = own
+    xp, limits = task.kernel.xp, {}
+    for name, shape in {side.name: side.shape for side in task.sides}.items():
+        places = np.array([n for n, side in enumerate(task.sides) if side.name == name])
+        places = places.reshape(-1, *shape)
+        overs = progress.verdict[0][places]
+        nearer = xp.where(overs[-1] > overs[0], places[-1], places[0])
+        sign = xp.asarray([side.sign for side in task.sides])[nearer]
+        bound = xp.real([side.bound for side in task.sides])[nearer]
+        over, reach, excess = progress.verdict[:, nearer]
+        value, price = sign * (over + bound), progress.prices[nearer]
+        limits[name] = LimitValue(value, value - reach, value + reach, price, sign * bound, excess)
     return limits

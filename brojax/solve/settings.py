@@ -12,20 +12,27 @@ import numpy as np
 import optax
 
 from brojax import functions, trees
+from brojax.arrays import Host
+from brojax.constraints import Constraint
 from brojax.estimation.scenarios import Source
+from brojax.limits import Side, for_entries
 from brojax.posterior import Posterior
+from brojax.region import Region
 from brojax.rewrites.spread import Place
+from brojax.search import candidates
 from brojax.search.optimizer import update
 from brojax.search.schedule import Schedule
 from brojax.simulation import program
 from brojax.simulation.cells import Cells
-from brojax.simulation.estimators import Pathwise
+from brojax.simulation.estimators import Pathwise, as_estimator
+from brojax.simulation.external import log_of
+from brojax.simulation.program import Simulator
 from brojax.solve.driver import Checkpoint
 from brojax.solve.task import Task
 from brojax.transforms import RiskGradientState
 from brojax.trees import PyTree
 
-_ENGINE = 2  # Changes whenever the searches' states do, so that an older checkpoint is refused.
+_ENGINE = 3  # Changes whenever the searches' states do, so that an older checkpoint is refused.
 _WITNESSES = 8
 
 
@@ -76,6 +83,29 @@ def as_optimizer(optimizer: Any, schedule: Any, x0: PyTree) -> Any:
     )
 
 
+def outputs(
+    key: chex.PRNGKey,
+    simulate: Simulator,
+    x0: PyTree,
+    posterior: Posterior,
+    constraint: Constraint,
+    sides: tuple[Side, ...],
+) -> tuple[Pathwise, tuple[Side, ...]]:
+    """The simulator as it is now, giving the cost and then what each side of each entry needs."""
+    estimator = as_estimator(simulate)._replace(outputs=("cost", *(side.name for side in sides)))
+    estimator, theta = estimator._on(key, x0, posterior._shape()), posterior._shape()
+    if log_of(estimator):  # Its shapes take a real call, which must be within the set.
+        with Host().context():
+            region = Region(Host(), constraint, x0)
+            start = candidates.rounded(region, region.project(trees.ravel(x0, np)))
+        x0, theta = trees.unravel(x0, np.nan_to_num(start)), posterior._one(key)
+    elif not sides:
+        return estimator, sides
+    estimator, shapes = estimator._shaped(key, x0, theta)
+    sides = for_entries(sides, shapes, x0)
+    return estimator._replace(outputs=("cost", *(side.output for side in sides))), sides
+
+
 def check_combination(
     sides: Any, starts: int, whole: Any, single: bool, optimizer: Any, schedule: Any
 ) -> None:
@@ -93,7 +123,8 @@ def checkpoint(path: str | os.PathLike[str], task: Task, checking: int) -> Check
         raise ValueError("A checkpoint cannot be written under jit or vmap. Leave one out.")
     mesh = task.kernel.mesh
     elsewhere = mesh is not None and mesh.is_multi_process and jax.process_index()
-    return Checkpoint(Path(path), _digest(task, checking), _witness(task), not elsewhere)
+    witness = task.kernel.log.first if task.kernel.log else _witness(task)
+    return Checkpoint(Path(path), _digest(task, checking), witness, not elsewhere)
 
 
 def _digest(task: Task, checking: int) -> str:
@@ -107,7 +138,8 @@ def _digest(task: Task, checking: int) -> str:
         risks = [own(jnp.arange(8.0)) for own in (risk, *(side.risk for side in sides))]
         return risks, constraint._project(trees.ravel(x), x), update(rule, x, rule.init(x), x, cost)
 
-    inputs = kernel.key, kernel.estimator, kernel.like, task.posterior, task.risk, task.sides
+    estimator = jax.tree.map(np.zeros_like, kernel.estimator) if kernel.log else kernel.estimator
+    inputs = kernel.key, estimator, kernel.like, task.posterior, task.risk, task.sides
     sizes = task.limit, checking, task.starts, schedule and schedule._sizes
     options = (
         _ENGINE,

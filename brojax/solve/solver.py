@@ -1,12 +1,17 @@
 """Which searches a task gets, in what order, and on what share of its budget.
 
-| Step       | When             | What happens                                                    |
-|------------|------------------|-----------------------------------------------------------------|
+| Step       | When             | What happens                                                     |
+|------------|------------------|------------------------------------------------------------------|
+| Screening  | See `exploring`  | Many points get a glance, and the best become the starts.        |
+| Options    | A small set      | All of it races, in place of the next three steps.               |
+| Model      | See `exploring`  | A search with no gradient, in place of the next step.            |
 | Starts     | Starts, or whole | Each gets a rough search, with whole numbers relaxed. They race. |
-| Neighbours | Whole numbers    | The best races its neighbours, until none beats it.             |
-| Final      | Always           | The best gets a full search of its continuous coordinates.      |
-| Verdict    | Limits           | Fresh runs measure the limits there.                            |
-| Scouts     | One is broken    | Other points race it. If one wins, all this is done once more.  |
+| Neighbours | Whole numbers    | The best races its neighbours, until none beats it.              |
+| Final      | Runs are left    | The best gets a full search of its continuous coordinates.       |
+| Verdict    | Limits           | Fresh runs measure the limits there.                             |
+| Scouts     | One is broken    | Other points race it. If one wins, all this is done once more.   |
+
+The first three do not work under `jit`.
 """
 
 import functools
@@ -29,6 +34,7 @@ from brojax.search.retrospective import ROUGH, Retrospective
 from brojax.search.schedule import Scheduled
 from brojax.simulation.estimators import Differences
 from brojax.simulation.kernel import Kernel
+from brojax.solve import exploring
 from brojax.solve.driver import Driver
 from brojax.solve.task import Task
 
@@ -36,6 +42,7 @@ Check = Callable[[Progress], Progress] | None
 _MEASUREMENTS = 8  # The fewest that a budget must allow.
 _ROUGH_RUNS = 2**19  # With no budget, the most for a rough search.
 _SCOUTS = 32
+_OPTIONS = 256, 32  # The most that are tried in full: alone, and with continuous coordinates.
 _RETREAT = 1, 1 / 4, 1 / 16, 1 / 64, 1 / 256  # Of the way back to the start.
 _BROKEN = 5  # Standard errors past a bound.
 _RACES = 2**28  # Their seeds count up from here, and those of searches from zero.
@@ -58,6 +65,7 @@ class Solver:
         self.task, self.xp, self.region, kernel = task, task.kernel.xp, task.region, task.kernel
         self.whole, self.pure = bool(task.region.whole.any()), bool(task.region.whole.all())
         self.contested, self.x0 = self.whole or task.starts > 1, task.start
+        self.frugal = task.limit <= exploring.FRUGAL and task.optimizer is None
         if task.schedule is not None:
             return
         inputs = task.posterior, task.risk, task.sides
@@ -70,16 +78,22 @@ class Solver:
                 raise ValueError(
                     "No whole numbers were found within the set. Start at some that are."
                 )
-        if self.contested or task.sides:  # Races need no gradient, and one tail is not another.
+        least = measurements * self.measure.terms.least * kernel.cost * kernel.estimator.calls
+        self.modelled = exploring.is_modelled(task)
+        self.screened = exploring.is_screened(task, least // measurements)
+        if self.contested or task.sides or self.modelled or self.screened:
             like = kernel.key, kernel.like, kernel.theta, kernel.mesh, (task.start, inputs)
             plain = Kernel(kernel.estimator._cost_only(), *like, gradient=False, budget=task.limit)
+            plain.differentiated &= not self.modelled
             runs = min(task.limit // plain.cost, sizes.LARGEST)
+            # Races need no gradient, and one tail is not another.
             self.judge = Measure(plain, *inputs, runs, task.shared_noise, REPLICATES, focus=False)
-            self.least, measurements = (
-                self.judge.terms.least * plain.cost,
-                2 * measurements * task.starts,
-            )
-        least = measurements * self.measure.terms.least * kernel.cost * kernel.estimator.calls
+            self.least = self.judge.terms.least * plain.cost
+            least *= 2 * task.starts if self.xp.traced else 1 + bool(task.sides)
+            if self.modelled or self.screened:
+                self.explorer = exploring.Explorer(task, plain)
+                least = measurements * self.least * bool(task.sides) if self.modelled else least
+                least = max(least, self.explorer.glance * max(2 * measurements, 4 * task.starts))
         if task.limit < least:
             raise ValueError(
                 f"A budget of {task.limit:,} is too small here. Give at least {least:,}."
@@ -119,17 +133,34 @@ class Solver:
     ) -> Progress:
         """From the starts, or if it is `again`, from `progress.x` alone."""
         xp, task, region, unsure = self.xp, self.task, self.region, np.False_
-        if self.contested:
-            points = candidates.starts(region, self.source, task.start, task.starts, whole=False)
-            points, count = xp.where(again, progress.x, points), xp.where(again, 1, task.starts)
+        points = candidates.starts(region, self.source, task.start, task.starts, whole=False)
+        points, count = xp.where(again, progress.x, points), xp.where(again, 1, task.starts)
+        options = self._options(progress)
+        if self.screened and not again and options is None:
+            progress, points = self.explorer.starts(driver, progress, self._left(progress))
+            each = _MEASUREMENTS * self.measure.terms.least * task.kernel.cost
+            affordable = len(points) if self.modelled else self._left(progress) // (2 * each)
+            points = points[: max(affordable, 1)]
+            count = len(points)
+        if options is not None:
+            progress, unsure = self._all_options(driver, progress, options)
+        elif self.modelled:
+            progress = self._modelled(driver, progress, points[:count])
+            if not progress.running:
+                return progress
+            start = Entry(progress.x, progress.x, progress.error, progress.prices, 0)
+            progress, unsure = self._neighbours(driver, progress, start)
+        elif self.contested and (self.whole or not self.screened or len(points) > 1):
             progress, best = self._starts(driver, progress, points, count)
             if self.whole:
                 progress, unsure = self._neighbours(driver, progress, best)
+        elif self.screened:
+            progress = progress.move_to(xp, points[0])
         if self.pure:
             end = progress.end(xp, np.True_, Status.CONVERGED)
         else:
             search = Retrospective(
-                region.pinned(region.whole, progress.x), self.measure.terms, task.open_ended
+                region.holding_whole(progress.x), self.measure.terms, task.open_ended
             )
             state = search.init(progress, progress.simulations + self._left(progress))
             carry = state, self.measure.init(2**20 * (self.contested + again))
@@ -137,6 +168,52 @@ class Solver:
             end = end._replace(error=xp.where(region.whole, progress.error, end.error))
         cut_short = unsure & (end.status == Status.CONVERGED)
         return end._replace(status=xp.where(cut_short, Status.OUT_OF_BUDGET, end.status))
+
+    def _each_neighbour(self) -> int:
+        """Each needs a fair sample, and in a mixed decision a search of its own."""
+        if self.pure:
+            return 16 * self.least
+        return 128 * self.measure.terms.least * self.task.kernel.cost
+
+    def _options(self, progress: Progress) -> Array | None:
+        """The other choices of whole numbers, if the budget lets all be tried.
+
+        Where linear limits tie them to continuous coordinates, they are no mere list.
+        """
+        if not (self.modelled and (self.pure or self.region.separable)):
+            return None
+        each = 2 * self.explorer.glance if self.pure else self._each_neighbour() * 3 // 2
+        most = min(_OPTIONS[not self.pure], self._left(progress) // each)
+        found = candidates.options(self.region, progress.x, max(most, 1))
+        whole = self.region.whole
+        return None if found is None else found[(found != progress.x)[:, whole].any(1)]
+
+    def _all_options(
+        self, driver: Driver, progress: Progress, options: Array
+    ) -> tuple[Progress, Any]:
+        """Race them all. If they are too many for that, halving first chooses the finalists."""
+        x, left, terms = progress.x, self._left(progress), self.measure.terms
+        progress = progress._replace(tail_draws=terms.share * terms.draws, draws_error=0 * x)
+        room = left // self._each_neighbour()
+        if len(options) >= room:
+            share = left if room < 8 else left * 3 // 4
+            progress, ranked = self.explorer.rank(driver, progress, np.vstack([x, options]), share)
+            progress, options = progress.move_to(self.xp, ranked[0]), ranked[1:]
+        start = Entry(progress.x, progress.x, 0 * x, progress.prices, 0)
+        return self._neighbours(driver, progress, start, options)
+
+    def _modelled(self, driver: Driver, progress: Progress, points: Array) -> Progress:
+        """Search by interpolation. It leaves the solve running if more is to be done."""
+        task, left = self.task, self._left(progress)
+        count = candidates.neighbour_count(self.region, bool(task.sides)) if self.whole else np.inf
+        polished = 6 * count * self._each_neighbour() <= left
+        goes_on = polished or (task.limit > exploring.FRUGAL and not self.pure)
+        allowance = left * (1 + self.pure) // 3 if goes_on else left
+        allowance = min(allowance, 4 * _ROUGH_RUNS) if task.open_ended else allowance
+        progress = self.explorer.search(driver, progress, points, allowance, polished)
+        if self.pure:
+            progress = progress._replace(draws_error=0 * progress.x)
+        return exploring.resumed(progress) if goes_on else progress
 
     def _rough(
         self, driver: Driver, progress: Progress, points: Array, count: Any, relaxed: bool
@@ -151,7 +228,7 @@ class Solver:
             return own._replace(x=state.progress.x) if len(spent) == 1 and not self.whole else own
 
         def one(x: Array, number: Any) -> Progress:
-            region: Region = self.region if relaxed else self.region.pinned(self.region.whole, x)
+            region: Region = self.region if relaxed else self.region.holding_whole(x)
             search = Retrospective(region, self.measure.terms, task.open_ended, rough=True)
             state = search.init(
                 Progress.start(xp, x, len(task.sides), 1), allowance * (number < count)
@@ -215,17 +292,20 @@ class Solver:
         progress = progress.move_to(xp, best.x)._replace(tail_draws=best.tail_draws)
         return progress._replace(draws_error=0 * best.x) if self.pure else progress, best
 
-    def _neighbours(self, driver: Driver, progress: Progress, start: Entry) -> tuple[Progress, Any]:
-        """Also gives whether the budget ended the search."""
+    def _neighbours(
+        self, driver: Driver, progress: Progress, start: Entry, options: Array = None
+    ) -> tuple[Progress, Any]:
+        """Race x against its neighbours, or once against these `options`.
+
+        Also gives whether the budget ended the search.
+        """
         xp, task, region = self.xp, self.task, self.region
-        # Each needs a fair sample, and in a mixed decision a search of its own.
-        each = 16 * self.least if self.pure else 128 * self.measure.terms.least * task.kernel.cost
+        each, listed = self._each_neighbour(), options is not None
 
         def turn(state: tuple[Any, ...]) -> tuple[Any, ...]:
             progress, move, _, unsure = state
-            points, count = candidates.neighbours(
-                region, bool(task.sides), progress.x, move, start.relaxed
-            )
+            inputs = region, bool(task.sides), progress.x, move, start.relaxed
+            points, count = (options, len(options)) if listed else candidates.neighbours(*inputs)
             affordable = xp.minimum(count, self._left(progress) // each - 1)
             short = affordable < xp.minimum(count, 2)
             count = 1 + affordable * ~short
@@ -239,21 +319,28 @@ class Solver:
             allowance = self._left(progress) // (1 if self.pure else 4) * (count > 1)
             # A move on less than sure evidence could be undone, so only a budget can allow it.
             progress, standing = self._race(
-                driver, progress, points, prices, count, allowance, task.open_ended
+                driver, progress, points, prices, count, allowance, 2 if listed else task.open_ended
             )
             moved = ~standing.alive[0] | (standing.best > 0) & (not task.open_ended)
             x, raced = points[standing.best], ((standing.rounds > 0) | (count == 1)) & ~short
             others = standing.alive & (np.arange(len(points)) != standing.best)
             rival = points[xp.argmin(xp.where(others, standing.scores.values[:, 0], np.inf))]
             tied, progress = others.any(), progress.move_to(xp, x)
-            error = xp.maximum(xp.abs(rival - x), xp.round(xp.finite(start.error))) * tied
+            # The relaxed search's error can be of any size where it met no curvature.
+            blur = xp.where(start.error < xp.maximum(xp.abs(x), 1), xp.round(start.error), 0)
+            error = xp.maximum(xp.abs(rival - x), blur) * tied
             judged = progress.doubt(xp, tied, Doubt.TIED)._replace(
                 error=xp.where(region.whole, error, np.nan),
                 rival=xp.where(tied, rival, progress.rival),
                 prices=self._chords(standing),
             )
             unsure = ~raced | tied & standing.open & (not task.open_ended)
-            return xp.choose(raced, judged, progress), x - points[0], moved & raced, unsure
+            return (
+                xp.choose(raced, judged, progress),
+                x - points[0],
+                moved & raced & (not listed),
+                unsure,
+            )
 
         first = progress, 0 * progress.x, np.True_, np.False_
         progress, _, _, unsure = xp.loop(lambda state: state[2] & state[0].running, turn, first)

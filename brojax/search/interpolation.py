@@ -1,0 +1,362 @@
+"""A search with no gradient: a model fitted in a trust region, with adaptive sampling.
+
+It follows ASTRO-DF (Shashaani, Hashemi and Pasupathy, 2018; Ha and Shashaani, 2025). Each turn
+measures a stencil on a new sample, and fits a parabola to each coordinate. It then searches along
+the model's step, as R-SPLINE does (Wang, Pasupathy and Schmeiser, 2013). Limits are taken as
+straight, and a trial that breaks one adds a cut. The sample grows whenever a turn's gain is within
+its noise. The search runs in NumPy only.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from brojax.arrays import Array, Host
+from brojax.estimation.designs import Design, Designs, Scored
+from brojax.region import Region
+from brojax.results import Doubt, Status
+from brojax.search import candidates, lattice, sizes
+from brojax.search.cuts import Cuts
+from brojax.search.protocol import Progress
+from brojax.search.radii import CLEAR, Radii
+from brojax.search.stencil import SURE, Model, Stencil, error, rounding
+
+MOST = 128  # Coordinates. Past that, a turn would take too many runs.
+_STENCIL, _LEVEL, _TRIAL, _PLANE, _PATTERN = range(5)  # What is being measured.
+_TURNS = 40  # That the first sample's size would pay for.
+_SOME_TURNS = 12  # If it pays for so many on a sample that shows its error, it starts with that.
+_FEWEST_TURNS = 3  # If the budget pays for fewer, each takes only some of the coordinates.
+_TRIALS, _CUTS = 3, 16  # The most trials in a turn, without limits and with them.
+_LOST = 10  # A search that ends on a long step of so sure a gain has not finished.
+_PATIENCE = 3  # Turns with no gain that end a rough search.
+
+
+class Turn(NamedTuple):
+    """The trials from one model. Values are by output."""
+
+    centre: Array
+    best: Array
+    value: Array
+    outside: Array  # The latest trial that broke a limit, as is the next.
+    excess: Array
+    scale: Any = 1.0  # Of the next step, beside the model's own.
+    length: Any = np.inf  # The most for its sum over the radii.
+    trials: Any = 0
+
+
+class State(NamedTuple):
+    """All that the search carries."""
+
+    progress: Progress
+    limit: Any
+    radius: Array
+    runs: Array  # For each point of a stencil, and under limits, for each trial.
+    model: Model
+    turn: Turn
+    cuts: Cuts
+    design: Design
+    before: Array  # The centre of the turn before.
+    phase: Any = _STENCIL
+    stalls: Any = 0
+    number: Any = 0
+    evidence: Any = 0  # The runs behind x, since the last sure gain.
+
+
+class Interpolation:
+    """Needs no settings.
+
+    Args:
+        probes: The set that a stencil stays in.
+        rough: Whether to stop once gains end, and leave the rest to another search.
+        scouted: If not, it ends as infeasible at a broken limit that is flat, for scouts to try.
+    """
+
+    def __init__(
+        self, region: Region, probes: Region, designs: Designs, rough: bool, scouted: bool = True
+    ) -> None:
+        self.region, self.designs, self.rough, self.scouted = region, designs, rough, scouted
+        self.xp, self.terms, self.whole = Host(), designs.terms, region.whole
+        self.radii, self.limits = Radii(region), len(self.terms.bounds) - 1
+        self.low, self.high, self.free = self.radii.low, self.radii.high, self.radii.free
+        self.stencil = Stencil(probes, self.low, self.high, self.terms)
+        self.pure = bool(self.whole[self.free].all())
+
+    def init(self, progress: Progress, limit: Any, radius: Array) -> State:
+        """From `progress.x`, until the simulations reach `limit`."""
+        x, left = progress.x, (limit - progress.simulations) // self.terms.cost
+        each, least = left // (2 * len(self.free) + 3), self.designs.least
+        runs = np.clip(each // _TURNS, self.designs.glance, max(2 * least, 16))
+        runs = max(runs, least * (each >= _SOME_TURNS * least))
+        runs = runs * np.array([1.0, 1 + len(self.free) // 4])
+        blank: Any = [x] * 5
+        parts = (
+            Model._make([*blank, 0]),
+            Turn(*blank),
+            Cuts.none(x.size, self.limits),
+            Design(x[None]),
+            x,
+        )
+        return self._begin(State(progress._replace(near=np.True_), limit, radius, runs, *parts))
+
+    def running(self, state: State) -> Array:
+        return state.progress.running
+
+    def ask(self, state: State) -> Design:
+        return state.design
+
+    def tell(self, state: State, scored: Scored) -> State:
+        state = state._replace(progress=state.progress.spend(scored.simulations))
+        x, value, points = state.progress.x, scored.table[0], state.design.points
+        if state.phase in (_TRIAL, _PATTERN):
+            return self._judge(state, value)
+        if state.phase == _PLANE:
+            return self._add_planes(state, scored)
+        if not np.isfinite(value).all():
+            return self._end(state, Status.NOT_FINITE)
+        state = state._replace(turn=Turn(value, x, value, x, np.zeros(self.limits)))
+        if state.phase == _LEVEL:
+            if self.scouted or not self._blind(state).any():
+                return self._propose(state)
+            return self._end(state, Status.INFEASIBLE)
+        state = state._replace(model=self.stencil.fit(points, state.radius, scored))
+        if self.limits:  # A slope needs far fewer runs than the distance to a bound does.
+            return state._replace(phase=_LEVEL, design=Design(x[None], int(state.runs[1]), 1))
+        # A probe that is surely lower will do, if the model's step is no better.
+        changes = (scored.table - value)[:, 0]
+        sure = changes[:, 0] + SURE * state.model.doubt * error(changes) < -self._rounding(value)
+        best = np.where(sure & self._inside(points), changes[:, 0], 0).argmin()
+        turn = state.turn._replace(best=points[best], value=scored.table[best])
+        return self._propose(state._replace(turn=turn))
+
+    def _left(self, state: State) -> int:
+        return int(state.limit - state.progress.simulations) // self.terms.cost
+
+    def _end(self, state: State, status: Status) -> State:
+        return state._replace(progress=state.progress.end(self.xp, np.True_, status))
+
+    def _rounding(self, value: Array) -> float:
+        return rounding(self.terms, value)[0]
+
+    def _inside(self, points: Array) -> Array:
+        away = np.abs(self.region.project(points) - points)
+        return (away <= 16 * self.terms.eps * np.abs(points).max()).all(1)
+
+    def _excess(self, value: Array) -> Array:
+        """Of each limit. Whole numbers cannot sit on one, so they keep to its safe side."""
+        return (value[:, 0] + SURE * self.pure * error(value) - rounding(self.terms, value))[1:]
+
+    def _blind(self, state: State) -> Array:
+        """The limits that are broken, and show no way to mend them."""
+        return (self._excess(state.turn.value) > 0) & ~state.model.normals.any(1)
+
+    def _begin(self, state: State) -> State:
+        """Ask for a stencil, on as many runs as are left for it."""
+        left, glance = self._left(state), self.designs.glance
+        affordable = int(state.limit) // self.terms.cost // (2 * _FEWEST_TURNS * glance)
+        count = min(len(self.free), max(affordable, 1))
+        chosen = np.take(self.free, state.number * count + np.arange(count), mode="wrap")
+        points = self.stencil.points(state.progress.x, state.radius, chosen)
+        if len(points) < 2:
+            return self._end(state, Status.CONVERGED)
+        counts = np.array([len(points), 4] if self.limits else [len(points) + 2, 0])
+        runs, cost = state.runs, counts @ state.runs
+        if self.designs.exact:
+            runs = 0 * runs + glance
+        elif left < 2 * cost:  # Then this turn takes all that is left.
+            runs = np.floor(runs * left / cost)
+        # A last turn on far fewer runs could only spoil what the one before found.
+        meagre = (runs < state.runs / (2 if self.limits else 4)).any() and not self.designs.exact
+        if meagre or runs[0] < glance or counts @ np.floor(runs) > left:
+            return self._end(state, Status.OUT_OF_BUDGET)
+        return state._replace(
+            phase=_STENCIL,
+            design=Design(points, int(runs[0])),
+            runs=runs,
+            cuts=state.cuts._replace(chords=state.cuts.chords[:0]),
+            number=state.number + 1,
+        )
+
+    def _propose(self, state: State) -> State:
+        xp, model, turn, x, radius = (
+            self.xp,
+            state.model,
+            state.turn,
+            state.progress.x,
+            state.radius,
+        )
+        slopes, curvatures = model.convex(radius)
+        # Cuts take more trials to fence a wider box, so that waits until a narrow one has no gain.
+        radii = 2 if not self.limits or (self.pure and state.stalls > 1) else 1
+        reach = self.radii.allowed(radii * turn.scale * radius) * model.probed
+        steps = self.region.shape.steps_from(xp, x, np.ones(x.size))._replace(
+            low=np.maximum(self.low - x, -reach), high=np.minimum(self.high - x, reach)
+        )
+        excess = self._excess(turn.centre)
+        rows, offsets = state.cuts.rows(x, (excess <= 0).all())
+        rows, offsets = np.vstack([model.normals, rows]), np.append(excess, offsets)
+        # A continuous step aims just inside, or rounding would put half of them outside.
+        offsets += 1e-3 * np.abs(rows) @ (radius * ~self.whole)
+        inputs = slopes, curvatures / turn.scale, steps, self.whole, rows, offsets, radius
+        step = xp.finite(lattice.solve(lattice.Program(*inputs, turn.length)))
+        if not self.limits:
+            return self._try(state, x + step, _TRIAL)
+        dearer = slopes @ (x + step - turn.best) >= 0 and (self._excess(turn.value) <= 0).all()
+        return self._stuck(state) if dearer else self._try(state, x + step, _TRIAL)
+
+    def _try(self, state: State, trial: Array, phase: int) -> State:
+        region, turn, kind = self.region, state.turn, int(bool(self.limits))
+        trial = candidates.rounded(region, region.project(trial))
+        if self._left(state) < state.runs[kind] or turn.trials >= _CUTS:
+            return self._conclude(state)
+        known = np.vstack([state.progress.x, turn.best, turn.outside, state.design.points])
+        if np.isfinite(trial).all() and (trial != known).any(1).all():
+            return state._replace(phase=phase, design=Design(trial[None], 0, kind))
+        if self.limits:
+            return self._stuck(state)
+        return self._pattern(state) if phase == _TRIAL else self._conclude(state)
+
+    def _breach(self, state: State, value: Array) -> float:
+        units = np.abs(state.model.normals) @ state.radius + np.abs(state.turn.centre[1:, 0])
+        return float(np.sum(np.maximum(self._excess(value), 0) / np.where(units > 0, units, 1)))
+
+    def _judge(self, state: State, value: Array) -> State:
+        turn, trial = state.turn, state.design.points[0]
+        sound, step = np.isfinite(value).all(), trial - state.progress.x
+        new, old = (self._breach(state, own) for own in (value, turn.value))
+        cheaper = value[0, 0] < turn.value[0, 0] - self._rounding(value)
+        better = sound and (new < old or (new == old and cheaper))
+        turn = turn._replace(best=trial, value=value) if better else turn
+        state = state._replace(turn=turn._replace(trials=turn.trials + 1))
+        if state.phase == _PATTERN:
+            return self._pattern(state) if better else self._conclude(state)
+        if sound and new > 0:
+            return self._add_chords(state, trial, self._excess(value), better)
+        if state.turn.trials >= _TRIALS or (better and turn.excess.any()):
+            return self._pattern(state)
+        # The least point of a parabola along the step.
+        slope, change = state.model.slopes[:, 0, 0] @ step, value[0, 0] - turn.centre[0, 0]
+        factor = -slope / (2 * (change - slope)) if change > slope else 4
+        factor = min(factor, 2 if self.limits else 4) if better else np.clip(factor, 0.1, 0.5)
+        if not factor > 0 or 0.7 < factor < 1.5 or (turn.scale > 1 and not better):
+            return self._pattern(state)
+        return self._rescaled(state, step, factor)
+
+    def _rescaled(self, state: State, step: Array, factor: float) -> State:
+        """A step of one cannot be shortened, so fewer coordinates take it."""
+        fewer = factor < 1 and (np.abs(step[self.whole]) == 1).any()
+        length = factor * np.abs(step / state.radius).sum() if fewer else np.inf
+        turn = state.turn._replace(scale=state.turn.scale * factor, length=length)
+        return self._propose(state._replace(turn=turn))
+
+    def _pattern(self, state: State) -> State:
+        """Go on as the last two turns did together, which follows a valley (Hooke and Jeeves)."""
+        best, x = state.turn.best, state.progress.x
+        if self.limits or len(self.free) < 2 or (best == x).all() or (x == state.before).all():
+            return self._conclude(state)
+        return self._try(state, best + (best - state.before) / 2, _PATTERN)
+
+    def _add_chords(self, state: State, trial: Array, excess: Array, better: bool) -> State:
+        turn, normals, x = state.turn, state.model.normals, state.progress.x
+        step = trial - x
+        state = state._replace(turn=turn._replace(outside=trial, excess=excess))
+        if turn.scale > 1 and not better:
+            return self._conclude(state)
+        if (state.cuts.bent & (excess > 0)).any():
+            return self._ask_planes(state)
+        ends, finest = (self._excess(turn.centre), excess), self.pure and state.radius.max() <= 2
+        state = state._replace(cuts=state.cuts.with_chords(normals, x, trial, *ends, finest))
+        if better:  # And still outside.
+            return (
+                self._conclude(state) if turn.trials > _TRIALS else self._rescaled(state, step, 2)
+            )
+        told = normals[excess > 0].any(1).all() and (self.pure or turn.trials % 3)
+        return self._propose(state) if told else self._rescaled(state, step, 1 / 2)
+
+    def _ask_planes(self, state: State) -> State:
+        points = self.stencil.points(state.turn.outside, state.radius, self.free)
+        if self._left(state) < len(points) * state.runs[0] + state.runs[1]:
+            return self._conclude(state)
+        return state._replace(phase=_PLANE, design=Design(points))
+
+    def _add_planes(self, state: State, scored: Scored) -> State:
+        turn, step = state.turn, state.turn.outside - state.progress.x
+        there = self.stencil.fit(state.design.points, state.radius, scored).normals
+        cuts = state.cuts.with_planes(state.model.normals, there, turn.outside, turn.excess)
+        added = not np.array_equal(cuts.planes, state.cuts.planes)
+        state = state._replace(cuts=cuts)
+        return self._propose(state) if added else self._rescaled(state, step, 1 / 2)
+
+    def _stuck(self, state: State) -> State:
+        """No step promises a gain within the cuts. Chords may be to blame, or else old planes."""
+        turn, cuts, x = state.turn, state.cuts, state.progress.x
+        if (turn.best != x).any():
+            return self._conclude(state)
+        if len(cuts.chords) and (np.abs(turn.outside - x) > self.whole).any() and turn.scale > 0.1:
+            loose = state._replace(cuts=cuts._replace(chords=cuts.chords[:0]))
+            return self._rescaled(loose, turn.outside - x, 1 / 2)
+        if len(cuts.chords) and self.pure and state.phase != _PLANE:
+            return self._ask_planes(state)
+        return self._conclude(state._replace(cuts=cuts._replace(planes=cuts.planes[:0])))
+
+    def _conclude(self, state: State) -> State:
+        """Move, and choose the next radius and sample."""
+        xp, model, turn, x = self.xp, state.model, state.turn, state.progress.x
+        prices = self.radii.prices(state.radius, model, turn.best, self._excess(turn.value))
+        change, step = turn.value - turn.centre, turn.best - x
+        noise = model.doubt * error(change[0]) + prices @ error(turn.value[1:]) * (not self.pure)
+        mended = self._excess(turn.centre) > SURE * error(turn.centre[1:])
+        gained = bool(step.any() and (-change[0, 0] > SURE * noise or mended.any()))
+        noisy = not (self.pure or self.designs.exact)
+        # A few replicates can agree by luck. A step that turns back is noise too (Kesten, 1958).
+        gained &= not (noisy and step / state.radius**2 @ (x - state.before) < 0)
+        learning = turn.trials >= _CUTS and state.cuts.bent.any()
+        stalls = 0 if gained else state.stalls + (not learning)
+
+        scale, blind = self.radii.scale(turn.best, state.progress.path[0]), self._blind(state).any()
+        radius, flat, clear = self.radii.next(state.radius, model, prices, step, scale, blind)
+        finest = self.radii.finest(state.radius, scale)
+        lost = flat[self.free].all()
+        # The sample doubles if noise hides every coordinate, and grows less if it hides fewer.
+        limits = model.beyond(prices @ model.slopes[:, 1:], CLEAR)
+        hidden = (~limits if self.limits else ~clear | self.whole & finest)[self.free].mean()
+        hidden = max(hidden, (not self.limits) / 4) if model.doubt else 1 / 2
+        runs = state.runs * (1 + (stalls > state.stalls) * np.array([hidden, 1]))
+        # While noise hides the gains, the turns' ends are averaged (Polyak and Juditsky, 1992).
+        held = state.evidence * (noisy and not gained and not self.whole.any())
+        best = (
+            self.region.project(turn.best - step * held / (held + state.runs[0]))
+            if held
+            else turn.best
+        )
+
+        judged = model.doubt > 0 or self.designs.exact
+        errors = self.radii.errors(state.radius, model, x, step, scale)
+        far = (
+            gained
+            and (np.abs(step) >= state.radius + self.whole).any()
+            and -change[0, 0] > _LOST * noise
+        )
+        progress = state.progress.move_to(xp, best)._replace(
+            error=errors if judged and not prices.any() else np.nan * x,
+            prices=prices,
+            tolerances=(error(turn.value) + rounding(self.terms, turn.value))[1:],
+            tail_draws=xp.real(self.terms.share * self.terms.draws),
+        )
+        settled = (finest | flat & (radius == state.radius))[self.free].all()
+        done = settled and self.designs.exact and stalls > state.cuts.bent.any()
+        done |= self.rough and stalls >= _PATIENCE and finest[self.whole & ~flat].all() and not lost
+        state = state._replace(
+            progress=progress.doubt(xp, lost, Doubt.FLAT).doubt(
+                xp, far and judged, Doubt.UNFINISHED
+            ),
+            radius=radius,
+            runs=np.minimum(np.maximum.accumulate(runs), sizes.LARGEST),
+            before=x,
+            stalls=stalls,
+            evidence=held + state.runs[0] * (not gained),
+        )
+        return (
+            self._end(state, Status.CONVERGED)
+            if done or not progress.running
+            else self._begin(state)
+        )
