@@ -42,6 +42,7 @@ GROUPS = {
         "portfolio": "accuracy:portfolio",
         "intervals": "intervals:coverage",
         "alarms": "intervals:false_alarms",
+        "quiet": "intervals:quiet",
         "service": "limits:service_levels",
         "answers": "limits:known_answers",
         "channels": "limits:channels",

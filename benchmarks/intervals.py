@@ -1,6 +1,8 @@
 """How often intervals cover, and how often `check_gradient` cries wolf."""
 
-from collections.abc import Callable
+import importlib
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,6 +11,7 @@ import numpy as np
 import brojax as bx
 from benchmarks import cases, exact
 from benchmarks.report import Rows
+from brojax.cli import catalog
 from brojax.problems import market, quadratic
 
 RISKS = {
@@ -18,6 +21,7 @@ RISKS = {
     ("cvar", 0.9): bx.CVaR(0.9),
 }
 BUDGET = 100_000
+_QUIET = 300_000  # Runs for a solve and its savings.
 
 
 def coverage(seeds: int = 200) -> Rows:
@@ -79,3 +83,18 @@ def false_alarms(seeds: int = 100) -> Rows:
         }
         for name, arguments in problems.items()
     ]
+
+
+def quiet(seeds: int = 100, names: Sequence[str] = tuple(catalog.PROBLEMS)) -> Rows:
+    """Seeds on which solving a built-in example under CVaR, and valuing its inputs, ever warns."""
+    rows = []
+    for name in names:
+        problem = importlib.import_module(f"brojax.problems.{name}").problem()
+        posterior, warned = problem.infer(jax.random.key(0)), 0
+        settings = problem.simulate, problem.start, posterior, bx.CVaR(0.9), problem.constraint
+        for key in map(jax.random.key, range(seeds)):
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                bx.value_of_information(key, *settings, groups=problem.inputs, budget=_QUIET)
+            warned += bool(caught)
+        rows.append({"problem": name, "seeds": seeds, "warned": warned})
+    return rows

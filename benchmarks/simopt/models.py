@@ -210,7 +210,7 @@ def timed_activities(key: jax.Array, x: jax.Array, _: Any) -> Outputs:
     reached: dict[int, Any] = dict.fromkeys(range(1, 10), 0.0)
     for (tail, head), length in zip(_ARCS, x * random.exponential(key, (13,)), strict=True):
         reached[head] = jnp.maximum(reached[head], reached[tail] + length)
-    return {"cost": reached[9] + jnp.sum(1 / x), "node 6": reached[6], "node 8": reached[8]}
+    return {"cost": reached[9] + jnp.sum(1 / x)} | {f"node {n}": reached[n] for n in (5, 6, 8)}
 
 
 def activities(key: jax.Array, x: jax.Array, theta: Any) -> jax.Array:

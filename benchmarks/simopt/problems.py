@@ -87,7 +87,7 @@ _CAPACITY = _POSITIVE & bx.Linear(jnp.sum, high=500)
 _NESTED = _WHOLE & bx.Linear(jnp.diff, high=0)
 _SEATS = _WHOLE & bx.Linear(lambda x: x @ models.TABLE_SEATS, high=80)
 _MINE = bx.Box(0.0, integer=np.array([False, True, False, False]))
-_DEADLINES = ("node 6", 5.0), ("node 8", 5.0)
+_DEADLINES = ("node 5", 5.0), ("node 8", 5.0)  # SAN-2 describes node 6, and simulates node 5.
 
 
 def _theirs(name: str, outputs: Any, *run: Any) -> Any:

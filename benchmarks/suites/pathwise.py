@@ -28,6 +28,7 @@ _REGRESSION = Testbed(
 )
 _NAMES = "CNTNEWS-1 ERM-EXAMPLE-1 EXAMPLE-1 FIXEDSAN-1 MM1-1 PARAMESTI-1 SAN-1 SAN-2"
 TESTBEDS = {name: PROBLEMS.get(name, _REGRESSION) for name in _NAMES.split()}
+TESTBEDS["SAN-2"] = TESTBEDS["SAN-2"]._replace(bounds=(("node 6", 5.0), ("node 8", 5.0)))
 
 
 def _means(name: str, x: jax.Array, keys: jax.Array) -> jax.Array:

@@ -64,6 +64,7 @@ def score(
         budget, sides = budget and trees.as_count(budget, "budget"), current_risks(as_sides(limits))
         allowed = as_constraint(constraint)._on(decisions[-1])
         estimator, sides = settings.outputs(key, simulate, decisions[-1], posterior, allowed, sides)
+        log = log_of(estimator)  # Which the regret's estimator reads, and does not keep alive.
         problem = decisions[-1], posterior, risk, allowed, budget, sides
         posed = hindsight(key, estimator, *problem, trees.as_count(starts, "starts", most=1000))
         estimator, posterior, risk = posed[:3]
@@ -73,8 +74,9 @@ def score(
             warnings.warn(DOUBTS[Doubt.HINDSIGHT], stacklevel=3)
     else:
         estimator, theta = estimator._on(key, decisions[0], posterior._shape()), posterior._shape()
+        log = log_of(estimator)
         if output != "cost":
-            theta = posterior._one(key) if log_of(estimator) else theta
+            theta = posterior._one(key) if log else theta
             estimator, shapes = estimator._shaped(key, decisions[0], theta)
             if shape := np.shape(shapes.get(output)):
                 entries = tuple((output, entry) for entry in range(math.prod(shape)))
@@ -90,7 +92,7 @@ def score(
     kernel.budget = trees.as_count(budget, "budget", 128 * per_run)
 
     with xp.context():
-        runs = (kernel.budget - (kernel.log.first.size > 0 if kernel.log else 0)) // per_run
+        runs = (kernel.budget - bool(log and log.first.size)) // per_run
         others = [Side(output, 1, risk, 0.0)] * (len(estimator.outputs) - 1)
         replicates = min(max(runs // 2048, 8), 32)
         # One decision's tail need not be another's.
@@ -116,7 +118,7 @@ def score(
         value, low, high = jax.device_put(parts)
         found = Estimate(value, low, high, tally.spent if xp.traced else int(tally.spent))
         found = posed.widened(found) if posed else found
-        return found._replace(simulations=kernel.log.calls) if kernel.log else found
+        return found._replace(simulations=log.calls) if log else found
 
     estimates = [estimate(rows) for rows in ends]
     return estimates[: len(decisions)], estimates[len(decisions) :]

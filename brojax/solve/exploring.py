@@ -139,7 +139,8 @@ class Explorer:
                 state = brief.init(own, own.simulations + max(share, each), first)
                 end, reached = self._run(driver, brief, state, progress)
                 progress = progress._replace(simulations=end.simulations)
-                ends += [np.append(end.x, reached)] * (end.status != Status.NOT_FINITE or not ends)
+                if end.status != Status.NOT_FINITE or not ends:
+                    ends.append(np.append(end.x, reached))
             found, radii = np.split(np.array(ends), 2, 1)
             progress, ranked = self.rank(driver, progress, found, allowance // 8)
             radius = radii[(found == ranked[0]).all(1).argmax()]

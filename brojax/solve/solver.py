@@ -69,7 +69,9 @@ class Solver:
         if task.schedule is not None:
             return
         inputs = task.posterior, task.risk, task.sides
-        self.measure = Measure(kernel, *inputs, task.limit // kernel.cost, task.shared_noise)
+        self.modelled = exploring.is_modelled(task)
+        runs = task.limit // (1 if self.modelled else kernel.cost)
+        self.measure = Measure(kernel, *inputs, runs, task.shared_noise)
         self.source, measurements = self.measure.nested.source, _MEASUREMENTS
         if self.whole:
             candidates.check_lattice(self.region)
@@ -79,7 +81,6 @@ class Solver:
                     "No whole numbers were found within the set. Start at some that are."
                 )
         least = measurements * self.measure.terms.least * kernel.cost * kernel.estimator.calls
-        self.modelled = exploring.is_modelled(task)
         self.screened = exploring.is_screened(task, least // measurements)
         if self.contested or task.sides or self.modelled or self.screened:
             like = kernel.key, kernel.like, kernel.theta, kernel.mesh, (task.start, inputs)
@@ -199,6 +200,11 @@ class Solver:
             share = left if room < 8 else left * 3 // 4
             progress, ranked = self.explorer.rank(driver, progress, np.vstack([x, options]), share)
             progress, options = progress.move_to(self.xp, ranked[0]), ranked[1:]
+            # A glance can drop the best by luck, so the winner's nearest get a second chance.
+            nearness = np.argsort(np.argsort(self.xp.norm(options - progress.x), stable=True))
+            options = options[
+                np.argsort(np.minimum(np.arange(len(options)), nearness), stable=True)
+            ]
         start = Entry(progress.x, progress.x, 0 * x, progress.prices, 0)
         return self._neighbours(driver, progress, start, options)
 

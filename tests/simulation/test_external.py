@@ -61,6 +61,8 @@ def test_evaluate_compare_regret_and_savings_take_it(key):
     rows = bx.compare(*problem, BOX, alphas=[0.8], budget=1500)
     assert [own.x for own in rows.results] == pytest.approx([5] * 3, abs=0.7)
     assert bx.minimize(*problem, bx.Regret(MEAN), BOX, budget=6000).x == pytest.approx(5, abs=0.7)
+    regret = bx.evaluate(key, simulate, 5.0, problem[3], bx.Regret(MEAN), constraint=BOX)
+    assert regret.low < 1 < regret.high
     worth = bx.value_of_information(*problem, MEAN, BOX, budget=30_000).total
     assert worth.low < 1 < worth.high < 2
 

@@ -86,6 +86,16 @@ def test_a_small_budget_is_spread_over_the_set():
     assert max(rows[0][way] for way in ("JAX", "8 starts", "External")) < 100  # Local: 560.
 
 
+def test_starts_with_no_gradient_name_the_other_minimum(key):
+    def wells(key, x, theta):
+        return (x * x - 1) ** 2 + 0.3 * x + 0.1 * x * jax.random.normal(key)
+
+    with pytest.warns(UserWarning, match="different minima"):
+        problem = bx.Differences(wells), 1.0, KNOWN, MEAN, bx.Box(-2, 2)
+        found = bx.minimize(key, *problem, starts=4, budget=4000)
+    assert (found.x, found.rival) == pytest.approx((-1.0356, 0.96), abs=0.1)
+
+
 def test_a_search_resumes_from_its_checkpoint(key, tmp_path, monkeypatch):
     from brojax.search.interpolation import Interpolation
 
