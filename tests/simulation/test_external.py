@@ -42,7 +42,7 @@ def solve(key, function, budget=600, executor=None, **options):
 @pytest.mark.parametrize(
     "risk",
     [MEAN, bx.CVaR(0.8), bx.VaR(0.8), bx.MeanVariance(0.1), bx.Outcomes(bx.CVaR(0.8)), jnp.mean],
-    ids=str,
+    ids=lambda risk: getattr(risk, "__name__", str(risk)),
 )
 def test_every_risk_is_solved_and_every_call_is_counted(key, risk):
     function, posterior = Counted(), dist.Normal(5.0, 1.0)
