@@ -111,7 +111,8 @@ def options(region: Region, x: Array, most: int) -> Array | None:
         return None
     points = np.tile(x, (int(counts.prod()), 1))
     points[:, whole] = low[whole] + np.indices(counts.astype(int)).reshape(len(counts), -1).T
-    points = region.pinned(whole, points).project(points)
+    with region.xp.context():
+        points = region.pinned(whole, points).project(points)
     points = points[np.isfinite(points).all(1)]
     return points if len(points) <= most else None
 
