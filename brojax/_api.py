@@ -17,6 +17,7 @@ from brojax.simulation.estimators import Differences, LikelihoodRatio
 from brojax.simulation.external import External
 from brojax.simulation.fixed_sample import fixed_sample
 from brojax.simulation.grid import nested_value_and_grad
+from brojax.solve.each import Decisions, minimize_each
 from brojax.solve.minimize import minimize
 from brojax.step_rule import autostep
 from brojax.storage import load, save
@@ -27,6 +28,7 @@ __all__ = [
     "Box",
     "CVaR",
     "Comparison",
+    "Decisions",
     "Differences",
     "Estimate",
     "External",
@@ -56,6 +58,7 @@ __all__ = [
     "fixed_sample",
     "load",
     "minimize",
+    "minimize_each",
     "nested_value_and_grad",
     "nuts",
     "project",

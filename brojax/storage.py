@@ -8,13 +8,13 @@ import collections
 import dataclasses
 import json
 import os
-import secrets
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from brojax.atomic import replacing
 from brojax.labels import Labelled
 from brojax.posterior import Posterior
 from brojax.results import LimitValue, Result, Status
@@ -68,17 +68,8 @@ def load_checkpoint(path: Path, settings: str, witness: np.ndarray) -> list[Any]
 def _write(path: Path, kind: str, content: dict[str, Any]) -> None:
     arrays: dict[str, Any] = {}
     header = {"format": "brojax", "version": VERSION, "kind": kind, "tree": _pack(content, arrays)}
-    if not path.parent.is_dir() or path.is_dir():
-        raise FileNotFoundError(f"Cannot write {_name(path)}. Name a file in a folder that exists.")
-    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
-    try:
-        with partial.open("xb") as file:
-            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as file:
+        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
 
 def _read(path: Path) -> tuple[Any, dict[str, Any]]:

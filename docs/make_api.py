@@ -24,7 +24,18 @@ SECTIONS = {
     "Data files": ("tables",),
     "Problems": ("problems",),
 }
-NOT_BUILT_BY_USERS = {"Backtest", "Comparison", "Estimate", "Result", "Risk", "Status", "Table"}
+NOT_BUILT_BY_USERS = {
+    "Decisions",
+    "Orders",
+    "OrdersBacktest",
+    "Backtest",
+    "Comparison",
+    "Estimate",
+    "Result",
+    "Risk",
+    "Status",
+    "Table",
+}
 INTRODUCTION = """\
 # API reference
 

@@ -14,7 +14,7 @@ from brojax.cli.catalog import OPTIONS, PROBLEMS, READING, flag
 _EXAMPLES = """examples:
   brojax solve market --risk cvar:0.7
   brojax solve newsvendor --data sales.csv --column steak --cost 3 --price 12
-  brojax solve newsvendor --data till.csv --by item
+  brojax solve newsvendor --data till.csv --by item --ahead 7 --out orders.csv
   brojax backtest newsvendor --data till.csv --by item --window 28 --horizon 7
   brojax compare portfolio --data returns.xlsx --cap 0.4 --plot tradeoff.png"""
 
@@ -32,13 +32,20 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     given = {name for name, value in vars(args).items() if value is not None}
     args.options = {name: getattr(args, name) for name in OPTIONS if name in given}
     entry = PROBLEMS.get(args.problem)
+    _check_ahead(parser, args, given)
     for name in args.options:
         if entry is None or name not in entry.flags:
             owners = " and ".join(key for key, other in PROBLEMS.items() if name in other.flags)
             parser.error(f"{flag(name)} belongs to {owners}, not to {args.problem}.")
     if args.data is None:
+        for name in ("cost", "price"):
+            if isinstance(text := getattr(args, name), str):
+                parser.error(
+                    f"argument {flag(name)}: {text!r} is not a number such as 0.5. To name a "
+                    "column, give the file with --data."
+                )
         for name in sorted(
-            given & {"by", "pool", "last", *READING, *(entry.reading if entry else ())}
+            given & {"ahead", "by", "pool", "last", *READING, *(entry.reading if entry else ())}
         ):
             parser.error(f"{flag(name)} describes a data file. Give the file with --data.")
     elif entry and not entry.columns:
@@ -46,6 +53,21 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     if args.by is not None and args.plot is not None and args.command in ("compare", "worth"):
         parser.error("With --by, only solve and backtest draw a picture. Leave out --plot.")
     return args
+
+
+def _check_ahead(
+    parser: argparse.ArgumentParser, args: argparse.Namespace, given: set[str]
+) -> None:
+    """Refuse flags that need --ahead or clash with it, and settle the defaults that it moves."""
+    if args.ahead is None:
+        for name in sorted(given & {"using", *["risk"] * (args.command == "backtest")}):
+            parser.error(f"{flag(name)} is for orders on the coming days. Give --ahead N too.")
+    elif args.problem != "newsvendor":
+        parser.error(f"--ahead belongs to newsvendor, not to {args.problem}.")
+    elif "alpha" in given:
+        parser.error("With --ahead, a backtest scores one risk. Give --risk cvar:A for --alpha.")
+    args.risk = args.risk or _risk("mean" if args.ahead else "cvar:0.9")
+    args.alpha = 0.9 if args.alpha is None else args.alpha
 
 
 class _Parser(argparse.ArgumentParser):
@@ -69,17 +91,19 @@ def _parser() -> argparse.ArgumentParser:
         "'brojax solve --help' lists the flags that all problems share.",
     )
     parser.add_argument("--version", action="store_true", help="show the version and exit")
+    parser.set_defaults(ahead=None, using=None, out=None, risk=None, alpha=None)
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
     solve = _command(commands, "solve", "find the decision of least risk, and the plug-in decision")
     worth = _command(commands, "worth", "show what more data, and each input, would be worth")
+    risks = "mean, mean-variance:A, var:A, cvar:A, regret:A or outcomes:A"
     for command in (solve, worth):
         command.add_argument(
             "--risk",
             type=_risk,
-            default="cvar:0.9",
-            help="mean, mean-variance:A, var:A, cvar:A, regret:A or outcomes:A. The default, "
-            "cvar:0.9, is the mean cost over the worst tenth of the posterior",
+            help=f"{risks}. The default, cvar:0.9, is the mean cost over the worst tenth of the "
+            "posterior" + ". With --ahead it is mean" * (command is solve),
         )
+    solve.add_argument("--out", metavar="FILE", help="also save the decisions: .csv or .xlsx")
     worth.add_argument(
         "--sizes",
         type=lambda text: sorted({_whole(part, 1, 10**5) for part in text.split(",")}),
@@ -104,8 +128,13 @@ def _parser() -> argparse.ArgumentParser:
     ):
         backtest.add_argument(name, type=_rows, metavar="N", help=purpose)
     backtest.add_argument(
-        "--alpha", type=_level, default=0.9, metavar="A", help="the level of CVaR (default 0.9)"
+        "--alpha", type=_level, metavar="A", help="the level of CVaR (default 0.9)"
     )
+    backtest.add_argument("--risk", type=_risk, help=f"with --ahead: {risks} (default mean)")
+    for command in (solve, backtest):
+        add = command.add_argument_group("for newsvendor's orders on the coming days").add_argument
+        add("--ahead", type=_days, metavar="N", help="order for each of the next N days")
+        add("--using", metavar="A,B,...", help="columns known beforehand, such as the weather")
     for command in (solve, compare, worth, backtest):
         _shared_flags(command)
     return parser
@@ -143,7 +172,7 @@ def _shared_flags(command: argparse.ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="the text encoding, such as cp1251")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
     for name, (value, _) in OPTIONS.items():  # The epilog lists these under their problems.
-        kind: dict[str, Any] = {"type": _number if value == "X" else str}
+        kind: dict[str, Any] = {"type": {"X": _number, "X|NAME": _amount}.get(value, str)}
         kind = kind if value else {"action": "store_const", "const": True}
         command.add_argument(flag(name), help=argparse.SUPPRESS, **kind)
 
@@ -210,6 +239,17 @@ def _number(text: str) -> float:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"{text!r} is not a number such as 0.5.")
+
+
+def _amount(text: str) -> float | str:
+    try:
+        return _number(text)
+    except argparse.ArgumentTypeError:
+        return text
+
+
+def _days(text: str) -> int:
+    return _whole(text, 1, 366)
 
 
 def _seed(text: str) -> int:

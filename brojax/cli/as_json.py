@@ -14,12 +14,16 @@ from brojax.trees import coordinates
 
 
 def solution(found: Solution, terms: Terms) -> dict[str, Any]:
-    """The decision at the top level, and the plug-in's in the same form under `plug_in`."""
+    """The decision at the top level, and others in the same form under `plug_in` and `mean`."""
 
     def entry(decision: Decision) -> dict[str, Any]:
         return _result(decision.result, terms) | {"estimate": _estimate(decision.estimate)}
 
-    return entry(found.best) | {"plug_in": found.plug_in and entry(found.plug_in)}
+    record = entry(found.best) | {"plug_in": found.plug_in and entry(found.plug_in)}
+    if found.mean:
+        ours, best = ({"expected": _estimate(own)} for own in found.means)
+        record |= ours | {"mean": entry(found.mean) | best}
+    return record
 
 
 def comparison(found: bx.Comparison, terms: Terms) -> dict[str, Any]:
@@ -57,6 +61,7 @@ def backtest(found: Backtest, terms: Terms) -> dict[str, Any]:
         "horizon": found.horizon,
         "windows": len(found.firsts),
         "firsts": found.firsts.tolist(),
+        "dates": None if found.dates is None else found.dates.astype(str).tolist(),
         "best": found.labels[found.cost.argmin()],
         "decisions": [
             {"label": label}
@@ -66,6 +71,11 @@ def backtest(found: Backtest, terms: Terms) -> dict[str, Any]:
             for row, label in enumerate(found.labels)
         ],
     }
+
+
+def number(value: float) -> float | None:
+    """To the seven digits that float32 holds, or null."""
+    return float(f"{value + 0.0:.7g}") if math.isfinite(value) else None
 
 
 def _decision(x: Any, terms: Terms) -> Any:

@@ -35,7 +35,7 @@ PROBLEMS = {
         reader="brojax.problems.market:read_market",
     ),
     "newsvendor": Entry(
-        "how much to order for one day, when leftovers are lost",
+        "how much to order for a day, or with --ahead for each coming day, when leftovers are lost",
         "daily demand, or a log with a date and perhaps a quantity for each sale",
         "14 days of synthetic demand",
         ("cost", "price"),
@@ -68,14 +68,17 @@ PROBLEMS = {
 }
 
 OPTIONS = {  # Each flag's kind of value, where X is a number, and its help.
-    "cost": ("X", "what one unit costs to buy (default 5)"),
-    "price": ("X", "what one unit sells for (default 9)"),
+    "cost": ("X|NAME", "what one unit costs to buy (default 5), or the column that says"),
+    "price": ("X|NAME", "what one unit sells for (default 9), or the column that says"),
     "order_cost": ("X", "the fixed cost of an order (default 100)"),
     "holding_cost": ("X", "the cost of a unit in stock for a day (default 1)"),
     "shortage_cost": ("X", "the cost of a unit owed for a day (default 9)"),
     "server_cost": ("X", "today's server costs as much as this many waiting customers (default 2)"),
     "cap": ("X", "the largest weight of one asset, such as 0.2 (default 1)"),
-    "column": ("NAME", "the column of amounts, if several could be"),
+    "column": (
+        "NAME",
+        "the column of amounts, if several could be; or A,B,C for a column for each item",
+    ),
     "date": ("NAME", "the column of dates, if several could be"),
     "stock": ("NAME", 'the column of stock, so that days that sold out count as "at least"'),
     "each_row": ("KIND", "a row is a day, a sale (add up by date) or a unit (count by date)"),

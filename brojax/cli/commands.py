@@ -2,15 +2,17 @@
 
 import argparse
 import contextlib
+import functools
 import json
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import brojax as bx
-from brojax.cli import as_json, loading, messages, report, solving
+from brojax.cli import ahead, as_json, loading, messages, outputs, report, solving
+from brojax.cli.answer import Answer, chosen_risk
 from brojax.cli.catalog import PROBLEMS, flag
 from brojax.cli.loading import Source
 from brojax.cli.wording import Terms
@@ -18,39 +20,25 @@ from brojax.problems import Problem
 from brojax.problems.builtin import BuiltIn
 from brojax.records.patterns import LEVEL
 from brojax.solve.driver import progress_bar
+from brojax.tables.writing import write_table
 from brojax.text import counted, printable
 
-_RISKS: dict[str, Callable[..., bx.Risk]] = {
-    "mean": bx.Mean,
-    "mean-variance": bx.MeanVariance,
-    "var": bx.VaR,
-    "cvar": bx.CVaR,
-    "regret": lambda alpha: bx.Regret(bx.CVaR(alpha)),
-    "outcomes": lambda alpha: bx.Outcomes(bx.CVaR(alpha)),
-}
 _SHOWN = 6  # Groups' notices beyond these are left to the JSON.
 
 
-class _Answer(NamedTuple):
-    """`drawn` holds the name of a function of `pictures`, and its arguments."""
-
-    lines: list[str]
-    record: dict[str, Any]
-    drawn: tuple[Any, ...]
-
-
 def run(args: argparse.Namespace, table: Any, earlier: list[str]) -> None:
-    """Print the answer, and then draw it, so that a fault in the picture loses nothing."""
+    """Print the answer before saving any file, so that a fault there loses nothing."""
     output = sys.stdout
     # What a user's own file prints must not end up in the JSON.
     with messages.collect_warnings() as warned, contextlib.redirect_stdout(sys.stderr):
         warned += earlier
-        if args.plot is not None:
-            loading.check_picture(Path(args.plot))
-        source = loading.load(args, table)
+        outputs.check(args)
+        source = loading.load(args, None if args.ahead else table)
         asked = {name: getattr(args, name) for name in ("problem", "data", "seed")}
         asked |= {"options": source.options, "reading": source.reading}
-        if source.groups is None:
+        if args.ahead:
+            answer, asked["reading"] = ahead.answer(args, table, source.options)
+        elif source.groups is None:
             problem = source.make(source.rows)
             for notice in _notices(problem, LEVEL):
                 warnings.warn(notice, stacklevel=1)
@@ -58,7 +46,7 @@ def run(args: argparse.Namespace, table: Any, earlier: list[str]) -> None:
         else:
             answer = _by_group(source, args, asked)
         messages.progress("")
-        reading = [f"Read {source.reading}."] * bool(source.reading)
+        reading = [f"Read {asked['reading']}."] * bool(asked["reading"])
         if args.json:
             for line in reading:
                 messages.say(line)
@@ -69,6 +57,9 @@ def run(args: argparse.Namespace, table: Any, earlier: list[str]) -> None:
             print("\n".join(map(printable, lines)), file=output, flush=True)
         if answer.record.get("status") == str(bx.Status.INTERRUPTED):
             raise KeyboardInterrupt
+        if args.out is not None:
+            write_table(args.out, answer.sheet())
+            messages.say(f"saved the decisions as {args.out}.")
         if args.plot is not None:
             from brojax.cli import pictures
 
@@ -83,33 +74,30 @@ def _notices(problem: Problem, level: float) -> list[str]:
     return problem.check(level) if isinstance(problem, BuiltIn) and problem.record.reading else []
 
 
-def _risk(args: argparse.Namespace) -> tuple[bx.Risk, dict[str, str]]:
-    kind, parameters = args.risk
-    return _RISKS[kind](*parameters), {"risk": ":".join([kind, *map(str, parameters)])}
-
-
-def _solve(problem: Problem, _: Source, args: argparse.Namespace) -> _Answer:
-    (risk, named), terms = _risk(args), Terms(problem)
+def _solve(problem: Problem, _: Source, args: argparse.Namespace) -> Answer:
+    (risk, named), terms = chosen_risk(args), Terms(problem)
     problem = solving.posed(problem, risk)
     found = solving.solve(problem, risk, args.seed, args.budget, overlap=args.problem in PROBLEMS)
     drawn = "solution", found, terms, problem, args.seed
-    return _Answer(report.solution(found, terms), named | as_json.solution(found, terms), drawn)
+    sheet = functools.partial(outputs.sheet, (), [((), found, terms)])
+    record = named | as_json.solution(found, terms)
+    return Answer(report.solution(found, terms), record, drawn, sheet)
 
 
-def _compare(problem: Problem, _: Source, args: argparse.Namespace) -> _Answer:
+def _compare(problem: Problem, _: Source, args: argparse.Namespace) -> Answer:
     found, terms = solving.compare(problem, args.alphas, args.seed, args.budget), Terms(problem)
     drawn = "comparison", found, terms
-    return _Answer(report.comparison(found, terms), as_json.comparison(found, terms), drawn)
+    return Answer(report.comparison(found, terms), as_json.comparison(found, terms), drawn)
 
 
-def _worth(problem: Problem, _: Source, args: argparse.Namespace) -> _Answer:
-    (risk, named), terms = _risk(args), Terms(problem)
+def _worth(problem: Problem, _: Source, args: argparse.Namespace) -> Answer:
+    (risk, named), terms = chosen_risk(args), Terms(problem)
     found = solving.worth(solving.posed(problem, risk), risk, args.sizes, args.seed, args.budget)
     drawn = "worth", found, terms
-    return _Answer(report.worth(found, terms, risk), named | as_json.worth(found, terms), drawn)
+    return Answer(report.worth(found, terms, risk), named | as_json.worth(found, terms), drawn)
 
 
-def _backtest(problem: Problem, source: Source, args: argparse.Namespace) -> _Answer:
+def _backtest(problem: Problem, source: Source, args: argparse.Namespace) -> Answer:
     rows, terms = problem.record if isinstance(problem, BuiltIn) else source.rows, Terms(problem)
     if rows is None or problem.score is None:
         raise ValueError(
@@ -124,17 +112,18 @@ def _backtest(problem: Problem, source: Source, args: argparse.Namespace) -> _An
         )
     found = solving.backtest(source.make, rows, args)
     drawn = "backtests", {"": found}, terms
-    return _Answer(report.backtest(found, terms), as_json.backtest(found, terms), drawn)
+    return Answer(report.backtest(found, terms), as_json.backtest(found, terms), drawn)
 
 
 _COMMANDS = {"solve": _solve, "compare": _compare, "worth": _worth, "backtest": _backtest}
 
 
-def _by_group(source: Source, args: argparse.Namespace, asked: dict[str, Any]) -> _Answer:
+def _by_group(source: Source, args: argparse.Namespace, asked: dict[str, Any]) -> Answer:
     """Each group's answer or fault. Only the answers are kept, and not the problems."""
     groups = source.groups or {}
-    found: dict[str, Any] = dict(groups)
-    terms, notices = dict[str, Terms](), {name: list[str]() for name in groups}
+    found: dict[Any, Any] = dict(groups)
+    terms = dict[str, Terms]()
+    notices: dict[str, list[str]] = {name: [] for name in groups}
 
     def problems() -> Iterator[tuple[str, Problem]]:
         for name, rows in groups.items():
@@ -155,7 +144,7 @@ def _by_group(source: Source, args: argparse.Namespace, asked: dict[str, Any]) -
             return error
 
     if args.command == "solve":
-        risk, named = _risk(args)
+        risk, named = chosen_risk(args)
         answers = solving.solve_each(problems(), risk, args.seed, args.budget, source.brief)
     else:
         answers = ((name, answer(name, problem)) for name, problem in problems())
@@ -176,7 +165,7 @@ def _by_group(source: Source, args: argparse.Namespace, asked: dict[str, Any]) -
             record = named | as_json.solution(own, terms[name])
         else:
             record = own.record
-            lines += [f"{args.by} {name}: {own.lines[0]}", *own.lines[1:], ""]
+            lines += [f"{source.by} {name}: {own.lines[0]}", *own.lines[1:], ""]
         reading = {"reading": getattr(groups[name], "reading", "")}
         records[name] = asked | reading | record | {"warnings": notices[name]}
     sound, shared = (
@@ -185,11 +174,13 @@ def _by_group(source: Source, args: argparse.Namespace, asked: dict[str, Any]) -
     )
     drawn: tuple[Any, ...] = "groups", sound, shared
     if args.command == "solve":
-        lines = report.groups(found, args.by, terms, {name: len(groups[name]) for name in sound})
+        lines = report.groups(found, source.by, terms, {name: len(groups[name]) for name in sound})
     elif args.command == "backtest":
         tests = {name: own.drawn[1][""] for name, own in sound.items()}
-        lines, drawn = report.backtests(tests, args.by, shared), ("backtests", tests, shared)
-    return _Answer(lines, {"by": args.by, "groups": records}, drawn)
+        lines, drawn = report.backtests(tests, source.by, shared), ("backtests", tests, shared)
+    rows = [(name.labels, found[name], terms.get(name)) for name in groups]
+    sheet = functools.partial(outputs.sheet, source.titles, rows)
+    return Answer(lines, {"by": source.by, "groups": records}, drawn, sheet)
 
 
 def _warn_of_groups(faults: dict[str, ValueError], notices: dict[str, list[str]]) -> None:

@@ -6,7 +6,6 @@ import functools
 import importlib
 import importlib.util
 import inspect
-import os
 import pkgutil
 import sys
 import types
@@ -21,8 +20,6 @@ from brojax.problems.pilot import FEW
 from brojax.records.record import Record
 from brojax.text import counted
 
-_PICTURES = ".png", ".svg", ".pdf"
-
 
 class Source(NamedTuple):
     """What a command works on.
@@ -32,14 +29,17 @@ class Source(NamedTuple):
         groups: In place of rows, those of each group, or its fault.
         options: The value of each of the problem's options, defaults included.
         brief: Whether the groups are to be solved together.
+        by, titles: What tells the groups apart: as it was given, and a title for each label.
     """
 
     make: Callable[[Any], Problem]
     options: dict[str, Any]
     rows: Any = None
-    groups: dict[str, Any] | None = None
+    groups: dict[Any, Any] | None = None
     reading: str = ""
     brief: bool = False
+    by: str = ""
+    titles: tuple[str, ...] = ()
 
 
 def load(args: argparse.Namespace, table: Any) -> Source:
@@ -52,20 +52,27 @@ def load(args: argparse.Namespace, table: Any) -> Source:
         options = {name: parameters[name].default for name in parameters if name in entry.flags}
         options |= args.options
         settings = {name: options[name] for name in entry.options}
+        if _names_column(args):  # The rows then bring their own cost and price.
+            settings = {}
         source = Source(lambda rows: build(*[rows] * (rows is not None), **settings), options)
         if entry.example and args.data is None:
             messages.say(f"no --data given, so using the built-in example: {entry.example}.")
     return source if table is None else _with_rows(source, table, args)
 
 
+def _names_column(args: argparse.Namespace) -> bool:
+    return isinstance(args.cost, str) or isinstance(args.price, str)
+
+
 def _with_rows(source: Source, table: Any, args: argparse.Namespace) -> Source:
     from brojax.records import groups  # Only now, since it loads Arrow.
 
     by, weekly = ([], False) if args.by is None else groups.positions(table, args.by)
-    read = _reader(table, by, args)
+    read = _reader(table, by, args, source.options)
+    items = getattr(read, "items", [])
 
-    def latest(part: Any) -> Any:
-        rows = read(part)
+    def latest(part: Any, *item: int) -> Any:
+        rows = read(part, *item)
         if args.last is None or args.last >= len(rows):
             return rows
         if not isinstance(rows, Record):
@@ -76,20 +83,28 @@ def _with_rows(source: Source, table: Any, args: argparse.Namespace) -> Source:
     def described(rows: Any) -> str:
         return rows.reading if isinstance(rows, Record) else counted(len(rows), "row")
 
-    if args.by is None:
+    if args.by is None and not items:
         rows = latest(table)
         return source._replace(rows=rows, reading=described(rows))
-    found = groups.split(table, by, weekly, latest)
+    found = groups.split(table, by, weekly, latest, items)
+    if args.plot is not None and args.command in ("compare", "worth"):
+        raise ValueError("For several items, only solve and backtest draw. Leave out --plot.")
     brief = args.command == "solve" and len(found) > FEW
     sound = {name: own for name, own in found.items() if not isinstance(own, ValueError)}
     if args.problem in PROBLEMS:
         found |= {n: dataclasses.replace(own, part=True, brief=brief) for n, own in sound.items()}
-    reading = f"{counted(len(found), 'group')} by {args.by}, from {counted(len(table), 'row')}"
+    named = ",".join([args.by] * bool(args.by) + ["item"] * bool(items))
+    titles = [table._titles[i] for i in by] + ["item"] * bool(items) + ["weekday"] * weekly
+    reading = f"{counted(len(found), 'group')} by {named}, from {counted(len(table), 'row')}"
     reading += "".join(f". For {name}: {described(sound[name])}" for name in list(sound)[:1])
-    return source._replace(groups=found, reading=reading, brief=brief)
+    return source._replace(
+        groups=found, reading=reading, brief=brief, by=named, titles=tuple(titles)
+    )
 
 
-def _reader(table: Any, by: list[int], args: argparse.Namespace) -> Callable[[Any], Any]:
+def _reader(
+    table: Any, by: list[int], args: argparse.Namespace, options: dict[str, Any]
+) -> Callable[..., Any]:
     """What makes rows of the table or of a group, once it is known not to mix groups."""
     from brojax.records.demand import DemandReader
     from brojax.records.mixtures import check_mixture
@@ -98,25 +113,11 @@ def _reader(table: Any, by: list[int], args: argparse.Namespace) -> Callable[[An
     reader: Any = pkgutil.resolve_name(entry.reader) if entry else lambda part: part
     flags = {name: v for name, v in args.options.items() if entry and name in entry.reading}
     if reader is DemandReader:  # It settles some things for the whole file.
-        return DemandReader(table, by, pool=bool(args.pool), **flags)
+        prices = (options["cost"], options["price"]) if _names_column(args) else None
+        return DemandReader(table, by, pool=bool(args.pool), prices=prices, **flags)
     if not (args.pool or args.problem == "portfolio"):
         check_mixture(table, by, ())
     return functools.partial(reader, **flags)
-
-
-def check_picture(path: Path) -> None:
-    """Raise now if the picture could not be saved after the long work."""
-    if path.suffix.lower() not in _PICTURES:
-        raise ValueError(f"--plot {path}: the name must end in one of {', '.join(_PICTURES)}.")
-    existed = os.path.lexists(path)
-    try:
-        path.open("ab").close()
-    except OSError as error:
-        raise ValueError(f"--plot {path} cannot be written: {error.strerror}.") from None
-    if not existed:
-        path.unlink()
-    if importlib.util.find_spec("matplotlib") is None:
-        raise ValueError("--plot needs Matplotlib. Install brojax with its extra 'plot'.")
 
 
 def _own(reference: str) -> Callable[[Any], Problem]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure  # Unlike pyplot, this needs no display.
 
 import brojax as bx
@@ -12,7 +13,7 @@ from brojax import plots
 from brojax.cli.solving import Solution, Worth
 from brojax.cli.wording import Terms
 from brojax.plots import AS_TEXT
-from brojax.problems import Backtest, Problem
+from brojax.problems import Backtest, Orders, Problem
 from brojax.text import printable
 from brojax.trees import coordinates
 
@@ -21,7 +22,7 @@ _MOST = 24  # Rows of a picture.
 
 def solution(found: Solution, terms: Terms, problem: Problem, seed: int) -> Figure:
     """Left, the risk around a scalar decision, or else both decisions. Right, their spread."""
-    _, risk, best, plug_in = found
+    _, risk, best, plug_in, *_ = found
     key, posterior = jax.random.key(seed), found.posterior
     figure = _figure(11.5, 4.6, terms.advice(best.result.x))
     left, right = figure.subplots(1, 2)
@@ -55,7 +56,7 @@ def groups(found: dict[str, Solution], terms: Terms) -> Figure:
     """Each group's decision beside its plug-in, in the coordinate where they differ most."""
     pairs = {
         printable(name): [coordinates(terms.named(own.result.x)) for own in (best, plug_in or best)]
-        for name, (*_, best, plug_in) in found.items()
+        for name, (_, _, best, plug_in, *_) in found.items()
     }
     first = next(iter(pairs.values()))[0]
     label = max(first, key=lambda n: sum(abs(a[n] - b[n]) for a, b in pairs.values()))
@@ -66,6 +67,11 @@ def groups(found: dict[str, Solution], terms: Terms) -> Figure:
         figure.subplots(), [{n: own[i][label] for n, own in pairs.items()} for i in (0, 1)], label
     )
     return figure
+
+
+def orders(found: Orders) -> Figure:
+    """Recent sales, and the coming days' orders."""
+    return found.plot(Figure())
 
 
 def comparison(found: bx.Comparison, terms: Terms) -> Figure:
@@ -101,6 +107,9 @@ def backtests(found: dict[str, Backtest], terms: Terms) -> Figure:
         8.5, 4.6 + 0.25 * min(len(others), _MOST), title if others else terms.verdict(first)
     )
     ax, names = figure.subplots(), list(found)[:_MOST]
+    times = np.r_[first.window, first.firsts + first.horizon]
+    if first.dates is not None:
+        times = np.append(first.dates[0, 0], first.dates[:, 1] + 1)
     for row, label in enumerate(first.labels[1:], 1):
         if others:
             changes = [found[name].change for name in names]
@@ -111,7 +120,7 @@ def backtests(found: dict[str, Backtest], terms: Terms) -> Figure:
             ax.errorbar(-value, places, xerr=np.nan_to_num(high - value), fmt="o", label=label)
         else:
             lead = np.cumsum(first.realised[0] - first.realised[row]) * first.horizon * terms.scale
-            ax.plot(np.r_[first.window, first.firsts + first.horizon], np.r_[0, lead], label=label)
+            ax.plot(times, np.r_[0, lead], label=label)
     (ax.axvline if others else ax.axhline)(0, color="0.4", linestyle="--", label="plug-in")
     gained = f"{terms.noun} {'saved' if terms.sign > 0 else 'gained'}" + " (%)" * bool(terms.mark)
     if others:
@@ -119,7 +128,10 @@ def backtests(found: dict[str, Backtest], terms: Terms) -> Figure:
         ax.set_xlabel(f"{gained}{terms.period} over the plug-in, with its 95% interval", **AS_TEXT)
         ax.invert_yaxis()
     else:
-        ax.set_xlabel(printable(terms.unit), **AS_TEXT)
+        if first.dates is None:
+            ax.set_xlabel(printable(terms.unit), **AS_TEXT)
+        else:
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
         ax.set_ylabel(f"{gained} over the plug-in so far", **AS_TEXT)
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return figure

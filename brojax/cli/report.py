@@ -4,7 +4,7 @@ import textwrap
 from typing import Any
 
 import brojax as bx
-from brojax.cli.solving import Decision, Solution, Worth
+from brojax.cli.solving import ON_AVERAGE, Decision, Solution, Worth
 from brojax.cli.wording import Terms
 from brojax.problems import Backtest
 from brojax.text import counted, figure, printable, table, with_error
@@ -17,13 +17,15 @@ _ROUNDING = 1e-12  # An interval this narrow around an exact zero comes from ari
 def solution(found: Solution, terms: Terms) -> list[str]:
     """The decision and its risk, with the plug-in's beside them."""
     (result, estimate), risk = found.best, found.risk
-    decisions = {"recommended": found.best, "plug-in": found.plug_in}
     names = ["", *coordinates(terms.named(result.x)), terms.heading(risk), "95% interval"]
-    columns = [[title, *_cells(own, terms, risk)] for title, own in decisions.items() if own]
+    columns = [[title, *_cells(own, terms, risk)] for title, own in found.decisions().items()]
     lines = [
         terms.advice(result.x),
-        *_wrapped(terms.sentence(risk, estimate.value) if estimate else ""),
-        *_wrapped(terms.face_value(found.plug_in.result.x, result.x) if found.plug_in else ""),
+        *wrapped(terms.sentence(risk, estimate.value) if estimate else ""),
+        *wrapped(
+            terms.on_average(found.mean.result.x, result.x, found.means) if found.mean else ""
+        ),
+        *wrapped(terms.face_value(found.plug_in.result.x, result.x) if found.plug_in else ""),
     ]
     lines += ["", *table(list(zip(names, *columns, strict=False))), ""]
     if result.rival is not None:
@@ -45,17 +47,21 @@ def groups(
     """A line for each group's solution, or for its fault."""
     named, first = next((name, own) for name, own in found.items() if isinstance(own, Solution))
     shared, rows = terms[named], []
+    titles = [ON_AVERAGE] * bool(first.mean) + ["plug-in"]
     for name, own in found.items():
         if isinstance(own, Solution) and own.best.estimate:
-            plug_in = shared.brief(own.plug_in.result.x) if own.plug_in else ""
+            others = (own.decisions().get(title) for title in titles)
+            briefs = [shared.brief(other.result.x) if other else "" for other in others]
             amount = shared.amount(own.best.estimate.value, own.risk)
-            cells = terms[name].advice(own.best.result.x), amount, plug_in, f"{sizes[name]:,}"
+            cells = terms[name].advice(own.best.result.x), amount, *briefs, f"{sizes[name]:,}"
             rows.append((printable(name), *cells))
         else:
-            rows.append((printable(name), "No decision: see the warning.", "", "", ""))
-    head = printable(by), "decision", shared.heading(first.risk), "plug-in", shared.unit
+            rows.append(
+                (printable(name), "No decision: see the warning.", *[""] * (len(titles) + 2))
+            )
+    head = printable(by), "decision", shared.heading(first.risk), *titles, shared.unit
     key = shared.example(named, first.risk, first.best.estimate and first.best.estimate.value)
-    return [*table([head, *rows]), "", *_wrapped(f"{key} {_PLUG_IN}")]
+    return [*table([head, *rows]), "", *wrapped(f"{key} {_PLUG_IN}")]
 
 
 def comparison(found: bx.Comparison, terms: Terms) -> list[str]:
@@ -69,12 +75,12 @@ def comparison(found: bx.Comparison, terms: Terms) -> list[str]:
         columns.append(cells)
         notes += [f"{label}: {result.status.message}"] * (result.status == bx.Status.OUT_OF_BUDGET)
     names += [terms.heading(bx.Mean()), "  change", terms.heading(found.tail_risk), "  change"]
-    notes += _wrapped(
+    notes += wrapped(
         f"{terms.example(found.labels[-1], found.tail_risk, found.tail[-1].value)} {_PLUG_IN} "
         f"Changes are from the column before, and ± on a {terms.noun} is a 95% interval."
     )
     return [
-        *_wrapped(terms.trade(found)),
+        *wrapped(terms.trade(found)),
         "",
         *table([*zip(names, *columns, strict=True)]),
         "",
@@ -112,7 +118,7 @@ def worth(found: Worth, terms: Terms, risk: bx.Risk) -> list[str]:
             " One input can save more than all of them, since the figure then still guards "
             "against the others."
         )
-    return [*lines, "", *_wrapped(note)]
+    return [*lines, "", *wrapped(note)]
 
 
 def backtest(found: Backtest, terms: Terms) -> list[str]:
@@ -152,7 +158,7 @@ def backtests(found: dict[str, Backtest], by: str, terms: Terms) -> list[str]:
 
 
 def _backtest_key(found: Backtest, terms: Terms) -> list[str]:
-    return _wrapped(
+    return wrapped(
         f"In each of {counted(len(found.firsts), 'window')}, the decision came from "
         f"{found.window:,} {terms.unit} alone, and was scored on the next {found.horizon:,}. "
         f"{_PLUG_IN} Mean allows for doubt about the data, CVaR guards the {terms.noun} against "
@@ -186,5 +192,6 @@ def _with_reach(estimate: bx.Estimate | None, terms: Terms) -> str:
     return shown if exact else f"{shown} ± {terms.size(reach, reach)}"
 
 
-def _wrapped(text: str) -> list[str]:
+def wrapped(text: str) -> list[str]:
+    """A paragraph's lines."""
     return textwrap.wrap(text, 100, break_on_hyphens=False)

@@ -18,11 +18,13 @@ from brojax.analysis.scoring import score
 from brojax.cli import messages
 from brojax.cli.zeros import cleared
 from brojax.problems import Problem
-from brojax.problems.batch import Batch
 from brojax.problems.builtin import BuiltIn
 from brojax.problems.pilot import together
+from brojax.solve.batch import Batch
 
 T = TypeVar("T")
+ON_AVERAGE = "best on average"
+_ONE_DRAW = 2**18  # Runs for a convex cost under one θ. It needs a tenth, and no other starts.
 
 
 class Decision(NamedTuple):
@@ -33,12 +35,24 @@ class Decision(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """What `brojax solve` found. A group's does not keep its posterior."""
+    """What `brojax solve` found. A group's does not keep its posterior.
+
+    Attributes:
+        mean: The decision of least expected cost, if the problem shows it beside a cautious one.
+        means: Then, the expected costs of `best` and of `mean`.
+    """
 
     posterior: bx.Posterior | None
     risk: bx.Risk
     best: Decision
     plug_in: Decision | None
+    mean: Decision | None = None
+    means: Sequence[bx.Estimate] = ()
+
+    def decisions(self) -> dict[str, Decision]:
+        """Under their titles."""
+        every = {"recommended": self.best, ON_AVERAGE: self.mean, "plug-in": self.plug_in}
+        return {title: own for title, own in every.items() if own}
 
 
 class Worth(NamedTuple):
@@ -66,7 +80,9 @@ def solve(
     infer_key, solve_key, score_key = jax.random.split(jax.random.key(seed), 3)
     later = _in_background if overlap else lambda work: work
 
-    def minimize(source: bx.Posterior, risk: bx.Risk, progress: bool | None) -> bx.Result:
+    def minimize(
+        source: bx.Posterior, risk: bx.Risk, progress: bool | None, budget: int | None = budget
+    ) -> bx.Result:
         settings = problem.simulate, problem.start, source, risk, problem.constraint
         result = bx.minimize(solve_key, *settings, budget=budget, progress=progress)
         if result.status == bx.Status.DIVERGING:
@@ -94,7 +110,22 @@ def solve(
             rival = plug_in()  # Waiting first lets both scores use one compilation.
         except ValueError as error:
             warnings.warn(f"There is no plug-in decision. {error}", stacklevel=1)
-    return Solution(posterior, risk, scored(result), rival)
+    found = Solution(posterior, risk, scored(result), rival)
+    if result.status == bx.Status.INTERRUPTED or not _shows_mean(problem, risk):
+        return found
+    # The cost is linear in θ, so its mean is the cost under θ's mean: the plug-in's program serves.
+    centre = posterior.mean()
+    with _stoppable():
+        mean = minimize(centre, bx.Mean(), False, budget or _ONE_DRAW)
+    means = [
+        bx.evaluate(score_key, problem.simulate, own.x, centre, bx.Mean(), budget=budget)
+        for own in (result, mean)
+    ]
+    return found._replace(mean=scored(mean), means=means)
+
+
+def _shows_mean(problem: Problem, risk: bx.Risk) -> bool:
+    return isinstance(problem, BuiltIn) and problem.shows_mean and not isinstance(risk, bx.Mean)
 
 
 def solve_each(
@@ -106,8 +137,9 @@ def solve_each(
         together(jax.random.key(seed), each, budget) if brief else ((dict([n]), None) for n in each)
     ):
         found: Sequence[Solution | None] = [None] * len(members)
+        with_mean = _shows_mean(next(iter(members.values())), risk)
         with contextlib.suppress(ValueError):  # A full solve will say whose fault it is.
-            found = found if batch is None else _solve_batch(batch, risk)
+            found = found if batch is None else _solve_batch(batch, risk, with_mean)
         for (name, problem), own in zip(members.items(), found, strict=True):
             try:
                 with _stoppable():
@@ -117,25 +149,34 @@ def solve_each(
                 yield name, error
 
 
-def _solve_batch(batch: Batch, risk: bx.Risk) -> list[Solution | None]:
+def _solve_batch(batch: Batch, risk: bx.Risk, with_mean: bool) -> list[Solution | None]:
     """None stands for a user's problem whose search did not end."""
+
+    def estimates(own: bx.Risk, x: np.ndarray) -> list[bx.Estimate]:
+        pairs = zip(*batch.estimate(own, x), strict=True)
+        return [bx.Estimate(value, value - reach, value + reach, 0) for value, reach in pairs]
 
     def decisions(x: np.ndarray, own: bx.Risk | None) -> Iterator[Decision]:
         spent, settled, error = batch.spent, batch.settled, batch.error(own, x)
-        for n, (value, reach) in enumerate(zip(*batch.estimate(risk, x), strict=True)):
+        for n, estimate in enumerate(estimates(risk, x)):
             point, scatter, zero = map(batch.decision, (x[n], error[n], 0 * x[n]))
             status = bx.Status.CONVERGED if settled[n] else bx.Status.OUT_OF_BUDGET
             result = bx.Result(point, scatter, zero, np.inf, status, spent, 0, None, False)
-            yield Decision(result, bx.Estimate(value, value - reach, value + reach, 0))
+            yield Decision(result, estimate)
 
     fitted = batch.plug_in()
     plug_ins = list(decisions(fitted, None))
-    pairs = zip(decisions(batch.minimize(risk, fitted), risk), plug_ins, strict=True)
+    best = batch.minimize(risk, fitted)
+    columns: list[Iterable[Any]] = [list(decisions(best, risk)), plug_ins]
+    if with_mean:
+        mean = batch.minimize(bx.Mean(), fitted)
+        columns.append(list(decisions(mean, bx.Mean())))
+        columns.append(zip(*(estimates(bx.Mean(), x) for x in (best, mean)), strict=True))
     return [
-        Solution(None, risk, *pair)
-        if batch.known or all(own.result.status == bx.Status.CONVERGED for own in pair)
+        Solution(None, risk, *row)
+        if batch.known or all(own.result.status == bx.Status.CONVERGED for own in row[:2])
         else None
-        for pair in pairs
+        for row in zip(*columns, strict=True)
     ]
 
 

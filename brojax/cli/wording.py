@@ -1,6 +1,7 @@
 """Decisions and risks in a problem's own terms."""
 
 from collections import OrderedDict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -104,6 +105,16 @@ class Terms:
         if (advice := self.advice(x)) == self.advice(recommended):
             return f"{opening} the same."
         return f"{opening}: {advice[0].lower()}{advice[1:]}"
+
+    def on_average(self, x: Any, recommended: Any, means: Sequence[bx.Estimate]) -> str:
+        """The decision that is best on average. `means` are the recommended one's and its own."""
+        if (advice := self.advice(x)) == self.advice(recommended):
+            return f"That also has the greatest expected {self.noun}."
+        ours, best = (self.amount(own.value) for own in means)
+        return (
+            f"For the greatest expected {self.noun} ({best}{self.period}, against {ours}): "
+            f"{advice[0].lower()}{advice[1:]}"
+        )
 
     def verdict(self, backtest: Any) -> str:
         """Which way of deciding did best, and whether that could be chance."""

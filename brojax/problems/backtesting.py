@@ -17,6 +17,7 @@ from brojax.problems.builtin import BuiltIn
 from brojax.problems.chronology import oldest_first
 from brojax.problems.pilot import in_full, together
 from brojax.problems.problem import Problem
+from brojax.records.record import Record
 from brojax.solve.driver import progress_bar
 from brojax.text import counted, figure, table
 
@@ -34,6 +35,7 @@ class Backtest:
         x: For each way, its decision in each window.
         realised: For each way and window, the mean cost of a scored row.
         promised: Likewise, the risk that was reported. For regret it is the CVaR of the cost.
+        dates: For each window, its first and last scored days, if the rows have dates.
     """
 
     labels: tuple[str, ...]
@@ -43,6 +45,7 @@ class Backtest:
     x: tuple[list[Any], ...]
     realised: np.ndarray
     promised: np.ndarray
+    dates: np.ndarray | None = None
 
     @property
     def cost(self) -> np.ndarray:
@@ -169,6 +172,9 @@ def backtest(
             f"{counted(len(faults), 'window')} gave no decision. {faults[0]}", stacklevel=2
         )
     x, realised, promised = zip(*(found[first] for first in sorted(found)), strict=True)
+    days = None
+    if isinstance(rows, Record) and rows.days is not None:
+        days = np.floor(rows.days).astype(int).astype("M8[D]")
     return Backtest(
         ("plug-in", *map(str, risks)),
         window,
@@ -177,6 +183,7 @@ def backtest(
         tuple(map(list, zip(*x, strict=True))),
         np.array(realised).T,
         np.array(promised, float).T,
+        None if days is None else days[np.array(sorted(found))[:, None] + [0, horizon - 1]],
     )
 
 

@@ -8,9 +8,9 @@ from typing import Any
 from brojax.problems.problem import Problem
 from brojax.records.patterns import LEVEL
 from brojax.records.record import Record
+from brojax.solve.batch import POOL
 
 DRAWS = 50_000
-FEW_DRAWS = 2048
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -22,6 +22,8 @@ class BuiltIn(Problem):
         runs: How many runs give one θ's expected cost well enough to rank it.
         smooth: Whether a small fixed sample has a gradient to follow.
         gain: The word for profit.
+        shows_mean: Whether the command also shows the decision of least expected cost. The cost
+            must then be linear in θ.
     """
 
     record: Record
@@ -29,11 +31,12 @@ class BuiltIn(Problem):
     runs: int = 1
     smooth: bool = True
     gain: str = "profit"
+    shows_mean: bool = False
 
 
 def draws_for(record: Record) -> int:
     """The number of posterior draws."""
-    return FEW_DRAWS if record.brief else DRAWS
+    return POOL if record.brief else DRAWS
 
 
 def later_errors(learned: Any, left: Any, further: int, seen: int) -> Any:

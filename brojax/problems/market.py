@@ -16,9 +16,10 @@ import numpyro.distributions as dist
 
 import brojax as bx
 from brojax.problems import Problem
-from brojax.problems.builtin import FEW_DRAWS, BuiltIn, from_source
+from brojax.problems.builtin import BuiltIn, from_source
 from brojax.records import patterns
 from brojax.records.record import Record
+from brojax.solve.batch import POOL
 from brojax.text import figure
 
 if TYPE_CHECKING:
@@ -70,7 +71,7 @@ class _Market(BuiltIn):
         if self.model is not model or self.nuts_options or isinstance(key, jax.core.Tracer):
             return super().infer(key)
         rng, draws = np.random.default_rng(np.asarray(jax.random.key_data(key))), {}
-        count = FEW_DRAWS if self.record.brief else _DRAWS
+        count = POOL if self.record.brief else _DRAWS
         for side in _SIDES:
             grid = np.linspace(*SENSITIVITIES, _GRID)
             for _ in range(2):  # Close in on where the density is, however many rows there are.

@@ -18,6 +18,7 @@ from brojax.problems.demand import learn
 from brojax.problems.histogram import Histogram
 from brojax.records import patterns
 from brojax.records.demand import demand_record, read_demand
+from brojax.records.prices import Amount, check_prices
 from brojax.records.record import Record
 from brojax.tables import Table
 from brojax.text import figure
@@ -53,21 +54,28 @@ def one_day(
 def problem(
     table: Table | Record | None = None,
     column: str | None = None,
-    cost: float = 5.0,
-    price: float = 9.0,
+    cost: Amount = 5.0,
+    price: Amount = 9.0,
     **reading: Any,
 ) -> Problem:
-    """From daily demand or a log of sales, for units bought at `cost` and sold at `price`."""
-    if not 0 < cost < price:
-        raise ValueError(
-            f"The cost ({cost:g}) must be above zero and below the price ({price:g}). Otherwise "
-            "the best order is without limit, or nothing."
-        )
+    """From daily demand or a log of sales, for units bought at `cost` and sold at `price`.
 
-    def quantile(sold: np.ndarray) -> float:
-        return float(np.sort(sold)[int(np.ceil(len(sold) * (1 - cost / price) - 1e-9)) - 1])
+    Either may be the name of a column of the table, whose latest figure then counts.
+    """
+    given: tuple[Any, Any] = cost, price
+    in_table = any(isinstance(own, str) for own in given)
+    if not in_table:
+        check_prices(*given)
+    elif table is None:
+        raise ValueError("cost and price can name columns only of a table. Give one, or numbers.")
 
     def make(record: Record) -> BuiltIn:
+        cost, price = given if record.prices is None else record.prices[-1].tolist()
+        check_prices(cost, price)
+
+        def quantile(sold: np.ndarray) -> float:
+            return float(np.sort(sold)[int(np.ceil(len(sold) * (1 - cost / price) - 1e-9)) - 1])
+
         (demand, known), sold = learn(record), record.values[:, 0]
         return BuiltIn(
             jax.tree_util.Partial(simulate, demand, cost, price),  # New data compile nothing.
@@ -76,8 +84,11 @@ def problem(
             labels=["order"],
             outcome=jax.tree_util.Partial(one_day, demand, cost, price),
             score=lambda order, days: cost * order - price * np.minimum(order, days.values[:, 0]),
-            check=functools.partial(patterns.in_demand, record, "the best order", quantile),
+            check=functools.partial(
+                patterns.in_demand, record, "the best order", quantile, ahead=True
+            ),
             profit=True,
+            shows_mean=True,
             advice=lambda order: f"Order {figure(float(order))} a {record.period}.",
             **known,
         )
@@ -85,6 +96,8 @@ def problem(
     return from_source(
         table,
         demand_record(_EXAMPLE),
-        functools.partial(read_demand, column=column, **reading),
+        functools.partial(
+            read_demand, column=column, prices=given if in_table else None, **reading
+        ),
         make,
     )

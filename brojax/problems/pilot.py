@@ -12,14 +12,14 @@ import numpy as np
 import brojax as bx
 from brojax import trees
 from brojax.models import Model
-from brojax.problems.batch import Batch, Manner, batches
+from brojax.problems.batch import batch_of, batches
 from brojax.problems.builtin import BuiltIn
 from brojax.problems.problem import Problem
 from brojax.records.patterns import MATERIAL
 from brojax.simulation.estimators import Differences, Pathwise, as_estimator
+from brojax.solve.batch import NOISY_RUNS, Batch, Manner
 
 FEW = 8  # So many problems each get a full solve, which is still quick.
-_RUNS = 64  # For each scenario of a simulator whose noise is unknown.
 
 
 def together(
@@ -33,7 +33,7 @@ def together(
                 manner: Manner | None = Manner(first.runs, first.smooth, budget)
             else:
                 manner = _trial(key, first, budget) if len(problems) > FEW else None
-            batch = manner and Batch(key, problems, manner)
+            batch = manner and batch_of(key, problems, manner)
         except ValueError:  # A full solve will say whose fault it is.
             batch = None
         yield members, batch
@@ -86,8 +86,8 @@ def _trial(key: chex.PRNGKey, problem: Problem, budget: int | None) -> Manner | 
     if full.status not in (bx.Status.CONVERGED, bx.Status.OUT_OF_BUDGET):
         return None
     smooth = type(estimator) is Pathwise and not full.switched
-    manner = Manner(_RUNS, smooth, budget, known=False)
-    batch = Batch(key, [problem], manner)
+    manner = Manner(NOISY_RUNS, smooth, budget, known=False)
+    batch = batch_of(key, [problem], manner)
     found = batch.decision(batch.minimize(tail, batch.plug_in())[0])
     excess = bx.evaluate(key, estimator, found, posterior, tail, baseline=full.x)
     risk, mean = (

@@ -36,7 +36,7 @@ class Calendar:
         self.shut: list[int] = []
         self.usual = traded if self.policy == "closed" else self.every
         if self.policy is None:
-            self._refuse_long_break()
+            refuse_long_break(traded)
             self.shut = self._shut()
             self.usual = np.union1d(self.every[~np.isin(weekday(self.every), self.shut)], traded)
             self._notice_break()
@@ -99,16 +99,17 @@ class Calendar:
             )
         return np.flatnonzero(never | closed).tolist()
 
-    def _refuse_long_break(self) -> None:
-        """A mistyped year would otherwise add years of zeros."""
-        steps = np.diff(self.open, prepend=self.open[0])
-        if steps.max() > max(_MONTH, steps.sum() / 2):
-            ends = self.open[steps.argmax() - 1 :][:2].astype(int).astype("M8[D]")
-            raise DataError(
-                f"There are no rows between {ends[0]} and {ends[1]}, which is most of the file's "
-                "span. Correct the date, or give --missing-days closed to leave out days without "
-                "rows, or --missing-days zero to count them."
-            )
+
+def refuse_long_break(traded: np.ndarray) -> None:
+    """A mistyped year would otherwise add years of zeros."""
+    steps = np.diff(traded, prepend=traded[0])
+    if steps.max() > max(_MONTH, steps.sum() / 2):
+        ends = traded[steps.argmax() - 1 :][:2].astype(int).astype("M8[D]")
+        raise DataError(
+            f"There are no rows between {ends[0]} and {ends[1]}, which is most of the file's "
+            "span. Correct the date, or give --missing-days closed to leave out days without "
+            "rows, or --missing-days zero to count them."
+        )
 
 
 def period_of(readings: Iterable[np.ndarray]) -> str:

@@ -45,8 +45,8 @@ _ROLES = {  # The first pattern that fits a name's words decides.
     "sum": r"(.* )?(amount|total|subtotal|value|sum|gross|net)( .*)?",  # Of money, or of goods.
 }
 _REPEATS = 0.7  # The most different texts a row. A long list has some names twice, or in two sizes.
-_ANSWERS = dict.fromkeys(["1", "yes", "y", "true", "x", "ja", "oui", "si", "sí"], True)
-_ANSWERS |= dict.fromkeys(["0", "no", "n", "false", "", "nein", "non"], False)
+ANSWERS = dict.fromkeys(["1", "yes", "y", "true", "x", "ja", "oui", "si", "sí"], True)
+ANSWERS |= dict.fromkeys(["0", "no", "n", "false", "", "nein", "non"], False)
 
 
 def words(title: str) -> str:
@@ -81,7 +81,7 @@ def rough(table: Table, position: int) -> np.ndarray:
 def answers(table: Table, position: int) -> np.ndarray | None:
     """A column of yes and no as flags, or None if it holds anything else."""
     codes, texts = table._labels(position)
-    found = [_ANSWERS.get(fold(text)) for text in texts]
+    found = [ANSWERS.get(fold(text)) for text in texts]
     used = np.array([answer is None for answer in found])[codes].any()
     return None if used else np.array(found, bool)[codes]
 

@@ -1,5 +1,6 @@
 """Demand for each day, from a table of days or from a log of sales."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -8,8 +9,15 @@ import numpy as np
 
 from brojax.records import columns, groups, periods, quantity
 from brojax.records import stock as stocks
-from brojax.records.calendar import POLICIES, Calendar, notice_midnight, period_of
+from brojax.records.calendar import (
+    POLICIES,
+    Calendar,
+    notice_midnight,
+    period_of,
+    refuse_long_break,
+)
 from brojax.records.mixtures import check_mixture
+from brojax.records.prices import Amount, Prices
 from brojax.records.record import Record
 from brojax.records.seasons import Seasons
 from brojax.tables import DataError, Table
@@ -27,18 +35,31 @@ def demand_record(sold: np.ndarray) -> Record:
 
 def read_demand(table: Table, **flags: Any) -> Record:
     """A whole table's days. The flags are those of `DemandReader`."""
-    return DemandReader(table, **flags)(table)
+    reader = DemandReader(table, **flags)
+    if reader.items:
+        raise ValueError("One problem takes one column of demand. Make a problem for each.")
+    return reader(table)
 
 
 class DemandReader:
-    """Settles what a file's columns and rows mean. Call it on the table, or on a group of it."""
+    """Settles what a file's columns and rows mean. Call it on the table, or on a group of it.
+
+    Args:
+        prices: The cost and price, if the file is to give either.
+        using: Columns that are known beforehand. Unless it is None, the rows after the last
+            quantity are coming days, and a log's days without a row all count as 0.
+
+    Attributes:
+        items: The columns of demand, if there are several.
+        first_day, last_day: With `using`, the earliest day, and the latest that has a quantity.
+    """
 
     def __init__(
         self,
         table: Table,
         by: Sequence[int] = (),
         *,
-        column: str | None = None,
+        column: str | Sequence[str] | None = None,
         date: str | None = None,
         stock: str | None = None,
         each_row: str | None = None,
@@ -46,6 +67,8 @@ class DemandReader:
         empty_as_zero: bool = False,
         day_starts: float | None = None,
         pool: bool = False,
+        prices: tuple[Amount, Amount] | None = None,
+        using: Sequence[int] | None = None,
     ) -> None:
         for flag, value, allowed in (
             ("each-row", each_row, _ROWS),
@@ -65,23 +88,34 @@ class DemandReader:
         if missing_days == "zero" and self.dated:
             self.period = "day"
         self.is_log, shared = self._kind(table, days, each_row)
-        taken = [*by, self.date, self.stock]
-        self.column = None if column is None else table._find(column)
+        named = [] if column is None else table._find_all(column)
+        self.column, self.items = next(iter(named), None), named * (len(named) > 1)
+        if self.items and self.stock is not None:
+            raise ValueError("--stock is one item's, so it takes only one name in --column.")
+        self.prices = Prices(table, *prices, named) if prices else None
+        known = [*(self.prices.positions if self.prices else ()), *(using or ()), *self.items]
+        taken = [*by, self.date, self.stock, *known]
         if column is None and each_row != "unit":
             countable = days is not None and not each_row
             self.column = quantity.choose(table, taken, self.is_log, countable)
         self.is_log |= self.column is None
         self.marks = quantity.statuses(table, [*taken, self.column]) if self.is_log else []
-        used, dates = (
-            [self.date, self.stock, self.column, *self.marks],
-            days if self.dated else None,
-        )
+        if using is not None:
+            days = self._dates_or_refusal(table, days)
+            self.first_day, self.last_day = np.nanmin(days), self._last_day(table, days)
+            past = ~(days > self.last_day)
+            table, days = table[past], days[past]
+            if missing_days is None:
+                refuse_long_break(np.unique(days[np.isfinite(days)]))
+                missing_days = "zero" if self.is_log else None
+        used = [self.date, self.stock, self.column, *self.marks, *known]
+        dates = days if self.dated else None
         if not each_row:
             self._check_rows(table, days, missing_days is not None, pool)
         self.pooled: list[str] = []
         if not pool:
-            known = np.nan_to_num(days) if shared and days is not None else None
-            self.pooled = check_mixture(table, by, used, known, sold=self.column, dates=dates)
+            shares = np.nan_to_num(days) if shared and days is not None else None
+            self.pooled = check_mixture(table, by, used, shares, sold=self.column, dates=dates)
         if self.is_log and self.column is not None and not (column or each_row):
             quantity.confirm(table, self.column)
         self.calendar, self.filling = None, self.is_log or missing_days in ("zero", "closed")
@@ -102,12 +136,29 @@ class DemandReader:
         if self.stock is None and self.column is not None and not self.is_log:
             stocks.notice(table, self.column)
 
-    def __call__(self, table: Table) -> Record:
+    def __call__(self, table: Table, item: int | None = None) -> Record:
+        """A group's days, for one of the `items` if there are several."""
+        record = self.sales(table, item)
+        if self.prices is None:
+            return record
+        rows, days = np.zeros(len(table)), np.zeros(len(record))  # With no dates, all are one day.
+        if record.days is not None:
+            rows, days = self.days_of(table), record.days
+        prices = self.prices.on(table, item, rows, days)
+        self.prices.check(table, rows, days[-1:], prices[-1:])
+        return dataclasses.replace(record, prices=prices)
+
+    def days_of(self, table: Table) -> np.ndarray:
+        """The day that each row counts on, or an error at a date that is not clear."""
+        return columns.settled_days(table, self.date or 0) - self._early(table)
+
+    def sales(self, table: Table, item: int | None = None) -> Record:
+        """The same record without prices."""
         sold, source = np.ones(len(table)), "rows, each a sale of one"
-        if self.column is not None:
+        if (column := self.column if item is None else item) is not None:
             least = None if self.is_log else 0
-            sold = table._values(self.column, least, blank=self.blank, remedy=_IF_EMPTY)
-            source = f"sales in column {table._titles[self.column]}"
+            sold = table._values(column, least, blank=self.blank, remedy=_IF_EMPTY)
+            source = f"sales in column {table._titles[column]}"
         stock = None if self.stock is None else stocks.levels(table, self.stock)
         if self.filling:
             days, sold, stock, notes = self._add_up(table, sold, stock)
@@ -124,6 +175,27 @@ class DemandReader:
         reading = "; ".join([f"{head}, at {figure(sold.mean())} a {self.period}", *notes])
         values = np.column_stack([sold, out])
         return Record(values, ("sold", "sold out"), days, reading, period=self.period)
+
+    def _dates_or_refusal(self, table: Table, days: np.ndarray | None) -> np.ndarray:
+        if days is None or not self.dated:
+            raise DataError(
+                f"{table._name} has no column of dates, which --ahead needs. Name one with --date, "
+                f"with dates such as 2025-05-31. Its columns are {listing(table.columns)}."
+            )
+        if self.period != "day":
+            raise DataError(
+                f"{table._name} has a row for each {self.period}, and --ahead orders for days. "
+                "Leave it out, or give --missing-days zero if none were sold between the rows."
+            )
+        return days
+
+    def _last_day(self, table: Table, days: np.ndarray) -> float:
+        filled = np.isfinite(days)
+        if self.column is not None:
+            filled &= ~np.all([table._missing(i) for i in self.items or [self.column]], 0)
+        if not filled.any():
+            raise DataError(f"{table._name} has no day with a quantity. Add the days so far.")
+        return float(days[filled].max())
 
     def _check_rows(self, table: Table, days: np.ndarray | None, spaced: bool, pool: bool) -> None:
         """Rows are taken for days only if nothing shows them to be something else."""
@@ -226,8 +298,7 @@ class DemandReader:
         self, table: Table, sold: np.ndarray, stock: np.ndarray | None
     ) -> tuple[np.ndarray | None, np.ndarray, np.ndarray | None, list[str]]:
         position = self.date or 0
-        own = table._labels(position)[0] if self.labelled else columns.settled_days(table, position)
-        own = own - self._early(table)
+        own = table._labels(position)[0] if self.labelled else self.days_of(table)
         days, notes = np.unique(own), list[str]()
         if self.calendar is not None:
             days, notes = self.calendar.days(days, functools.partial(self.seasons.select, table))

@@ -11,6 +11,19 @@ from brojax.tables import DataError, Table
 from brojax.tables.cells import fold
 
 MAX_GROUPS = 20_000
+EMPTY = "(empty)"
+
+
+class Name(str):
+    """A group's name, which keeps the labels that it is made of."""
+
+    labels: tuple[str, ...]
+
+    @classmethod
+    def of(cls, labels: Sequence[str], suffix: str = "") -> "Name":
+        name = cls(" / ".join(labels) + suffix)
+        name.labels = tuple(labels)
+        return name
 
 
 def codes(table: Table, positions: Sequence[int], first: np.ndarray | None = None) -> np.ndarray:
@@ -36,27 +49,36 @@ def positions(table: Table, by: str) -> tuple[list[int], bool]:
 
 
 def split(
-    table: Table, by: Sequence[int], weekly: bool, read: Callable[[Table], Any]
-) -> dict[str, Any]:
-    """What `read` makes of each group, or its `ValueError`, in order of first appearance."""
-    own, found = codes(table, by), dict[str, Any]()
-    if own.max() >= MAX_GROUPS:
+    table: Table,
+    by: Sequence[int],
+    weekly: bool,
+    read: Callable[..., Any],
+    items: Sequence[int] = (),
+) -> dict[Name, Any]:
+    """What `read` makes of each group, or its `ValueError`, in order of first appearance.
+
+    Args:
+        items: Columns that each make a group of their own. `read` then gets the position too.
+    """
+    own, found = codes(table, by), dict[Name, Any]()
+    if (count := (own.max() + 1) * max(len(items), 1)) > MAX_GROUPS:
         raise DataError(
-            f"--by gives {own.max() + 1:,} groups, over the limit of {MAX_GROUPS:,}. Name a column "
+            f"--by gives {count:,} groups, over the limit of {MAX_GROUPS:,}. Name a column "
             "of shops or items, or split the file."
         )
     for rows in members(own):
         part = table[rows]
         part._keys = tuple(by)
-        labels = [texts[place[0]] or "(empty)" for place, texts in map(part._labels, by)]
-        try:
-            whole = read(part)
-            parts = _by_weekday(whole) if weekly else {"": whole}
-        except ValueError as error:
-            parts = {"": error}
-        for day, each in parts.items():
-            name = " / ".join([*labels, day] if day else labels)
-            found[name + f" ({len(found) + 1})" * (name in found)] = each
+        labels = [texts[place[0]] or EMPTY for place, texts in map(part._labels, by)]
+        for item in [[position] for position in items] or [[]]:
+            try:
+                whole = read(part, *item)
+                parts = _by_weekday(whole) if weekly else {"": whole}
+            except ValueError as error:
+                parts = {"": error}
+            for day, each in parts.items():
+                every = [*labels, *(table._titles[i] for i in item), *[day] * bool(day)]
+                found[Name.of(every, f" ({len(found) + 1})" * (Name.of(every) in found))] = each
     return found
 
 

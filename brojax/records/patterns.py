@@ -72,8 +72,15 @@ def drift(
     ]
 
 
-def in_demand(record: Record, what: str, decide: Callable[..., float], level: float) -> list[str]:
-    """Stock-outs, a trend, a weekly pattern or seasons. `decide` gives `what` from days' sales."""
+def in_demand(
+    record: Record, what: str, decide: Callable[..., float], level: float, ahead: bool = False
+) -> list[str]:
+    """Stock-outs, a trend, a weekly pattern or seasons.
+
+    Args:
+        decide: Gives `what` from days' sales.
+        ahead: Whether the problem takes --ahead, which follows such patterns.
+    """
     sold, out = record.values.T
     found = drift(sold, level, "Demand", what, decide)
     days = np.arange(len(sold)) % 7 if record.days is None else weekday(record.days)
@@ -95,15 +102,20 @@ def in_demand(record: Record, what: str, decide: Callable[..., float], level: fl
             f"Demand has busy and quiet seasons: {what} ranges from {figure(min(parts))} to "
             f"{figure(max(parts))} between them. To decide from the latest, give --last N."
         ] * matters(min(parts), max(parts))
-    return found if out.any() else _pile(sold, level) + found
+    if ahead and record.period == "day":
+        dates = "" if record.days is not None else "add dates and "
+        found = [
+            f"{own} Or {dates}give --ahead 7 for daily orders that follow it." for own in found
+        ]
+    return found if out.any() else pile(sold, level) + found
 
 
-def _pile(sold: np.ndarray, level: float) -> list[str]:
+def pile(sold: np.ndarray, level: float) -> list[str]:
     """Far more days at the maximum than at the values just below it."""
     values, counts = np.unique(sold, return_counts=True)
-    top, below = counts[-1], counts[-4:-1]
-    if len(values) < 3 or top < MATERIAL * len(sold):
+    if len(values) < 3 or counts[-1] < MATERIAL * len(sold):
         return []
+    top, below = counts[-1], counts[-4:-1]
     if special.bdtrc(top - 1, top + below.sum(), 1 / (1 + len(below))) >= level:
         return []
     return [

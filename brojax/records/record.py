@@ -18,6 +18,7 @@ class Record:
         reading: How the file was read, in one line.
         unit: Of the values, in the singular, if the file shows it.
         period: What a row of demand covers.
+        prices: Each row's unit cost and price, if the file gives either.
         part: Whether it is one of many from a file, which are to share a compilation.
         brief: Whether they are so many that each has time for few posterior draws.
     """
@@ -28,6 +29,7 @@ class Record:
     reading: str = ""
     unit: str = ""
     period: str = "day"
+    prices: np.ndarray | None = None
     part: bool = False
     brief: bool = False
 
@@ -35,8 +37,10 @@ class Record:
         return len(self.values)
 
     def __getitem__(self, rows: Any) -> Self:
-        days = None if self.days is None else self.days[rows]
-        return dataclasses.replace(self, values=self.values[rows], days=days, part=True, brief=True)
+        days, prices = (None if own is None else own[rows] for own in (self.days, self.prices))
+        return dataclasses.replace(
+            self, values=self.values[rows], days=days, prices=prices, part=True, brief=True
+        )
 
 
 def weekday(days: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""From a Parquet file to the cells that the same table has in CSV."""
+"""From a Parquet file or a DataFrame to the cells that the same table has in CSV."""
 
 import ast
 import json
@@ -33,9 +33,7 @@ def is_parquet(data: bytes) -> bool:
 def read_parquet(data: bytes, name: str) -> tuple[list[str], Grid]:
     """Return the columns' names and the rows, which are numbered as if under a header line."""
     try:
-        table = _load(data, name)
-        named = _as_pandas_shows(table)
-        columns = [_column(table.field(i), table.column(i), name) for i in range(table.num_columns)]
+        return _cells(_load(data, name), name)
     except DataError:
         raise
     except (pa.ArrowException, OSError, ValueError, LookupError, TypeError, SyntaxError) as error:
@@ -43,6 +41,26 @@ def read_parquet(data: bytes, name: str) -> tuple[list[str], Grid]:
             f"{name} is a Parquet file that is damaged, cut short or encrypted. "
             "Copy or export it again, or save the table as CSV."
         ) from error
+
+
+def read_frame(frame: Any, name: str) -> tuple[list[str], Grid]:
+    """The same for a DataFrame, a dict of columns, or anything else that Arrow makes a table of."""
+    try:
+        if hasattr(type(frame), "iloc"):  # Arrow refuses a column of both text and numbers.
+            mixed = [title for title, kind in frame.dtypes.items() if kind == np.dtype(object)]
+            frame = frame.astype(dict.fromkeys(mixed, "string")).rename(columns=str)
+        table = pa.table(frame)
+    except (pa.ArrowException, ValueError, TypeError, AttributeError) as error:
+        raise DataError(
+            f"The data must be a path, a DataFrame or a dict of equally long columns. {error}"
+        ) from error
+    refuse_past_limits(table.num_rows, 0, table.num_columns, name)
+    return _cells(table, name)
+
+
+def _cells(table: Any, name: str) -> tuple[list[str], Grid]:
+    named = _as_pandas_shows(table)
+    columns = [_column(table.field(i), table.column(i), name) for i in range(table.num_columns)]
     columns = [columns[own] if isinstance(own, int) else own for _, own in named]
     grid = Grid(columns, np.arange(len(table)) + 2, np.full(len(table), len(columns)))
     if len(columns) > 1:  # In a lone column, a null is an empty cell rather than a blank row.

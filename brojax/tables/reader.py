@@ -1,6 +1,7 @@
 """The steps from a file to a table."""
 
 import os
+from typing import Any
 
 from brojax.tables.cells import visible
 from brojax.tables.decoding import decode, read_bytes
@@ -8,7 +9,7 @@ from brojax.tables.delimited import split
 from brojax.tables.layout import arrange
 from brojax.tables.messages import DataError, listing, log, quote
 from brojax.tables.moments import ORDERS
-from brojax.tables.parquet import is_parquet, read_parquet
+from brojax.tables.parquet import is_parquet, read_frame, read_parquet
 from brojax.tables.strays import refuse_summaries
 from brojax.tables.table import Table
 from brojax.tables.workbook import read_sheet
@@ -16,7 +17,7 @@ from brojax.text import printable
 
 
 def read_table(
-    source: str | os.PathLike[str],
+    source: str | os.PathLike[str] | Any,
     *,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -26,7 +27,7 @@ def read_table(
     """Read a CSV, TSV, xlsx or Parquet file, told apart by content, or raise `DataError`.
 
     Args:
-        source: A path, or "-" for standard input.
+        source: A path, "-" for standard input, a DataFrame, or a dict of columns.
         decimal: The decimal mark, "." or ",". By default the cells decide.
         encoding: The encoding of a text file that has no byte-order mark.
         sheet: The name of the sheet, for a workbook with several.
@@ -36,7 +37,10 @@ def read_table(
         raise DataError(f"--date-order must be dmy, mdy or ymd, not {quote(str(date_order))}.")
     if decimal not in (None, ".", ","):
         raise DataError(f"--decimal must be '.' or ',', not {quote(str(decimal))}.")
-    path = os.fspath(source)
+    if not isinstance(source, str | bytes | os.PathLike):
+        header, body = read_frame(source, "the frame")
+        return Table("the frame", _tidy(header), body, decimal, ",", date_order)
+    path = os.fsdecode(source)
     name = "standard input" if path == "-" else printable(path)
     data = read_bytes(path, name)
     delimiter, assumed = "", False
@@ -51,13 +55,17 @@ def read_table(
         _refuse_sheet(sheet, name, "text")
         grid, delimiter = split(text, decimal, name)
         header, body = arrange(grid, name, delimited=True)
-    header = [printable(" ".join(visible(title).split())) for title in header]
+    header = _tidy(header)
     if assumed and (doubtful := [title for title in header if not title.isascii()]):
         log.warning(
             f"{name} is not UTF-8 and is read as Windows-1252. If {listing(doubtful)} looks "
             "wrong, name the code page with --encoding, for example cp1250 or cp1251."
         )
     return Table(name, header, body, decimal, delimiter, date_order)
+
+
+def _tidy(header: list[str]) -> list[str]:
+    return [printable(" ".join(visible(title).split())) for title in header]
 
 
 def _refuse_sheet(sheet: str | None, name: str, kind: str) -> None:

@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -105,6 +105,17 @@ class Table:
     def _filled(self, position: int) -> np.ndarray:
         return self._grid.columns[position].filled[self._rows]
 
+    def _missing(self, position: int) -> np.ndarray:
+        """Which cells are empty, or hold a stand-in such as NA in place of a number."""
+
+        def find() -> np.ndarray:
+            found = np.isnan(self._numerals(position).either())
+            codes, texts = self._grid.columns[position].take(np.flatnonzero(found)).distinct
+            found[found] = np.array(list(map(is_missing, texts)), bool)[codes]
+            return found
+
+        return self._once(("missing", position), find)[self._rows]
+
     def _trimmed(self, position: int) -> Self:
         """Without the rows after a column's last cell."""
         return self[: np.flatnonzero(self._filled(position)).max(initial=0) + 1]
@@ -160,10 +171,7 @@ class Table:
         numerals = self._numerals(position)
         point, comma, unit = (part[self._rows] for part in numerals[:3])
         absent = np.isnan(point) & np.isnan(comma)
-        wrong = absent.copy()
-        if blank is not None and absent.any():
-            codes, texts = self._grid.columns[position].take(self._rows[absent]).distinct
-            wrong[absent] = ~np.array(list(map(is_missing, texts)))[codes]
+        wrong = absent if blank is None or not absent.any() else absent & ~self._missing(position)
         problem = "is not a finite number. Enter a number or delete the row."
         self._refuse(wrong, position, problem, remedy)
         mark = self._decimal or self._once(("mark", position), lambda: self._mark(position))
@@ -225,7 +233,9 @@ class Table:
         raise DataError(f"{place}: the cell is empty. {if_empty or 'Fill it or delete the row.'}")
 
     def _find(self, column: str) -> int:
-        found = [i for i, title in self._titles.items() if fold(title) == fold(column)]
+        folded = self._once("folded", lambda: {i: fold(own) for i, own in self._titles.items()})
+        name = fold(column)
+        found = [i for i, title in folded.items() if title == name]
         if not found:
             raise DataError(
                 f"{self._name} has no column {quote(column)}. Its columns are "
@@ -237,6 +247,12 @@ class Table:
                 f"{quote(column)}. Rename one of them."
             )
         return found[0]
+
+    def _find_all(self, names: str | Sequence[str]) -> list[int]:
+        """Several columns. Commas part the names in a text, unless the whole is one column's."""
+        if isinstance(names, str):
+            names = [names] if fold(names) in map(fold, self.columns) else names.split(",")
+        return list(dict.fromkeys(map(self._find, names)))
 
     def _only_numeric(self) -> int:
         found = list(self._titles) if len(self._titles) == 1 else self._numeric_positions()

@@ -9,9 +9,9 @@ import brojax as bx
 from benchmarks.files import independent
 from brojax.problems import Problem, backtest, inventory, newsvendor, portfolio, queue
 from brojax.problems.backtesting import overlapping_reach
-from brojax.problems.batch import Batch
 from brojax.problems.pilot import together
 from brojax.records.demand import demand_record
+from brojax.solve.batch import Batch
 
 SIZES = {"window": 12, "horizon": 4, "budget": 8000}
 
