@@ -35,6 +35,7 @@ PARTS = 4  # Independent parts of a sample, whose scatter gives the errors.
 MEASUREMENTS = 64  # More than most solves make, which turns a budget into a sample's size.
 _SCENARIOS = 256
 POOL = 2048  # The most draws that a problem chooses its scenarios from.
+MOST_RUNS = 2**19  # For each solve of an unknown simulator, by default: 256 scenarios by 32 runs.
 NOISY_RUNS = 64  # For each scenario of a simulator whose noise is unknown.
 
 
@@ -103,7 +104,7 @@ class Batch:
         # A simulator with no noise is cheap, and its draws are the only source of error.
         runs = manner.runs if self.kernel.traits.random else 1
         lanes = _SCENARIOS * (int(runs**0.5) if self.kernel.traits.random else 4)
-        budget = manner.budget or (0 if self.known else min(self.kernel.cheap, 2**19))
+        budget = manner.budget or (0 if self.known else min(self.kernel.cheap, MOST_RUNS))
         lanes = budget // MEASUREMENTS if budget else lanes
         runs = runs if self.known else min(runs, int(lanes**0.5) + 1)
         self.scenarios = int(np.clip(2 ** int(np.log2(lanes / runs + 1)), 2 * PARTS, self.pool))
@@ -179,7 +180,7 @@ class Batch:
         """Draws at even ranks of their cost, as one member for each problem or for each part."""
         size, runs = size or self.scenarios, self.runs
         if has_term(risk, Outcomes):
-            size, runs = 4 * size * runs, 1
+            size, runs = size * runs * (1 if self.budget else 4), 1  # Runs vary more than means.
         elif is_linear(risk):  # A mean gains nothing from a second run of the same draw.
             more = min(runs, max(self.pool // size, 1))
             size, runs = size * more, runs // more

@@ -24,6 +24,7 @@ from brojax.simulation.external import External
 from brojax.simulation.kernel import Kernel
 from brojax.solve.batch import (
     MEASUREMENTS,
+    MOST_RUNS,
     NOISY_RUNS,
     PARTS,
     POOL,
@@ -36,6 +37,7 @@ from brojax.trees import PyTree
 
 # Conditions are solved so many at a time. A few fixed sizes keep compilations few, and memory flat.
 _SIZES = 32, 1024
+_RUNS = 2**27  # The most that those solved together may spend. Their samples then take under 1 GB.
 
 
 class Decisions(NamedTuple):
@@ -99,6 +101,7 @@ def minimize_each(
     starts = _feasible(region, every, count)
     bounds = np.array(region.constraint._bounds(like), float)[:, None]
     size, found = next((n for n in _SIZES if n >= count), _SIZES[-1]), []
+    size = min(size, max(_RUNS // (budget or MOST_RUNS), 1))
     for first in range(0, count, size):
         padded = jax.device_put(
             trees.take(given, np.arange(first, first + size).clip(0, count - 1))

@@ -21,7 +21,9 @@ from brojax.risks import has_term
 SURE = 0.9  # Of a promise, and of each end of demand's range.
 _FUTURES = 1024  # They place a promise to about a twentieth of a standard deviation.
 _REACH = statistics.NormalDist().inv_cdf(SURE)
-_BUDGET = 2**14  # Runs for each order: 256 scenarios, which place it to a hundredth of the doubt.
+# Runs for each order. The first gives 256 scenarios, which place it to a hundredth of the doubt. A
+# single day's demand has its luck too, and needs more.
+_BUDGET, _BUDGET_WITH_LUCK = 2**14, 2**17
 
 
 class Day(NamedTuple):
@@ -67,7 +69,8 @@ def decide(
     root = np.where(forecast.whole, 1, np.hypot(centre, spread))
     roots = np.array([centre, spread * share**0.5, spread * (1 - share) ** 0.5]) / root
     days = *roots, *np.moveaxis(prices, -1, 0) * root**2, forecast.whole
-    simulate = one_day if has_term(risk, bx.Outcomes) else expected_cost
+    lucky = has_term(risk, bx.Outcomes)
+    simulate, usual = (one_day, _BUDGET_WITH_LUCK) if lucky else (expected_cost, _BUDGET)
     found, converged = np.zeros((6, *centre.shape)), np.ones(centre.shape, bool)
     for whole in (True, False):
         if (chosen := forecast.live & (forecast.whole == whole)).any():
@@ -81,7 +84,7 @@ def decide(
                 risk,
                 orders,
                 given=given,
-                budget=budget or _BUDGET,
+                budget=budget or usual,
             )
             found[:, chosen] = (
                 x,
