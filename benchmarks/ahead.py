@@ -75,7 +75,9 @@ def auto_ets(sales: Sales, test: OrdersBacktest) -> np.ndarray:
 
 def _losses(test: OrdersBacktest, x: np.ndarray) -> np.ndarray:
     """By cut-off date."""
-    return np.nansum(np.maximum(_COST * (x - test.sold), (_PRICE - _COST) * (test.sold - x)), (0, 2))
+    return np.nansum(
+        np.maximum(_COST * (x - test.sold), (_PRICE - _COST) * (test.sold - x)), (0, 2)
+    )
 
 
 def real(folder: Path, half: int, seed: int) -> Rows:

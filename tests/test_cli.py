@@ -459,3 +459,39 @@ def test_only_rounding_is_cleared_from_an_own_decision(x, error, constraint, exp
     point, errors = ({"a": np.float32(own), "b": np.float32(2)} for own in (x, error))
     result = bx.Result(point, errors, errors, np.inf, bx.Status.CONVERGED, 0, 0, None, False)
     assert zeros.cleared(result, problem).x == {"a": np.float32(expected), "b": 2}
+
+
+TILL = Path(__file__).parents[1] / "docs" / "till.csv"
+AHEAD = f"newsvendor --data {TILL} --by item --ahead 7 --cost Cost --price Price"
+
+
+def test_orders_ahead_are_the_same_in_json_and_in_the_sheet():
+    found, sheet = answer(f"solve {AHEAD} --out orders.csv"), bx.tables.read_table("orders.csv")
+    days = [day for group in found["groups"].values() for day in group["days"]]
+    assert found["risk"] == "mean"
+    assert [day["x"] for day in days] == sheet.numbers("order").tolist()
+    sundays = [np.datetime64(day["date"]).item().weekday() == 6 for day in days]
+    assert [day["x"] == 0 for day in days] == [day["closed"] for day in days] == sundays
+    for group in found["groups"].values():
+        assert sum(day["estimate"]["value"] for day in group["days"]) < group["promised"] < 0
+
+
+def test_a_backtest_ahead_scores_three_ways_of_ordering():
+    found = answer(f"backtest {AHEAD}")
+    flat, rule, ours = (way["mismatch"] for way in found["decisions"])
+    assert max(rule, ours) < flat
+    assert 0.7 < found["covered"] < 0.9
+
+
+def test_the_sheet_cannot_overwrite_the_data():
+    status, _, err = run("solve newsvendor --data centres.csv --out centres.csv")
+    assert (status, Path("centres.csv").read_text()) == (2, FILES["centres.csv"])
+    assert "would overwrite your data" in err
+
+
+def test_the_order_of_most_profit_stands_beside_the_cautious_one():
+    found = answer("solve newsvendor --budget 100000 --out flat.xlsx")
+    assert found["mean"]["x"] > found["x"]
+    assert found["mean"]["expected"]["value"] < found["expected"]["value"]
+    sheet = bx.tables.read_table("flat.xlsx")
+    assert sheet.numbers("order") == pytest.approx([found["x"]])

@@ -132,7 +132,7 @@ class KnownColumn:
         new = np.isnan(coming) | (~np.isin(coming, seen) if self.categories else False)
         if not new.any():
             return
-        day, known = first + int(new.argmax()), [self.categories[int(n)] for n in seen]
+        day, known = int(first + new.argmax()), [self.categories[int(n)] for n in seen]
         date = np.datetime64(day, "D")
         problem = (
             f"was never seen before {date}. Write one of {listing(list(filter(None, known)))}."
