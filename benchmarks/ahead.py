@@ -8,9 +8,11 @@ the eight weeks' rule. AutoETS needs the extra `forecasts`.
 import argparse
 import functools
 import itertools
+import statistics
+import tempfile
 import tracemalloc
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +23,7 @@ from scipy import stats
 
 from benchmarks.report import Rows, tables
 from benchmarks.speed.clock import measure
+from benchmarks.speed.waiting import process_seconds
 from brojax.problems import OrdersBacktest, backtest_ahead, order_ahead
 
 _COST, _PRICE, _DAYS, _HISTORY = 1.0, 4.0, 7, 182
@@ -88,7 +91,7 @@ def real(folder: Path, half: int, seed: int) -> Rows:
         draws = np.random.default_rng(seed).normal(size=(10, len(dates)))[:, days]
         noise = {f"noise {n}": own for n, own in enumerate(draws)}
         sales = sales._replace(frame=sales.frame.assign(**noise))
-        cases = [(weeks, "", []) for weeks in (2, 4, 8, 26)]
+        cases = [(weeks, "", list[str]()) for weeks in (2, 4, 8, 26)]
         for weeks, name, using in [*cases, (26, "its own", sales.known), (26, "noise", [*noise])]:
             test = scored(sales, half, 7 * weeks, using, seed)
             if not using:
@@ -158,17 +161,33 @@ def scale() -> Rows:
     ]
 
 
+def command(repeats: int = 3) -> Rows:
+    """The whole command with a warm cache, for 1,000 items by 26 weeks over one item."""
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {"JAX_ENABLE_COMPILATION_CACHE": "true", "JAX_COMPILATION_CACHE_DIR": folder}
+        flags = f"-m brojax solve newsvendor --by item --column sold --ahead {_DAYS}".split()
+        seconds = []
+        for items in 1, 1000:
+            data = Path(folder, f"{items}.csv")
+            made_up(0, items, _HISTORY, 20)[0].to_csv(data, index=False)
+            paths = f"--data={data}", f"--out={Path(folder, 'orders.csv')}"
+            _, *warm = (process_seconds(*flags, *paths, **cache) for _ in range(repeats + 1))
+            seconds.append(statistics.median(warm))
+    return [{"seconds for one item": seconds[0], "1,000 items over one": seconds[1] / seconds[0]}]
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.ahead", description=__doc__)
-    parser.add_argument("study", choices=["real", "made-up", "scale"])
+    parser.add_argument("study", choices=["real", "made-up", "scale", "command"])
     parser.add_argument("folder", type=Path, nargs="?", default=Path())
     parser.add_argument("--held-out", action="store_true", help="the later dates, and other seeds")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     half, seed = int(options.held_out), 1000 * options.held_out
-    studies = {
+    studies: dict[str, Callable[[], Rows]] = {
         "real": functools.partial(real, options.folder, half, seed),
         "made-up": functools.partial(known_effects, seed),
         "scale": scale,
+        "command": command,
     }
     print(tables(studies[options.study](), 4))

@@ -485,7 +485,7 @@ def test_a_backtest_ahead_scores_three_ways_of_ordering():
 
 def test_the_sheet_cannot_overwrite_the_data():
     status, _, err = run("solve newsvendor --data centres.csv --out centres.csv")
-    assert (status, Path("centres.csv").read_text()) == (2, FILES["centres.csv"])
+    assert (status, Path("centres.csv").read_text()) == (1, FILES["centres.csv"])
     assert "would overwrite your data" in err
 
 

@@ -68,9 +68,9 @@ def command(repeats: int = 5) -> Rows:
         cache = {"JAX_ENABLE_COMPILATION_CACHE": "true", "JAX_COMPILATION_CACHE_DIR": folder}
         _python(*solve, **cache)
         for seed in range(1, repeats + 1):
-            cold.append((_process(*solve), _process("-c", _ONLY_NUTS)))
-            again = _process(*solve, f"--seed={seed}", **cache)
-            warm.append((again, _process("-c", "import jax, numpyro, optax")))
+            cold.append((process_seconds(*solve), process_seconds("-c", _ONLY_NUTS)))
+            again = process_seconds(*solve, f"--seed={seed}", **cache)
+            warm.append((again, process_seconds("-c", "import jax, numpyro, optax")))
     return [
         {
             "cache": cache,
@@ -88,7 +88,7 @@ def worth(repeats: int = 3) -> Rows:
         cache = {"JAX_ENABLE_COMPILATION_CACHE": "true", "JAX_COMPILATION_CACHE_DIR": folder}
         pairs = [
             [
-                _process("-m", "brojax", name, "market", f"--seed={seed}", **cache)
+                process_seconds("-m", "brojax", name, "market", f"--seed={seed}", **cache)
                 for name in ("worth", "solve")
             ]
             for seed in range(repeats + 1)
@@ -119,7 +119,7 @@ def _python(*arguments: str, **settings: str) -> bytes:
     return subprocess.run(command, env=settings, check=True, capture_output=True).stdout
 
 
-def _process(*arguments: str, **settings: str) -> float:
+def process_seconds(*arguments: str, **settings: str) -> float:
     began = time.perf_counter()
     _python(*arguments, **settings)
     return time.perf_counter() - began

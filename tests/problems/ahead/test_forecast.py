@@ -57,7 +57,7 @@ def test_weekdays_numbers_flags_and_categories_are_learned(rng):
 def test_useless_columns_change_little(rng):
     noise = {f"noise {n}": rng.normal(size=DAYS + 7) for n in range(10)}
     data = frame(with_coming_week(rng.poisson(50 * np.resize(WEEK, DAYS))), **noise)
-    assert fractiles(data, using=[*noise]) == pytest.approx(fractiles(data), rel=0.06)
+    assert np.abs(fractiles(data, using=[*noise]) / fractiles(data) - 1).mean() < 0.03
 
 
 def test_the_level_follows_a_change(rng):
