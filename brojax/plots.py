@@ -8,23 +8,24 @@ import chex
 import jax
 import numpy as np
 
-from brojax import trees
 from brojax.analysis.compare import Comparison
 from brojax.analysis.evaluate import evaluate
 from brojax.analysis.worth import Information
-from brojax.checks import faults
-from brojax.constraints import ConstraintLike
-from brojax.estimation.scenarios import Source
-from brojax.posterior import Posterior
-from brojax.results import Estimate, Result, Status
-from brojax.rewrites.spread import Place
+from brojax.base import trees
+from brojax.base.status import Status
+from brojax.base.text import figure, printable, rounded
+from brojax.base.trees import PyTree
+from brojax.estimation.scenarios import ScenarioSampler
+from brojax.posteriors import Posterior, PosteriorLike, as_posterior
+from brojax.rewrites.stratify import NoiseIndex
 from brojax.risks import CVaR, RiskLike, VaR, as_risk
+from brojax.sets import ConstraintLike
+from brojax.simulation import faults
 from brojax.simulation.cells import Cells
 from brojax.simulation.estimators import Pathwise, as_estimator
 from brojax.simulation.kernel import Kernel
 from brojax.simulation.program import Simulator
-from brojax.text import figure, printable, rounded
-from brojax.trees import PyTree
+from brojax.solve.results import Estimate, Result
 
 try:
     import matplotlib.pyplot as plt
@@ -89,7 +90,7 @@ def risk_curve(
     key: chex.PRNGKey,
     simulate: Simulator,
     xs: PyTree,
-    posterior: Any,
+    posterior: PosteriorLike,
     risk: RiskLike,
     ax: Axes | None = None,
     *,
@@ -116,7 +117,7 @@ def risk_curve(
     if len(varying) == 1:
         name, places = list(trees.coordinates(decisions[0]))[varying[0]], points[:, varying[0]]
     order = np.argsort(places)
-    posterior, risk = Posterior._of(posterior), as_risk(risk)
+    posterior, risk = as_posterior(posterior), as_risk(risk)
     value, low, high = _columns(
         [
             evaluate(
@@ -140,7 +141,7 @@ def spread(
     key: chex.PRNGKey,
     simulate: Simulator,
     decisions: Mapping[Any, PyTree],
-    posterior: Any,
+    posterior: PosteriorLike,
     alpha: float = 0.9,
     ax: Axes | None = None,
     *,
@@ -163,7 +164,7 @@ def spread(
         raise ValueError('decisions must map labels to decisions, such as {"cautious": result.x}.')
     risks, count = (VaR(alpha), CVaR(alpha)), _BLOCKS * _BLOCK_SCENARIOS
     inner = trees.as_count(budget, "budget", count) // count
-    estimator, posterior = as_estimator(simulate)._cost_only(), Posterior._of(posterior)
+    estimator, posterior = as_estimator(simulate).cost_only(), as_posterior(posterior)
     costs = np.array(
         [_expected_costs(key, estimator, x, posterior, inner) for x in decisions.values()]
     )
@@ -341,11 +342,14 @@ def _expected_costs(
 ) -> np.ndarray:
     """The expected cost in independent scenarios. Those of a block share their noise."""
     x, count = trees.as_decision(x), _BLOCKS * _BLOCK_SCENARIOS
-    inputs = trees.as_key(key), x, posterior._shape()
-    kernel = Kernel(estimator._on(*inputs), *inputs, gradient=False)
-    thetas, point = Source(kernel, posterior).independent(0, count, count), trees.ravel(x, np)
+    inputs = trees.as_key(key), x, posterior.theta_shape()
+    kernel = Kernel(estimator.prepare(*inputs), *inputs, gradient=False)
+    thetas, point = (
+        ScenarioSampler(kernel, posterior).independent(0, count, count),
+        trees.ravel(x, np),
+    )
     scenario = np.arange(count)
-    place = Place(scenario // _BLOCK_SCENARIOS, 0, 1, 0, inner)
+    place = NoiseIndex(scenario // _BLOCK_SCENARIOS, 0, 1, 0, inner)
     with kernel.xp.context():
         sums = kernel.sums(Cells(point[None], 0, thetas, scenario[:, None], place, inner), 0)
     if kernel.fault:

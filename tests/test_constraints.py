@@ -9,7 +9,7 @@ import pytest
 import scipy.optimize
 
 import brojax as bx
-from brojax.constraints import as_constraint
+from brojax.sets.constraints import as_constraint
 
 POINTS = np.random.default_rng(0).normal(size=(12, 6)) * np.logspace(-2, 1, 12)[:, None]
 

@@ -13,7 +13,7 @@ import optax
 import pytest
 
 import brojax as bx
-from brojax import functions
+from brojax.base import functions
 from brojax.problems import Problem, backtest
 
 MEAN, KNOWN = bx.Mean(), [1.0]

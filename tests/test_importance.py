@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import brojax as bx
-from brojax import importance
+from brojax.posteriors import importance
 from tests.test_storage import STORED
 
 

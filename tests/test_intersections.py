@@ -10,8 +10,8 @@ from scipy import optimize
 
 import brojax as bx
 from benchmarks import limits
-from brojax.arrays import Host, Traced
-from brojax.polyhedron import Polyhedron
+from brojax.base.arrays import JaxBackend, NumPyBackend
+from brojax.sets.polyhedron import Polyhedron
 
 
 def random_set(rng, size, count):
@@ -40,13 +40,13 @@ def least(shape, slope, low, high):
 )
 def test_the_projection_is_the_nearest_point_or_nan_for_an_empty_set(size, count, traced):
     def project(shape, point):
-        return shape.project(Traced() if traced else Host(), point, np.float32)
+        return shape.project(JaxBackend() if traced else NumPyBackend(), point, np.float32)
 
     rng, project = np.random.default_rng(size), jax.jit(project) if traced else project
     for _ in range(40):
         shape = random_set(rng, size, count)
         point = rng.normal(size=size) * 10.0 ** rng.integers(-1, 5)
-        with Host().context():
+        with NumPyBackend().context():
             x = np.asarray(project(shape, point), float)
         assert np.isfinite(x).all() == least(shape, 0 * point, shape.low, shape.high).success
         if np.isfinite(x).all():

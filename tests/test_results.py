@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import brojax as bx
-from brojax.text import with_error
+from brojax.base.text import with_error
 
 
 @pytest.mark.parametrize(

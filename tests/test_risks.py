@@ -7,7 +7,7 @@ import pytest
 import scipy.special
 
 import brojax as bx
-from brojax.risks import as_risk
+from brojax.risks.measures import as_risk
 
 LOSSES = np.random.default_rng(0).normal(size=37)
 

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 import pytest
 
 import brojax as bx
-from brojax import storage
+from brojax.solve import storage
 
 STORED = Path(__file__).parent / "data"
 Policy = collections.namedtuple("Policy", ["low", "high"])

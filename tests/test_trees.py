@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from brojax import trees
-from brojax.functions import as_function
+from brojax.base import trees
+from brojax.base.functions import as_function
 
 
 def test_integer_decisions_become_floats():

@@ -80,7 +80,7 @@ class Instance:
         draws, runs = _RIVAL_SAMPLES[self.risk]
         noise = self.model.quantile(self._rng(3).random((draws, runs, self.dimension)))
         settings = self.reference["bound"], self.model.start, 1.0, BUDGET // (draws * runs)
-        return self._descend(self._on(noise), *settings).x.tolist()
+        return self._descend(self.prepare(noise), *settings).x.tolist()
 
     def row(self) -> dict[str, Any]:
         """Our gap and the rival's, in percent."""
@@ -95,7 +95,7 @@ class Instance:
         family = list(FAMILIES).index(self.family)
         return np.random.default_rng([stream, family, self.dimension, self.seed])
 
-    def _on(self, noise: np.ndarray) -> Callable[[Any], Any]:
+    def prepare(self, noise: np.ndarray) -> Callable[[Any], Any]:
         """The risks of the cost and the load, and their gradients, with noise[draw, run]."""
         tail = len(noise) * (1 - ALPHA if self.risk == "cvar" else 1)
         weights = np.clip(tail - np.arange(len(noise)), 0, 1) / tail
@@ -116,7 +116,7 @@ class Instance:
 
     def _even(self, runs: int) -> Callable[[Any], Any]:
         levels = stats.qmc.Sobol(self.dimension, bits=52, seed=self._rng(2)).random(_DRAWS * runs)
-        return self._on(self.model.quantile(levels).reshape(_DRAWS, runs, -1))
+        return self.prepare(self.model.quantile(levels).reshape(_DRAWS, runs, -1))
 
     @functools.cached_property
     def _large(self) -> Callable[[Any], Any]:

@@ -6,16 +6,17 @@ from typing import Any
 import chex
 import jax
 
-from brojax import trees
 from brojax.analysis.scoring import score
-from brojax.constraints import ConstraintLike
-from brojax.posterior import Posterior
-from brojax.results import Estimate, Result, Status
+from brojax.base import trees
+from brojax.base.status import Status
+from brojax.base.text import rounded, table, with_error
+from brojax.base.trees import Node, PyTree, static
+from brojax.posteriors import PosteriorLike, as_posterior
 from brojax.risks import CVaR, Mean, Risk, RiskLike, as_risk
+from brojax.sets import ConstraintLike
 from brojax.simulation.program import Simulator
 from brojax.solve.minimize import minimize
-from brojax.text import rounded, table, with_error
-from brojax.trees import Node, PyTree, static
+from brojax.solve.results import Estimate, Result
 
 
 class Comparison(Node):
@@ -64,7 +65,7 @@ def compare(
     key: chex.PRNGKey,
     simulate: Simulator,
     x0: PyTree,
-    posterior: Any,
+    posterior: PosteriorLike,
     constraint: ConstraintLike = None,
     *,
     alphas: Sequence[float] = (0.5, 0.7, 0.9),
@@ -79,7 +80,7 @@ def compare(
         budget: Simulator runs for each solve, and for each of a decision's two scores.
         risks: Further risks to solve for, such as `[Regret(CVaR(0.9))]`. Their rows come last.
     """
-    posterior = Posterior._of(posterior)
+    posterior = as_posterior(posterior)
     cautious = sorted((CVaR(alpha) for alpha in alphas), key=lambda risk: risk.alpha)
     if not cautious:
         raise ValueError("alphas is empty. Give at least one level, such as (0.9,).")

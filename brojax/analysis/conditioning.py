@@ -10,9 +10,10 @@ import warnings
 import numpy as np
 from scipy import special
 
-from brojax import importance, trees
-from brojax.arrays import Host
+from brojax.base import trees
+from brojax.base.arrays import NumPyBackend
 from brojax.estimation.scenarios import z_code
+from brojax.posteriors import importance
 
 _LOCAL = 4  # Neighbours are near in at most this many coordinates. Past that, all draws serve.
 _CROSSED = 20  # And at most this many have their products in the fit.
@@ -38,7 +39,7 @@ class NormalScores:
 
     def order(self, known: np.ndarray) -> np.ndarray:
         """Of the draws, keeping those close that are close in these columns."""
-        return np.argsort(z_code(Host(), self.scores[:, known]), stable=True)
+        return np.argsort(z_code(NumPyBackend(), self.scores[:, known]), stable=True)
 
     def dependent(self, known: np.ndarray) -> bool:
         """Whether the rest, or their squares, are correlated with these, or alike in neighbours."""

@@ -2,21 +2,18 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import chex
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
-from brojax import trees
 from brojax.analysis.scoring import score
-from brojax.checks.gradient import check_gradient
-from brojax.constraints import ConstraintLike
-from brojax.limits import Limit
-from brojax.posterior import Posterior
-from brojax.results import Estimate
+from brojax.base import trees
+from brojax.base.trees import PyTree
+from brojax.posteriors import PosteriorLike, as_posterior
 from brojax.risks import (
     FunctionRisk,
+    Limit,
     Mean,
     MeanVariance,
     Outcomes,
@@ -26,17 +23,19 @@ from brojax.risks import (
     as_risk,
     has_term,
 )
+from brojax.sets import ConstraintLike
 from brojax.simulation.devices import Devices
 from brojax.simulation.estimators import Differences, as_estimator
 from brojax.simulation.program import Simulator
-from brojax.trees import PyTree
+from brojax.solve.checks.gradient import check_gradient
+from brojax.solve.results import Estimate
 
 
 def evaluate(
     key: chex.PRNGKey,
     simulate: Simulator,
     x: PyTree,
-    posterior: Any,
+    posterior: PosteriorLike,
     risk: RiskLike,
     *,
     budget: int | None = None,
@@ -82,7 +81,7 @@ def evaluate_gradient(
     key: chex.PRNGKey,
     simulate: Simulator,
     x: PyTree,
-    posterior: Any,
+    posterior: PosteriorLike,
     risk: RiskLike,
     *,
     budget: int | None = None,
@@ -100,11 +99,11 @@ def evaluate_gradient(
     >>> print(f"{slope.value:.1f}")
     1.3
     """
-    estimator, posterior = as_estimator(simulate), Posterior._of(posterior)
+    estimator, posterior = as_estimator(simulate), as_posterior(posterior)
     settings = budget, shared_noise, devices
     [slope], _ = score(key, estimator, [x], posterior, risk, *settings, gradient=True)
     checked = budget is None and not (trees.is_traced(slope) or isinstance(estimator, Differences))
-    if checked and not (report := check_gradient(key, estimator, x, posterior._one(key))):
+    if checked and not (report := check_gradient(key, estimator, x, posterior.sample_one(key))):
         warnings.warn(report.message, stacklevel=2)
     return slope
 
@@ -113,7 +112,7 @@ def true_cost_interval(
     key: chex.PRNGKey,
     simulate: Simulator,
     x: PyTree,
-    posterior: Any,
+    posterior: PosteriorLike,
     risk: RiskLike,
     *,
     budget: int | None = None,

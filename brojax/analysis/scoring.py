@@ -9,17 +9,29 @@ import chex
 import jax
 import numpy as np
 
-from brojax import labels, trees
-from brojax.arrays import Array, student
-from brojax.checks import faults
-from brojax.constraints import ConstraintLike, as_constraint
+from brojax.base import labels, trees
+from brojax.base.arrays import Array
+from brojax.base.status import DOUBTS, Doubt
+from brojax.base.trees import PyTree
+from brojax.estimation.errors import student
 from brojax.estimation.measure import Measure, Measurement, Request
 from brojax.estimation.statistics import Statistics
-from brojax.limits import Limit, Side, as_sides
-from brojax.posterior import Posterior
-from brojax.results import DOUBTS, Doubt, Estimate
-from brojax.risks import Outcomes, Regret, RiskLike, WorstCase, as_risk, current_risks, has_term
+from brojax.posteriors import PosteriorLike, as_posterior
+from brojax.risks import (
+    Limit,
+    LimitRow,
+    Outcomes,
+    Regret,
+    RiskLike,
+    WorstCase,
+    as_limit_rows,
+    as_risk,
+    current_risks,
+    has_term,
+)
 from brojax.search.sizes import LARGEST
+from brojax.sets import ConstraintLike, as_constraint
+from brojax.simulation import faults
 from brojax.simulation.devices import Devices, as_mesh
 from brojax.simulation.estimators import as_estimator
 from brojax.simulation.external import log_of
@@ -27,8 +39,8 @@ from brojax.simulation.kernel import Kernel
 from brojax.simulation.program import Simulator
 from brojax.solve import settings
 from brojax.solve.driver import drive
-from brojax.solve.regret import hindsight
-from brojax.trees import PyTree
+from brojax.solve.regret import regret_problem
+from brojax.solve.results import Estimate
 
 _TRIAL = 16  # One run in this many goes to choosing the plan.
 
@@ -37,7 +49,7 @@ def score(
     key: chex.PRNGKey,
     simulate: Simulator,
     decisions: list[PyTree],
-    posterior: Any,
+    posterior: PosteriorLike,
     risk: RiskLike,
     budget: int | None,
     shared_noise: bool | None = None,
@@ -50,40 +62,50 @@ def score(
 ) -> tuple[list[Estimate], list[Estimate]]:
     """Each decision's risk, or its gradient, and its difference from the decision before."""
     key, estimator = trees.as_key(key), as_estimator(simulate)._replace(outputs=(output,))
-    posterior, risk, posed = Posterior._of(posterior), current_risks(as_risk(risk)), None
+    posterior, risk, posed = as_posterior(posterior), current_risks(as_risk(risk)), None
     decisions = [trees.as_decision(x) for x in decisions]
     if any(map(labels.is_labelled, jax.tree.leaves(decisions, labels.is_labelled))):
         decisions = [labels.alike(x, decisions[-1]) for x in decisions]
     if len({str(jax.tree.map(np.shape, labels.bare(x))) for x in decisions}) > 1:
         raise ValueError("Decisions to be compared must have the same shape.")
-    posterior._doubts(4)
+    posterior.warn_of_doubts(4)
     shape: tuple[int, ...] = ()
     if has_term(risk, Regret):
         if gradient or output != "cost":
             raise ValueError("Regret has no gradient here, and is of no output but the cost.")
-        budget, sides = budget and trees.as_count(budget, "budget"), current_risks(as_sides(limits))
-        allowed = as_constraint(constraint)._on(decisions[-1])
+        budget, sides = (
+            budget and trees.as_count(budget, "budget"),
+            current_risks(as_limit_rows(limits)),
+        )
+        allowed = as_constraint(constraint).prepare(decisions[-1])
         estimator, sides = settings.outputs(key, simulate, decisions[-1], posterior, allowed, sides)
         log = log_of(estimator)  # Which the regret's estimator reads, and does not keep alive.
         problem = decisions[-1], posterior, risk, allowed, budget, sides
-        posed = hindsight(key, estimator, *problem, trees.as_count(starts, "starts", most=1000))
+        posed = regret_problem(
+            key, estimator, *problem, trees.as_count(starts, "starts", most=1000)
+        )
         estimator, posterior, risk = posed[:3]
         estimator = estimator._replace(outputs=estimator.outputs[:1])
         budget = budget and budget - (budget // 2 if trees.is_traced(posed.spent) else posed.spent)
         if not trees.is_traced(posed.doubts) and posed.doubts:
             warnings.warn(DOUBTS[Doubt.HINDSIGHT], stacklevel=3)
     else:
-        estimator, theta = estimator._on(key, decisions[0], posterior._shape()), posterior._shape()
+        estimator, theta = (
+            estimator.prepare(key, decisions[0], posterior.theta_shape()),
+            posterior.theta_shape(),
+        )
         log = log_of(estimator)
         if output != "cost":
-            theta = posterior._one(key) if log else theta
-            estimator, shapes = estimator._shaped(key, decisions[0], theta)
+            theta = posterior.sample_one(key) if log else theta
+            estimator, shapes = estimator.output_shapes(key, decisions[0], theta)
             if shape := np.shape(shapes.get(output)):
                 entries = tuple((output, entry) for entry in range(math.prod(shape)))
                 estimator = estimator._replace(outputs=entries)
-    estimator = estimator._for(has_term(risk, Outcomes)) if gradient else estimator._cost_only()
+    estimator = (
+        estimator.for_outcomes(has_term(risk, Outcomes)) if gradient else estimator.cost_only()
+    )
     like, inputs = decisions[0], (posterior, risk, decisions)
-    theta, mesh = posterior._shape(), as_mesh(devices)
+    theta, mesh = posterior.theta_shape(), as_mesh(devices)
     kernel = Kernel(estimator, key, like, theta, mesh, inputs, gradient=gradient)
     xp, per_run = kernel.xp, kernel.cost * len(decisions)
     if budget is None:
@@ -93,7 +115,7 @@ def score(
 
     with xp.context():
         runs = (kernel.budget - bool(log and log.first.size)) // per_run
-        others = [Side(output, 1, risk, 0.0)] * (len(estimator.outputs) - 1)
+        others = [LimitRow(output, 1, risk, 0.0)] * (len(estimator.outputs) - 1)
         replicates = min(max(runs // 2048, 8), 32)
         # One decision's tail need not be another's.
         measure = Measure(

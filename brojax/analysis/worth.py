@@ -14,15 +14,16 @@ import chex
 import jax
 import numpy as np
 
-from brojax import labels, trees
-from brojax.analysis.futures import REPLICATES, Futures, Imagined
-from brojax.arrays import Host, student
-from brojax.constraints import ConstraintLike, as_constraint
+from brojax.analysis.preposterior import REPLICATES, LaterPosteriors, Preposterior
+from brojax.base import labels, trees
+from brojax.base.arrays import NumPyBackend
+from brojax.base.text import printable, table
+from brojax.base.trees import Node, PyTree
 from brojax.estimation import weights
+from brojax.estimation.errors import student
 from brojax.estimation.plain import FixedSample
-from brojax.estimation.scenarios import Source
-from brojax.posterior import Posterior
-from brojax.results import Estimate
+from brojax.estimation.scenarios import ScenarioSampler
+from brojax.posteriors import Posterior, PosteriorLike, as_posterior
 from brojax.risks import (
     Outcomes,
     Regret,
@@ -35,12 +36,12 @@ from brojax.risks import (
 )
 from brojax.search import candidates
 from brojax.search.members import RUNAWAY
+from brojax.sets import ConstraintLike, as_constraint
 from brojax.simulation.estimators import as_estimator
 from brojax.simulation.program import Simulator
 from brojax.solve.members import Members, around, first_lengths
 from brojax.solve.minimize import minimize
-from brojax.text import printable, table
-from brojax.trees import Node, PyTree
+from brojax.solve.results import Estimate
 
 _MOST_MEMBERS, _LISTED = 8192, 16
 _SURVEY = 8  # One run in this many may go to a first look at the draws, and as many at the starts.
@@ -75,7 +76,7 @@ def value_of_information(
     key: chex.PRNGKey,
     simulate: Simulator,
     x0: PyTree,
-    posterior: Any,
+    posterior: PosteriorLike,
     risk: RiskLike,
     constraint: ConstraintLike = None,
     *,
@@ -99,8 +100,8 @@ def value_of_information(
     >>> print(f"{worth.total.value:.1f} {worth.inputs['b'].value:.1f}")
     2.0 0.0
     """
-    posterior = Posterior._of(posterior)
-    marks = _marks(posterior._shape(), groups)
+    posterior = as_posterior(posterior)
+    marks = _marks(posterior.theta_shape(), groups)
     partial = [name for name, known in marks.items() if not known.all()]
     study = _Study(key, simulate, x0, posterior, risk, constraint, budget, 1 + len(partial))
     total = study.knowing_all()
@@ -112,7 +113,7 @@ def value_of_data(
     key: chex.PRNGKey,
     simulate: Simulator,
     x0: PyTree,
-    posterior: Any,
+    posterior: PosteriorLike,
     risk: RiskLike,
     constraint: ConstraintLike = None,
     *,
@@ -147,7 +148,7 @@ def value_of_data(
     if not counts:
         raise ValueError("sizes is empty. Give numbers of observations, such as [1, 10, 100].")
     study = _Study(
-        key, simulate, x0, Posterior._of(posterior), risk, constraint, budget, len(counts)
+        key, simulate, x0, as_posterior(posterior), risk, constraint, budget, len(counts)
     )
     found = [study.after_data(observe, imagine, size) for size in counts]
     ends = np.array([(own.value, own.low, own.high) for own in found]).T
@@ -177,18 +178,18 @@ class _Study:
         share = budget and trees.as_count(budget, "budget", 20_000 * figures) // (figures + 1)
         result = minimize(keys[0], simulate, x0, posterior, risk, constraint, budget=share)
         self.x, self.solved, self.risk = result.x, result.simulations, risk
-        estimator = as_estimator(simulate)._on(keys[1], result.x, posterior._shape())
-        inputs = estimator, result.x, posterior, as_constraint(constraint)._on(result.x)
+        estimator = as_estimator(simulate).prepare(keys[1], result.x, posterior.theta_shape())
+        inputs = estimator, result.x, posterior, as_constraint(constraint).prepare(result.x)
         self.kernel, region, self.point = around(keys[1], *inputs, result.switched)
         self.members = Members(self.kernel, region, risk)
         self.runs = share or min(6 * self.kernel.cheap, 4_000_000)
-        self.futures = Futures(Source(self.kernel, posterior, ordered=True))
+        self.futures = Preposterior(ScenarioSampler(self.kernel, posterior, ordered=True))
         # How far the best decision moves with θ is the natural first step.
         scatter = trees.ravel(result.draws_error, np) * min(result.tail_draws, 1e30) ** 0.5
         if self.kernel.gradient:  # A distribution has no error from draws, but single runs scatter.
             noise = trees.ravel(result.error, np) * result.simulations**0.5
             scatter = np.where(scatter > 0, scatter, noise * (noise > np.abs(self.point) / 4))
-        with Host().context():
+        with NumPyBackend().context():
             self.lengths = first_lengths(region, self.point, scatter)
             self.starts, self.scatter = self.point[None], 0.0
             self._survey_draws(first_lengths(region, self.point))
@@ -205,10 +206,10 @@ class _Study:
         table = shared.table(everyone, x)[0]
         changes = table[:, 1:] * lengths
         if not kernel.gradient:
-            sides = region.project(x + np.outer([1, -1], np.maximum(lengths, region.whole)))
+            sides = region.project(x + np.outer([1, -1], np.maximum(lengths, region.integer)))
             sides = candidates.all_rounded(region, sides, x)
             changes = np.hstack([shared.table(everyone, own)[0] - table for own in sides])
-        self.futures.focus(Host().finite(changes))
+        self.futures.focus(NumPyBackend().finite(changes))
         self.members.spent += shared.spent
 
     def _survey_starts(self) -> None:
@@ -238,7 +239,7 @@ class _Study:
             kept.append(int(added.argmax()))
         self.starts = points[kept]
 
-    def _knowing_all(self) -> tuple[Imagined, int]:
+    def _knowing_all(self) -> tuple[LaterPosteriors, int]:
         luck = has_term(self.risk, Outcomes)  # Which is then all that the risk is over.
         members, scenarios, runs = self._sizes(luck)
         return self.futures.knowing_all(members, scenarios), runs
@@ -264,7 +265,7 @@ class _Study:
             raise ValueError(f"imagine must return θ by set and draw, here of shape {wanted}.")
         draws = jax.tree.map(lambda v, own: v.astype(own.dtype), draws, self.kernel.theta)
         chosen, scored = (trees.take(draws, np.s_[:, first::2]) for first in range(2))
-        return self._saving(Imagined(chosen, scored, np.ones(members)), runs)
+        return self._saving(LaterPosteriors(chosen, scored, np.ones(members)), runs)
 
     def _sizes(self, spread: bool) -> tuple[int, int, int]:
         """Members, scenarios and runs, with 1/√members, 1/scenarios and 1/runs about equal."""
@@ -280,7 +281,7 @@ class _Study:
         members = min(lanes / (scenarios * runs), most)
         return max(int(members) // REPLICATES, 1) * REPLICATES, scenarios, runs
 
-    def _saving(self, imagined: Imagined, runs: int) -> Estimate:
+    def _saving(self, imagined: LaterPosteriors, runs: int) -> Estimate:
         chex.assert_trees_all_equal_shapes(imagined.chosen, imagined.scored)
         chex.assert_tree_shape_prefix(imagined.chosen, imagined.weights.shape)
         solver, x, before = self.members, self.point, int(self.members.spent)
@@ -288,7 +289,7 @@ class _Study:
             FixedSample(imagined.chosen, runs, 2 * before),
             FixedSample(imagined.scored, runs, 2 * before + 1),
         )
-        with Host().context():
+        with NumPyBackend().context():
             allowance = self.runs - 2 * runs * math.prod(scoring.shape)
             solved = solver.best(choosing, self.starts, self.lengths, allowance)
             today = solver.score(scoring, x)
@@ -316,7 +317,7 @@ class _Study:
 
 def _tail_share(risk: Risk) -> float:
     """The share of a posterior that the risk effectively rests on."""
-    profile = weights.profile(Host(), of_outcomes([risk])[0][0])
+    profile = weights.profile(NumPyBackend(), of_outcomes([risk])[0][0])
     return float(np.clip(1 / np.sum(profile**2 / np.diff(weights.RANKS)), 0.01, 1))
 
 

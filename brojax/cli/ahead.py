@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 import brojax as bx
+from brojax.base.text import counted, figure, printable, table
 from brojax.cli import as_json, messages, report
 from brojax.cli.answer import Answer, chosen_risk
 from brojax.cli.wording import Terms
 from brojax.problems import Orders, OrdersBacktest, backtest_ahead, newsvendor, order_ahead
-from brojax.text import counted, figure, printable, table
 
 _MOST = 200  # Items in a report. The sheet and the JSON have them all.
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 import brojax as bx
+from brojax.base.trees import coordinates
 from brojax.cli.solving import Decision, Solution, Worth
 from brojax.cli.wording import Terms
 from brojax.problems import Backtest
-from brojax.trees import coordinates
 
 
 def solution(found: Solution, terms: Terms) -> dict[str, Any]:

@@ -13,12 +13,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from brojax.base.text import counted
 from brojax.cli import messages
 from brojax.cli.catalog import PROBLEMS
 from brojax.problems import Problem
 from brojax.problems.pilot import FEW
 from brojax.records.record import Record
-from brojax.text import counted
 
 
 class Source(NamedTuple):
@@ -94,7 +94,7 @@ def _with_rows(source: Source, table: Any, args: argparse.Namespace) -> Source:
     if args.problem in PROBLEMS:
         found |= {n: dataclasses.replace(own, part=True, brief=brief) for n, own in sound.items()}
     named = ",".join([args.by] * bool(args.by) + ["item"] * bool(items))
-    titles = [table._titles[i] for i in by] + ["item"] * bool(items) + ["weekday"] * weekly
+    titles = [table.titles[i] for i in by] + ["item"] * bool(items) + ["weekday"] * weekly
     reading = f"{counted(len(found), 'group')} by {named}, from {counted(len(table), 'row')}"
     reading += "".join(f". For {name}: {described(sound[name])}" for name in list(sound)[:1])
     return source._replace(

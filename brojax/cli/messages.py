@@ -9,8 +9,8 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+from brojax.base.text import printable
 from brojax.cli import cache
-from brojax.text import printable
 
 OWN_MODULE = "brojax_own_problem"  # The name under which a user's file is imported.
 _ERASE_LINE = "\r\x1b[K"

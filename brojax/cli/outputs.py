@@ -6,10 +6,10 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from brojax.base.trees import coordinates
 from brojax.cli.solving import Solution
 from brojax.cli.wording import Terms
 from brojax.tables.writing import SUFFIXES, Cell
-from brojax.trees import coordinates
 
 _PICTURES = ".png", ".svg", ".pdf"
 _NOTE = "note", ""

@@ -10,12 +10,12 @@ from matplotlib.figure import Figure  # Unlike pyplot, this needs no display.
 
 import brojax as bx
 from brojax import plots
+from brojax.base.text import printable
+from brojax.base.trees import coordinates
 from brojax.cli.solving import Solution, Worth
 from brojax.cli.wording import Terms
 from brojax.plots import AS_TEXT
 from brojax.problems import Backtest, Orders, Problem
-from brojax.text import printable
-from brojax.trees import coordinates
 
 _MOST = 24  # Rows of a picture.
 

@@ -4,11 +4,11 @@ import textwrap
 from typing import Any
 
 import brojax as bx
+from brojax.base.text import counted, figure, printable, table, with_error
+from brojax.base.trees import coordinates
 from brojax.cli.solving import ON_AVERAGE, Decision, Solution, Worth
 from brojax.cli.wording import Terms
 from brojax.problems import Backtest
-from brojax.text import counted, figure, printable, table, with_error
-from brojax.trees import coordinates
 
 _PLUG_IN = "The plug-in takes the data at face value."
 _ROUNDING = 1e-12  # An interval this narrow around an exact zero comes from arithmetic alone.

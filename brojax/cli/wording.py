@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 import brojax as bx
+from brojax.base.text import figure, printable, rounded
+from brojax.base.trees import coordinates
 from brojax.problems import Problem
 from brojax.problems.builtin import BuiltIn
-from brojax.text import figure, printable, rounded
-from brojax.trees import coordinates
 
 _WORLDS = "the worlds that your data leave possible"
 

@@ -5,15 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brojax import trees
-from brojax.arrays import Array
+from brojax.base import trees
+from brojax.base.arrays import Array
 from brojax.estimation import weights
 from brojax.estimation.measure import Measure, Measurement, Request, least_known
 from brojax.estimation.nested import Sample
-from brojax.limits import Side
-from brojax.posterior import Posterior
-from brojax.rewrites.spread import Place
-from brojax.risks import Risk, is_linear
+from brojax.posteriors import Posterior
+from brojax.rewrites.stratify import NoiseIndex
+from brojax.risks import LimitRow, Risk, is_linear
 from brojax.simulation.cells import Cells
 from brojax.simulation.kernel import Fault, Kernel
 
@@ -36,7 +35,7 @@ class Design(NamedTuple):
     active: Any = np.True_
 
 
-class Scored(NamedTuple):
+class DesignMeasurement(NamedTuple):
     """A design's measurement.
 
     Attributes:
@@ -58,7 +57,7 @@ class Held(NamedTuple):
     guide: Measurement
 
 
-class Designs:
+class DesignMeasure:
     """The nested estimator, or on too few runs for that, a plain glance with no error.
 
     Attributes:
@@ -72,7 +71,7 @@ class Designs:
         kernel: Kernel,
         posterior: Posterior,
         risk: Risk,
-        sides: Sequence[Side],
+        sides: Sequence[LimitRow],
         runs: int,
         shared_noise: bool | None,
     ) -> None:
@@ -96,14 +95,16 @@ class Designs:
         states = (self.measure.init(seed + 2**16 * kind) for kind in range(2))
         return tuple(Held(0, state, self.terms.blank) for state in states)
 
-    def __call__(self, state: tuple[Held, ...], design: Design) -> tuple[tuple[Held, ...], Scored]:
+    def __call__(
+        self, state: tuple[Held, ...], design: Design
+    ) -> tuple[tuple[Held, ...], DesignMeasurement]:
         held = state[design.kind]
         held = held._replace(runs=design.runs or held.runs)
         how = self._glanced if held.runs < self.least or self.exact else self._estimated
         held, scored = how(held, design)
         return (state[0], held) if design.kind else (held, state[1]), scored
 
-    def _estimated(self, held: Held, design: Design) -> tuple[Held, Scored]:
+    def _estimated(self, held: Held, design: Design) -> tuple[Held, DesignMeasurement]:
         sample, guide, outputs = held.sample, held.guide, len(self.terms.bounds)
         metric, runs = least_known(self.xp, guide.statistics, self.terms.bounds), design.runs
         count = max(_NUMBERS // (outputs * held.runs), 1)
@@ -121,10 +122,10 @@ class Designs:
             if design.runs and not first:
                 guide = measured._replace(statistics=trees.take(found, np.s_[:: len(points)]))
         self.kernel.fault = fault
-        scored = Scored(np.concatenate(tables), sample[0].plan.replicates, spent)
+        scored = DesignMeasurement(np.concatenate(tables), sample[0].plan.replicates, spent)
         return Held(held.runs, sample, guide), scored
 
-    def _glanced(self, held: Held, design: Design) -> tuple[Held, Scored]:
+    def _glanced(self, held: Held, design: Design) -> tuple[Held, DesignMeasurement]:
         xp, nested, planner, count = self.xp, self.measure.nested, self.measure.planner, self.glance
         seed, source = held.sample[0].seed + (design.runs > 0), nested.source
         shared = planner.modes[-1]  # As the estimator would begin.
@@ -136,7 +137,7 @@ class Designs:
             index = pool.pick(xp, ((number + source.uniform(seed, number)) / count)[None])[0]
         elif pool.ends is not None:
             masses = source.masses()
-        place = Place(0, 0, 1, 0, runs) if shared else Place(0, number, count, 0, runs)
+        place = NoiseIndex(0, 0, 1, 0, runs) if shared else NoiseIndex(0, number, count, 0, runs)
         owner = np.arange(len(design.points))[:, None]
         cells = Cells(design.points, owner, pool.thetas, index[:, None], place, runs)
         values = self.kernel.sums(cells, seed)[:, :, 0, :, 0] * nested.signs / runs
@@ -149,4 +150,4 @@ class Designs:
         table[..., 0] -= np.where(np.isfinite(values).all(1), self.terms.bounds, np.nan)
         sample = held.sample[0]._replace(seed=seed), held.sample[1]
         spent = len(owner) * count * runs * self.kernel.cost
-        return held._replace(sample=sample), Scored(table, 1, spent)
+        return held._replace(sample=sample), DesignMeasurement(table, 1, spent)

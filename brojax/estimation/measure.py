@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brojax import trees
-from brojax.arrays import Array, Host
+from brojax.base import trees
+from brojax.base.arrays import Array, Backend
 from brojax.estimation.nested import NestedEstimator, Sample
 from brojax.estimation.plan import Plan, Planner
 from brojax.estimation.statistics import Statistics
-from brojax.limits import Side
-from brojax.posterior import Posterior
-from brojax.risks import Risk, WorstCase, has_term
+from brojax.posteriors import Posterior
+from brojax.risks import LimitRow, Risk, WorstCase, has_term
 from brojax.simulation.estimators import Differences, Pathwise
 from brojax.simulation.kernel import Kernel
 
@@ -44,7 +43,7 @@ class Request(NamedTuple):
     active: Any = np.True_
 
 
-class Terms(NamedTuple):
+class MeasureInfo(NamedTuple):
     """All that a search may know of how its points are measured."""
 
     blank: Measurement
@@ -61,7 +60,7 @@ class Terms(NamedTuple):
     single: bool = False  # Whether the risks are over single runs.
 
 
-def least_known(xp: Host, found: Statistics, bounds: Array) -> Array:
+def least_known(xp: Backend, found: Statistics, bounds: Array) -> Array:
     """A metric for the output with the largest relative error, preferring one with a bias."""
     error = xp.hypot(xp.norm(found.deviations[..., 0]), found.bias[:, 0])
     relative = xp.ratio(error, error + xp.abs(found.estimate[:, 0] + bounds))
@@ -77,7 +76,7 @@ class Measure:
         kernel: Kernel,
         posterior: Posterior,
         risk: Risk,
-        sides: Sequence[Side],
+        sides: Sequence[LimitRow],
         runs: int,
         shared_noise: bool | None,
         replicates: int = 8,
@@ -92,7 +91,7 @@ class Measure:
         blank = Statistics.blank(self.xp, len(risks), replicates, columns)
         # One draw is a known θ, and the worst case is defined by the draws at hand.
         complete = posterior.size in (None, 1) or has_term(risk, WorstCase)
-        self.terms = Terms(
+        self.terms = MeasureInfo(
             blank=Measurement(blank, planner.prior, 0),
             bounds=self.xp.real([0, *(side.bound for side in sides)]),
             eps=float(np.finfo(kernel.dtype).eps),
@@ -100,7 +99,7 @@ class Measure:
             least=planner.least,
             cheap=kernel.cheap,
             share=planner.share,
-            draws=np.inf if complete else posterior._effective_size(),
+            draws=np.inf if complete else posterior.effective_size(),
             exact=type(kernel.estimator) is Pathwise,
             differences=type(kernel.estimator) is Differences,
             ranked=not planner.linear,
@@ -109,7 +108,7 @@ class Measure:
 
     def init(self, seed: Any) -> tuple[Sample, Array]:
         """No sample yet, and no knowledge of the runs that a pilot needs. Seeds count up."""
-        return self.nested.blank(self.xp.whole(seed)), self.xp.real(np.nan)
+        return self.nested.blank(self.xp.as_int(seed)), self.xp.real(np.nan)
 
     def __call__(
         self, state: tuple[Sample, Array], request: Request

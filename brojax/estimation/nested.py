@@ -11,19 +11,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from brojax import trees
-from brojax.arrays import Array
+from brojax.base import trees
+from brojax.base.arrays import Array
+from brojax.base.trees import PyTree
 from brojax.estimation import weights
 from brojax.estimation.plan import Plan, Planner
-from brojax.estimation.scenarios import FEW, Source
+from brojax.estimation.scenarios import FEW, ScenarioSampler
 from brojax.estimation.statistics import Statistics, Weighed, analyze
 from brojax.estimation.weights import RANKS, Draws
-from brojax.posterior import Posterior
-from brojax.rewrites.spread import Place
-from brojax.risks import Mean, MeanVariance, Risk
+from brojax.posteriors import Posterior
+from brojax.rewrites.stratify import NoiseIndex
+from brojax.risks import Mean, MeanVariance, Risk, terms_of
 from brojax.simulation.cells import Cells
 from brojax.simulation.kernel import Kernel
-from brojax.trees import PyTree
 
 # The jackknife's views of a sample: all of it, each half of its runs, and of its scenarios.
 _TABLES, _BANDS = (0, 1, 2, 0, 0), (1, 1, 1, 2**0.25, 2**0.25)
@@ -50,9 +50,9 @@ class NestedEstimator:
         self, kernel: Kernel, posterior: Posterior, planner: Planner, signs: Sequence[int] = (1,)
     ) -> None:
         self.kernel, self.xp, self.planner = kernel, kernel.xp, planner
-        self.signs, self.source = np.array(signs), Source(kernel, posterior, ordered=True)
+        self.signs, self.source = np.array(signs), ScenarioSampler(kernel, posterior, ordered=True)
         weighted = posterior.weights is not None and not planner.single
-        self.draws = Draws(planner.size, posterior._effective_size() if weighted else None)
+        self.draws = Draws(planner.size, posterior.effective_size() if weighted else None)
         self.alike: dict[Any, list[int]] = {}  # Outputs with the same risk are weighed at once.
         for output, risk in enumerate(planner.risks):
             leaves, structure = jax.tree.flatten(risk)
@@ -104,7 +104,7 @@ class NestedEstimator:
                 (number + np.arange(2)[:, None]) / plan.scenarios, planner.focus, RANKS + 0
             )
             ranks = edges[0] + (edges[1] - edges[0]) * self.source.uniform(~seed, rows)
-            chosen = xp.minimum(xp.whole(ranks * plan.candidates), plan.candidates - 1)
+            chosen = xp.minimum(xp.as_int(ranks * plan.candidates), plan.candidates - 1)
             index = candidates[rows, order[rows, chosen]]
             return index, xp.broadcast_to(edges[1] - edges[0], index.shape)
 
@@ -197,7 +197,7 @@ class NestedEstimator:
 
         signs = xp.sign(self.source.uniform(sample.seed, rows, number, 2) - 0.5)
         weighed = Weighed(whole, noise, masses, own[0], ~census * (own[3] - own[4]) / 2, signs)
-        biased = not all(type(term) in (Mean, MeanVariance) for _, term in risk._terms())
+        biased = not all(type(term) in (Mean, MeanVariance) for _, term in terms_of(risk))
         found = analyze(xp, weighed, views[0] + inner + outer, outer, plan.replicates, biased)
         if not biased:
             return found
@@ -234,7 +234,7 @@ class NestedEstimator:
             np.arange(len(points)).reshape(-1, 1, 1, 1),
             self.source.draws if sample.thetas is None else sample.thetas,
             index.reshape(replicates, 1, strips, strip),
-            Place(2 * replicate + half, *among, 0, plan.runs),
+            NoiseIndex(2 * replicate + half, *among, 0, plan.runs),
             used * plan.runs,
         )
         sums = self.kernel.sums(cells, sample.seed, width)

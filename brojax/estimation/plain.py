@@ -10,21 +10,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from brojax.arrays import Array
-from brojax.compiled import compiled
+from brojax.base.arrays import Array
+from brojax.base.compiled import compiled
+from brojax.base.trees import PyTree
 from brojax.estimation import weights
 from brojax.estimation.measure import Request
-from brojax.estimation.scenarios import Source
-from brojax.limits import Side
-from brojax.posterior import Posterior
-from brojax.rewrites.spread import Place
-from brojax.risks import MeanVariance, Risk, has_term, of_outcomes
+from brojax.estimation.scenarios import ScenarioSampler
+from brojax.posteriors import Posterior
+from brojax.rewrites.stratify import NoiseIndex
+from brojax.risks import LimitRow, MeanVariance, Risk, has_term, of_outcomes
 from brojax.simulation.cells import Cells
 from brojax.simulation.kernel import Kernel
-from brojax.trees import PyTree
 
 
-class Independent:
+class IndependentMeasure:
     """The risk and its gradient on a fresh, independent sample of each size in turn.
 
     Attributes:
@@ -35,7 +34,7 @@ class Independent:
         self, kernel: Kernel, posterior: Posterior, risk: Risk, sizes: np.ndarray, shared: bool
     ) -> None:
         self.kernel, self.xp, self.risk, self.shared = kernel, kernel.xp, risk, shared
-        self.source, counts = Source(kernel, posterior), sizes[:, 0]
+        self.source, counts = ScenarioSampler(kernel, posterior), sizes[:, 0]
         self.capacity, self.constant = int(counts.max()), bool(np.ptp(counts) == 0)
         self.sizes = self.xp.asarray(np.column_stack([sizes, counts.cumsum() - counts]))
         self.grids = 1 + has_term(risk, MeanVariance)  # Its values need their own (equation 9).
@@ -50,7 +49,7 @@ class Independent:
         thetas = self.source.independent(first, count, self.capacity)
         grid, scenario, half = np.ogrid[: self.grids, : xp.room(count, self.capacity), :2]
         longer = inner - inner // 2
-        place = Place(2 * scenario * (not self.shared) + grid, 0, 1, half * longer, 0)
+        place = NoiseIndex(2 * scenario * (not self.shared) + grid, 0, 1, half * longer, 0)
         repeats = xp.where(half, inner // 2, longer) * ((scenario < count) & request.active)
         cells = Cells(request.x[None], 0, thetas, scenario[..., None], place, repeats)
         sums = self.kernel.sums(cells, step, request.width)[..., 0, 0, :]
@@ -90,14 +89,14 @@ class FixedSample(NamedTuple):
         return jax.tree.leaves(self.thetas)[0].shape[:2]
 
 
-class Fixed:
+class FixedMeasure:
     """Each member's outputs on its own fixed sample, which is the state.
 
     A measurement is indexed by member and output, and has the risk, less any bound, and then its
     gradient. It is NaN if any of the member's runs was not finite.
     """
 
-    def __init__(self, kernel: Kernel, risk: Risk, sides: Sequence[Side], shared: bool) -> None:
+    def __init__(self, kernel: Kernel, risk: Risk, sides: Sequence[LimitRow], shared: bool) -> None:
         self.kernel, self.xp, self.shared = kernel, kernel.xp, shared
         self.risks, _ = of_outcomes([risk, *(side.risk for side in sides)])
         self.signs = np.array([1, *(side.sign for side in sides)])[:, None]
@@ -136,7 +135,7 @@ class Fixed:
             which[:, None],
             jax.tree.map(lambda v: v.reshape(members * count, *v.shape[2:]), sample.thetas),
             count * which[:, None, None] + scenario,
-            Place(stream[:, None], among[0], among[1], 0, runs),
+            NoiseIndex(stream[:, None], among[0], among[1], 0, runs),
             runs * xp.reshape(xp.asarray(active), (-1, 1)),
         )
         sums = self.kernel.sums(cells, sample.seed)

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brojax import trees
-from brojax.arrays import Array
+from brojax.base import trees
+from brojax.base.arrays import Array
 from brojax.estimation import weights
 from brojax.estimation.scenarios import FEW
 from brojax.estimation.statistics import Statistics
 from brojax.estimation.weights import RANKS
-from brojax.posterior import Posterior
-from brojax.risks import Risk, WeightedSum, WorstCase, has_term, is_linear, of_outcomes
+from brojax.posteriors import Posterior
+from brojax.risks import Risk, WeightedSum, WorstCase, has_term, is_linear, of_outcomes, terms_of
 from brojax.simulation.kernel import Kernel
 
 _RUNS = np.unique([1, *(lead << shift for lead in (2, 3) for shift in range(24))])
@@ -80,7 +80,7 @@ class Planner:
         self.xp = xp = kernel.xp
         size, self.strip = posterior.size, kernel.strip
         self.risks, self.single = of_outcomes(risks)
-        risk = WeightedSum(tuple(term for risk in self.risks for term in risk._terms()))
+        risk = WeightedSum(tuple(term for risk in self.risks for term in terms_of(risk)))
         if self.single:  # Each run has noise of its own, and a draw may serve many.
             size, shared = None, False
         self.size, self.replicates, self.linear = size, replicates, is_linear(risk)
@@ -131,7 +131,7 @@ class Planner:
     @property
     def prior(self) -> Plan:
         """The balance to keep with no knowledge: as many scenarios in the tail as runs in each."""
-        return Plan(2, self.xp.whole(self.xp.round(2 / self.share)), 1, np.bool_(self.modes[-1]))
+        return Plan(2, self.xp.as_int(self.xp.round(2 / self.share)), 1, np.bool_(self.modes[-1]))
 
     def next(self, runs: Any, last: Plan, found: Statistics, metric: Array, pilot: Any) -> Plan:
         """The plan of at most `runs` runs with the least squared error in one output's columns.
@@ -201,7 +201,7 @@ class Planner:
         candidates = focused * xp.minimum(xp.floor(scenarios * self.gain), self.candidates)
         counts = xp.broadcast_arrays(replicates, scenarios, runs, candidates, pilot)
         replicates, scenarios, runs, candidates, pilot = (
-            xp.whole(xp.where(possible, c, 1)) for c in counts
+            xp.as_int(xp.where(possible, c, 1)) for c in counts
         )
         return Plan(replicates, scenarios, runs, shared, candidates, pilot), possible
 

@@ -13,13 +13,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from brojax import trees
-from brojax.arrays import Array, Host, digest, uniform
-from brojax.compiled import compiled
-from brojax.posterior import Posterior
-from brojax.rewrites.spread import Place, spread
+from brojax.base import trees
+from brojax.base.arrays import Array, Backend, NumPyBackend
+from brojax.base.compiled import compiled
+from brojax.base.hashing import digest, uniform
+from brojax.base.trees import PyTree
+from brojax.posteriors import Posterior
+from brojax.rewrites.stratify import NoiseIndex, stratified
 from brojax.simulation.kernel import Kernel
-from brojax.trees import PyTree
 
 FEW = 256  # So few draws keep their order, and their VaR is not smoothed.
 _CODE_BITS = 16
@@ -35,16 +36,16 @@ class Pool(NamedTuple):
     size: Any
     ends: Array = None  # For weighted draws, the weight up to each in that order.
 
-    def pick(self, xp: Host, positions: Array) -> Array:
+    def pick(self, xp: Backend, positions: Array) -> Array:
         """The draws at these fractions of the way along each replicate's order."""
-        index = xp.whole(positions * self.size)
+        index = xp.as_int(positions * self.size)
         if self.ends is not None:
             index = xp.searchsorted(self.ends, positions * self.ends[-1])
         index = xp.clip(index, 0, self.size - 1)
         return self.order[np.arange(len(index))[:, None] % len(self.order), index]
 
 
-class Source:
+class ScenarioSampler:
     """A posterior, as the kernel's callers draw from it."""
 
     def __init__(self, kernel: Kernel, posterior: Posterior, ordered: bool = False) -> None:
@@ -65,15 +66,15 @@ class Source:
         return None if self.size is None else self._draws
 
     def _along_the_curve(self) -> Array:
-        def order(xp: Host) -> Array:
+        def order(xp: Backend) -> Array:
             draws = jax.tree.map(xp.asarray, self.posterior.draws)
             return xp.argsort(z_code(xp, draws).astype("uint16"), stable=True)
 
         if trees.is_traced(self.posterior.draws):
             return order(self.xp)
         if self.posterior not in _ORDERS:
-            with Host().context():
-                _ORDERS[self.posterior] = order(Host())
+            with NumPyBackend().context():
+                _ORDERS[self.posterior] = order(NumPyBackend())
         return self.xp.asarray(_ORDERS[self.posterior])
 
     def masses(self) -> Array:
@@ -88,12 +89,16 @@ class Source:
             return trees.take(self._draws, index)
         if self.size is not None:
             words = digest(xp, *self.kernel.words, numbers)
-            return trees.take(self._draws, xp.whole(words % np.uint32(self.size)))
+            return trees.take(self._draws, xp.as_int(words % np.uint32(self.size)))
         if xp.traced:
-            return self._fresh(2**31 - 1, Place(numbers, 0, 1, 0, 1))
+            return self._fresh(2**31 - 1, NoiseIndex(numbers, 0, 1, 0, 1))
         if not self._stock[0] <= first <= numbers[-1] < self._stock[1]:  # Small steps share a tile.
             numbers = first + np.arange(max(count, _TILE))
-            self._stock = first, numbers[-1] + 1, self._fresh(2**31 - 1, Place(numbers, 0, 1, 0, 1))
+            self._stock = (
+                first,
+                numbers[-1] + 1,
+                self._fresh(2**31 - 1, NoiseIndex(numbers, 0, 1, 0, 1)),
+            )
         return trees.take(self._stock[2], first - self._stock[0] + np.arange(count))
 
     def pool(self, seed: Any, replicates: int, size: Any, capacity: int) -> Pool:
@@ -103,7 +108,7 @@ class Source:
             return Pool(self._draws, self._order[None], self.size, self._ends)
         room = xp.room(size, capacity)
         replicate, number = xp.divmod(xp.arange(replicates * room), room)
-        thetas = self._fresh(seed, Place(replicate, 0, 1, number, size))
+        thetas = self._fresh(seed, NoiseIndex(replicate, 0, 1, number, size))
         code = xp.where(number < size, z_code(xp, thetas), 2**_CODE_BITS - 1).astype("uint16")
         order = xp.argsort(code.reshape(replicates, room), 1, stable=True)
         return Pool(thetas, order + room * xp.arange(replicates)[:, None], size)
@@ -112,7 +117,7 @@ class Source:
         """A number in (0, 1) for each combination of whole numbers, and for this key."""
         return uniform(self.xp, *self.kernel.words, *parts)
 
-    def _fresh(self, seed: Any, place: Place) -> PyTree:
+    def _fresh(self, seed: Any, place: NoiseIndex) -> PyTree:
         xp, kernel, count = self.xp, self.kernel, len(place.stream)
         words = kernel.words ^ digest(xp, seed, xp.arange(kernel.words.size), 1)
         places = place.stacked(xp, count)
@@ -126,16 +131,16 @@ class Source:
 @compiled
 def _sample(posterior: Posterior, words: jax.Array, places: jax.Array, *, generator: Any) -> PyTree:
     key = jax.random.wrap_key_data(words, impl=generator)
-    return jax.vmap(functools.partial(spread, posterior._one, key))(Place(*places.T))
+    return jax.vmap(functools.partial(stratified, posterior.sample_one, key))(NoiseIndex(*places.T))
 
 
-def z_code(xp: Host, thetas: PyTree) -> Array:
+def z_code(xp: Backend, thetas: PyTree) -> Array:
     """Interleave the bits of each coordinate's approximate rank, so that neighbours are close."""
     leaves = [leaf.reshape(len(leaf), -1)[:, :_CODE_BITS].T for leaf in jax.tree.leaves(thetas)]
     table = xp.real(xp.concatenate(leaves)[:_CODE_BITS])
     table = table - table.mean(1, keepdims=True)
     scores = xp.ratio(table, xp.abs(table).mean(1, keepdims=True))
     width, bits = len(table), _CODE_BITS // len(table)
-    cells = xp.whole((1 + scores / xp.sqrt(1 + scores**2)) / 2 * (2**bits - 1e-2))
+    cells = xp.as_int((1 + scores / xp.sqrt(1 + scores**2)) / 2 * (2**bits - 1e-2))
     spaced = sum((np.arange(2**bits) >> bit & 1) << width * bit for bit in range(bits))
     return (xp.asarray(spaced)[cells] << xp.arange(width)[:, None]).sum(0)

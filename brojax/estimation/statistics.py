@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brojax.arrays import Array, Host
+from brojax.base.arrays import Array, Backend
 
 
 class Statistics(NamedTuple):
@@ -26,13 +26,13 @@ class Statistics(NamedTuple):
     lumpy: Array  # One if most scenarios tie with another, as shares of few runs do.
 
     @classmethod
-    def blank(cls, xp: Host, outputs: int, replicates: int, columns: int) -> "Statistics":
+    def blank(cls, xp: Backend, outputs: int, replicates: int, columns: int) -> "Statistics":
         """Zeros of the right shapes, for a loop to start from."""
         row, table = xp.zeros((outputs, columns)), xp.zeros((outputs, replicates, columns))
         rest: Any = *[row] * 6, *[xp.zeros(outputs)] * 4
         return cls(row, table, row, table, *rest)
 
-    def inner_bias(self, xp: Host, noise: Array) -> Array:
+    def inner_bias(self, xp: Backend, noise: Array) -> Array:
         """The bias that the jackknife over runs would leave under this reordering noise.
 
         With normal values, a tail risk's excess over the mean is a multiple of their standard
@@ -61,7 +61,7 @@ class Weighed(NamedTuple):
 
 
 def analyze(
-    xp: Host, sample: Weighed, estimates: Array, outer_bias: Array, count: Array, biased: bool
+    xp: Backend, sample: Weighed, estimates: Array, outer_bias: Array, count: Array, biased: bool
 ) -> Statistics:
     """From the first `count` replicates' estimates.
 

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from scipy import special
 
-from brojax.arrays import Array, Host
-from brojax.compiled import compiled
-from brojax.risks import CVaR, Mean, MeanVariance, Risk, VaR, WorstCase
+from brojax.base.arrays import Array, Backend
+from brojax.base.compiled import compiled
+from brojax.risks import CVaR, Mean, MeanVariance, Risk, VaR, WorstCase, terms_of
 
 LONGEST = 4096  # The length of the vector that a user's risk is called on.
 _SPECTRAL = Mean, CVaR, VaR, WorstCase
@@ -27,24 +27,24 @@ class Draws(NamedTuple):
     effective: Any = None  # If they have weights.
 
 
-def ranking(xp: Host, risk: Risk, values: Array) -> Array:
+def ranking(xp: Backend, risk: Risk, values: Array) -> Array:
     """The indices that sort each row, if the risk needs them."""
-    ranked = any(type(term) in (CVaR, VaR) for _, term in risk._terms())
+    ranked = any(type(term) in (CVaR, VaR) for _, term in terms_of(risk))
     return xp.argsort(values, -1) if ranked else None
 
 
 def is_spectral(risk: Risk) -> bool:
     """Whether the weights depend on the scenarios' order alone."""
-    return all(type(term) in _SPECTRAL for _, term in risk._terms())
+    return all(type(term) in _SPECTRAL for _, term in terms_of(risk))
 
 
 def is_custom(risk: Risk) -> bool:
     """Whether a term is a user's function or subclass."""
-    return any(type(term) not in (*_SPECTRAL, MeanVariance) for _, term in risk._terms())
+    return any(type(term) not in (*_SPECTRAL, MeanVariance) for _, term in terms_of(risk))
 
 
 def weigh(
-    xp: Host, risk: Risk, values: Array, order: Array, masses: Array, band: Any, draws: Draws
+    xp: Backend, risk: Risk, values: Array, order: Array, masses: Array, band: Any, draws: Draws
 ) -> tuple[Array, Array]:
     """Each row's risk, and its derivative in each value.
 
@@ -57,7 +57,7 @@ def weigh(
     away, masses = values - origin[..., None], xp.broadcast_to(masses, values.shape)
     total: Array = 0.0
     weights: Array = 0.0
-    for factor, term in risk._terms():
+    for factor, term in terms_of(risk):
         further: Array = 0.0
         if type(term) is Mean:
             own = masses
@@ -91,10 +91,10 @@ def weigh(
     return total, weights
 
 
-def profile(xp: Host, risk: Risk, ranks: Array = RANKS) -> Array:
+def profile(xp: Backend, risk: Risk, ranks: Array = RANKS) -> Array:
     """The share of the weight between successive ranks. A user's risk is taken for CVaR 0.9."""
     weights: Array = 0.0
-    for factor, term in risk._terms():
+    for factor, term in terms_of(risk):
         if type(term) is MeanVariance:
             term = Mean()
         gained = _cumulative(
@@ -104,7 +104,7 @@ def profile(xp: Host, risk: Risk, ranks: Array = RANKS) -> Array:
     return xp.ratio(weights, weights.sum())
 
 
-def _cumulative(xp: Host, term: Any, ranks: Array, band: Any, size: int | None) -> Array:
+def _cumulative(xp: Backend, term: Any, ranks: Array, band: Any, size: int | None) -> Array:
     """The weight on the scenarios up to each rank, from 0 to 1."""
     if type(term) is Mean:
         return ranks
@@ -122,10 +122,10 @@ def _cumulative(xp: Host, term: Any, ranks: Array, band: Any, size: int | None) 
 
 
 def _resampled(
-    xp: Host, term: Risk, values: Array, masses: Array, length: int
+    xp: Backend, term: Risk, values: Array, masses: Array, length: int
 ) -> tuple[Array, Array]:
     def row(values: Array, masses: Array) -> Array:
-        ends = xp.whole(xp.round(xp.cumsum(masses) * length))
+        ends = xp.as_int(xp.round(xp.cumsum(masses) * length))
         index = xp.searchsorted(ends, xp.arange(length), side="right")
         value, slopes = _value_and_weights(term, values[xp.minimum(index, len(ends) - 1)])
         gained = xp.cumsum(xp.append(0, xp.real(slopes)))[xp.minimum(ends, length)]

@@ -11,15 +11,15 @@ import jax
 import numpy as np
 
 import brojax as bx
-from brojax import labels, trees
-from brojax.arrays import student
+from brojax.base import labels, trees
+from brojax.base.text import counted, figure, table
+from brojax.estimation.errors import student
 from brojax.problems.builtin import BuiltIn
 from brojax.problems.chronology import oldest_first
 from brojax.problems.pilot import in_full, together
 from brojax.problems.problem import Problem
 from brojax.records.record import Record
 from brojax.solve.driver import progress_bar
-from brojax.text import counted, figure, table
 
 MAX_WINDOWS = 20_000
 

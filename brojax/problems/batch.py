@@ -9,14 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from brojax import trees
-from brojax.arrays import Host
-from brojax.constraints import Box, as_constraint
+from brojax.base import trees
+from brojax.base.arrays import NumPyBackend
 from brojax.problems.problem import Problem
-from brojax.region import Region
 from brojax.search import candidates
+from brojax.sets import Box, Region, as_constraint
 from brojax.simulation.estimators import as_estimator
-from brojax.solve.batch import POOL, Batch, Manner, Stack, stack_kernel
+from brojax.solve.batch import POOL, Batch, BatchOptions, Stack, stack_kernel
 
 _MEMBERS, _KINDS = 128, 8
 
@@ -37,30 +36,30 @@ def batches(problems: Iterable[tuple[Any, Problem]]) -> Iterator[dict[Any, Probl
     yield from waiting.values()
 
 
-def batch_of(key: chex.PRNGKey, problems: Sequence[Problem], manner: Manner) -> Batch:
+def batch_of(key: chex.PRNGKey, problems: Sequence[Problem], options: BatchOptions) -> Batch:
     """For problems that `batches` has gathered."""
     like = trees.as_decision(problems[0].start)
-    constraint = as_constraint(problems[0].constraint)._on(like)
-    region = Region(Host(), constraint, like)
+    constraint = as_constraint(problems[0].constraint).prepare(like)
+    region = Region(NumPyBackend(), constraint, like)
     for own in problems[1:] if type(constraint) is Box else ():
-        as_constraint(own.constraint)._check(like)
-    ends = [as_constraint(own.constraint)._bounds(like) for own in problems]
+        as_constraint(own.constraint).validate(like)
+    ends = [as_constraint(own.constraint).bounds(like) for own in problems]
     bounds = np.array(ends, float).swapaxes(0, 1)
     simulators = [as_estimator(own.simulate).simulate for own in problems]
     simulators += simulators[:1] * (_MEMBERS - len(problems))
     draws = _stacked(
-        [own.infer(key).draws if manner.known else _few_draws(key, own) for own in problems]
+        [own.infer(key).draws if options.known else _few_draws(key, own) for own in problems]
     )
     fits = _stacked([own.best_fit(key).draws for own in problems])
     simulate = jax.tree_util.Partial(_member, jax.device_put(_stacked(simulators)))
-    smooth = manner.smooth and not region.whole.any()
+    smooth = options.smooth and not region.integer.any()
     kernel = stack_kernel(key, simulate, like, trees.take(draws, (0, 0)), smooth)
     starts = np.array([trees.ravel(trees.as_decision(own.start), np) for own in problems], float)
-    with Host().context():
+    with NumPyBackend().context():
         for n, x in enumerate(starts):
             own_region = region if region.curved else region.within(*bounds[:, n])
             starts[n] = candidates.rounded(own_region, own_region.project(x))
-    return Batch(Stack(kernel, region, bounds, starts, draws, fits), manner)
+    return Batch(Stack(kernel, region, bounds, starts, draws, fits), options)
 
 
 def _few_draws(key: chex.PRNGKey, problem: Problem) -> Any:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from brojax.base.text import printable
 from brojax.records.columns import find_dates, timeline
 from brojax.tables import Table
 from brojax.tables.grid import Column
 from brojax.tables.moments import DAY, read_moments
-from brojax.text import printable
 
 
 def oldest_first(rows: Any) -> Any:
@@ -45,7 +45,7 @@ def _dates(rows: Any) -> Iterator[tuple[Any, np.ndarray]]:
     if isinstance(rows, Table):
         position = find_dates(rows, None)
         if position is not None and (times := timeline(rows, position)[1]) is not None:
-            yield rows._titles[position], times
+            yield rows.titles[position], times
         return
     labels: list[Any] = []
     if hasattr(type(rows), "iloc"):

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import brojax as bx
+from brojax.base.text import figure
 from brojax.problems import Problem
 from brojax.problems.builtin import BuiltIn, from_source
 from brojax.problems.demand import learn
@@ -22,7 +23,6 @@ from brojax.records import patterns
 from brojax.records.demand import demand_record, read_demand
 from brojax.records.record import Record, is_whole
 from brojax.tables import Table
-from brojax.text import figure
 
 WARM_UP, DAYS = 16, 48
 

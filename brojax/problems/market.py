@@ -15,12 +15,12 @@ import numpyro
 import numpyro.distributions as dist
 
 import brojax as bx
+from brojax.base.text import figure
 from brojax.problems import Problem
 from brojax.problems.builtin import BuiltIn, from_source
 from brojax.records import patterns
 from brojax.records.record import Record
 from brojax.solve.batch import POOL
-from brojax.text import figure
 
 if TYPE_CHECKING:
     from brojax.tables import Table

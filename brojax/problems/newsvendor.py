@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import brojax as bx
+from brojax.base.text import figure
 from brojax.problems import Problem
 from brojax.problems.builtin import BuiltIn, from_source
 from brojax.problems.demand import learn
@@ -21,7 +22,6 @@ from brojax.records.demand import demand_record, read_demand
 from brojax.records.prices import Amount, check_prices
 from brojax.records.record import Record
 from brojax.tables import Table
-from brojax.text import figure
 
 _EXAMPLE = np.array([14.0, 31, 9, 22, 0, 17, 40, 12, 26, 19, 7, 24, 15, 35])  # Made up.
 

@@ -10,14 +10,14 @@ import jax
 import numpy as np
 
 import brojax as bx
-from brojax import trees
-from brojax.models import Model
+from brojax.base import trees
+from brojax.posteriors import Model
 from brojax.problems.batch import batch_of, batches
 from brojax.problems.builtin import BuiltIn
 from brojax.problems.problem import Problem
 from brojax.records.patterns import MATERIAL
 from brojax.simulation.estimators import Differences, Pathwise, as_estimator
-from brojax.solve.batch import NOISY_RUNS, Batch, Manner
+from brojax.solve.batch import NOISY_RUNS, Batch, BatchOptions
 
 FEW = 8  # So many problems each get a full solve, which is still quick.
 
@@ -30,10 +30,10 @@ def together(
         first, *_ = problems = list(members.values())
         try:
             if isinstance(first, BuiltIn):
-                manner: Manner | None = Manner(first.runs, first.smooth, budget)
+                options: BatchOptions | None = BatchOptions(first.runs, first.smooth, budget)
             else:
-                manner = _trial(key, first, budget) if len(problems) > FEW else None
-            batch = manner and batch_of(key, problems, manner)
+                options = _trial(key, first, budget) if len(problems) > FEW else None
+            batch = options and batch_of(key, problems, options)
         except ValueError:  # A full solve will say whose fault it is.
             batch = None
         yield members, batch
@@ -44,13 +44,13 @@ def _unchanging(key: chex.PRNGKey, named: Iterable[tuple[Any, Any]]) -> Iterator
     first, theta, versions = None, None, None
 
     def now(own: Problem) -> Any:
-        simulator = as_estimator(own.simulate)._on(key, trees.as_decision(own.start), theta)
+        simulator = as_estimator(own.simulate).prepare(key, trees.as_decision(own.start), theta)
         return jax.tree.structure((simulator, own.model and Model.bind(own.model, own.data, {})))
 
     for number, (name, problem) in enumerate(named):
         if not number and not isinstance(problem, BuiltIn):
             with contextlib.suppress(ValueError), warnings.catch_warnings(action="ignore"):
-                theta = problem.infer(key)._shape()
+                theta = problem.infer(key).theta_shape()
                 versions = now(problem)
                 first = problem if versions == now(problem) else None
         elif first and number.bit_count() == 1 and now(first) != versions:  # Few, as they are slow.
@@ -72,7 +72,7 @@ def in_full(
     return result
 
 
-def _trial(key: chex.PRNGKey, problem: Problem, budget: int | None) -> Manner | None:
+def _trial(key: chex.PRNGKey, problem: Problem, budget: int | None) -> BatchOptions | None:
     """A full solve checks the gradient, and shows whether a small sample decides as well.
 
     It may give up a twentieth of the distance from the mean cost to the tail's.
@@ -86,12 +86,12 @@ def _trial(key: chex.PRNGKey, problem: Problem, budget: int | None) -> Manner | 
     if full.status not in (bx.Status.CONVERGED, bx.Status.OUT_OF_BUDGET):
         return None
     smooth = type(estimator) is Pathwise and not full.switched
-    manner = Manner(NOISY_RUNS, smooth, budget, known=False)
-    batch = batch_of(key, [problem], manner)
+    options = BatchOptions(NOISY_RUNS, smooth, budget, known=False)
+    batch = batch_of(key, [problem], options)
     found = batch.decision(batch.minimize(tail, batch.plug_in())[0])
     excess = bx.evaluate(key, estimator, found, posterior, tail, baseline=full.x)
     risk, mean = (
         bx.evaluate(key, estimator, full.x, posterior, r).value for r in (tail, bx.Mean())
     )
     rounding = np.sqrt(np.finfo(batch.kernel.dtype).eps) * abs(risk)
-    return manner if excess.low <= MATERIAL * (risk - mean) + rounding else None
+    return options if excess.low <= MATERIAL * (risk - mean) + rounding else None

@@ -17,6 +17,7 @@ import numpy as np
 from scipy import special
 
 import brojax as bx
+from brojax.base.text import figure
 from brojax.problems import Problem, rush
 from brojax.problems.builtin import BuiltIn, draws_for, from_source, later_errors
 from brojax.problems.histogram import Histogram
@@ -24,7 +25,6 @@ from brojax.records import patterns
 from brojax.records.arrivals import read_arrivals
 from brojax.records.record import Record
 from brojax.tables import Table
-from brojax.text import figure
 
 WARM_UP, CUSTOMERS = 50, 200
 

@@ -4,13 +4,13 @@ import re
 
 import numpy as np
 
+from brojax.base.text import figure
 from brojax.records import columns, visits
 from brojax.records.columns import as_argument
 from brojax.records.record import Record
 from brojax.tables import DataError, Table
 from brojax.tables.messages import listing, log, quote
 from brojax.tables.moments import DAY, UNITS, length
-from brojax.text import figure
 
 _NAMES = {
     "gap": r"(.* )?(gaps?|inter ?arrivals?|between)( .*)?",
@@ -49,7 +49,7 @@ def read_arrivals(
     days, notes = None, list[str]()
     if position is not None:
         gaps, gap_scale = _lengths(table, position, time_unit)
-        source = f"gaps in column {table._titles[position]}"
+        source = f"gaps in column {table.titles[position]}"
         if gap is None and _are_arrivals(table, position, gaps, services):
             (gaps, notes), source = (
                 visits.gaps_of(gaps, np.nan),
@@ -67,10 +67,10 @@ def read_arrivals(
         gaps, notes = visits.gaps_of(times, gap_scale)
         days, source = (
             times / DAY if dated else None,
-            f"arrivals in column {table._titles[position]}",
+            f"arrivals in column {table.titles[position]}",
         )
     if np.isnan(gaps).all():
-        raise DataError(f"{table._name} has one arrival, and a gap needs two.")
+        raise DataError(f"{table.name} has one arrival, and a gap needs two.")
     gaps, services, unit = _in_one_unit(table, (gaps, gap_scale), (services, service_scale))
     _notice_load(table, gaps, services, unit)
     values = np.full((max(len(gaps), len(services)), 2), np.nan)
@@ -94,19 +94,19 @@ def _notice_break(table: Table, position: int, gaps: np.ndarray) -> None:
 def _find(table: Table, name: str | None, kind: str) -> int | None:
     if name is not None:
         return table._find(name)
-    names = {i: columns.words(title) for i, title in table._titles.items()}
+    names = {i: columns.words(title) for i, title in table.titles.items()}
     found = [i for i in names if re.fullmatch(_NAMES[kind], names[i])]
     if kind in names.values():
         found = [i for i in found if names[i] == kind]
     if len(found) > 1 and kind in ("gap", "arrival", "service"):
-        titles = listing([table._titles[i] for i in found])
-        raise DataError(f"{table._name}: choose one of {titles} with --{kind}.")
+        titles = listing([table.titles[i] for i in found])
+        raise DataError(f"{table.name}: choose one of {titles} with --{kind}.")
     return found[0] if found else None
 
 
 def _absent(table: Table, kind: str, flags: str) -> DataError:
     return DataError(
-        f"{table._name} has no column {kind!r}. Its columns are {listing(table.columns)}. "
+        f"{table.name} has no column {kind!r}. Its columns are {listing(table.columns)}. "
         f"Name it with {flags}."
     )
 
@@ -121,8 +121,8 @@ def _services(
     elif (position := _find(table, name, "service")) is not None:
         lengths, scale = _lengths(table, position, unit, None if arrival is None else np.nan)
         if np.isnan(lengths).all():
-            raise DataError(f"{table._name}: {quote(table._titles[position])} has no values.")
-        return lengths, f"column {table._titles[position]}", scale
+            raise DataError(f"{table.name}: {quote(table.titles[position])} has no values.")
+        return lengths, f"column {table.titles[position]}", scale
     else:
         found, last = _find(table, None, "start"), _find(table, None, "end")
         if last is None or (found := arrival if found is None else found) is None:
@@ -137,7 +137,7 @@ def _services(
     lengths = (stop - first) % DAY if scale == 1 else stop - first
     early = (lengths < 0) | ((lengths > DAY / 2) & (scale == 1))
     table._refuse(early, end, "is before the service began. Correct it or delete the row.")
-    source = f"{table._titles[start]} to {table._titles[end]}"
+    source = f"{table.titles[start]} to {table.titles[end]}"
     if start == arrival:  # Service begins when the customer before has left.
         steps = np.diff(first) % DAY if scale == 1 else np.diff(first)
         lengths = lengths - np.append(0, np.maximum(lengths[:-1] - steps, 0))
@@ -153,7 +153,7 @@ def _lengths(
     """Values, and the seconds in one: NaN if nothing says, and −1 if m:ss is only presumed."""
     table = table._trimmed(position)
     if table._holds_numbers(position) or not table._sample(position):
-        name = columns.words(table._titles[position]).split()[-1:]
+        name = columns.words(table.titles[position]).split()[-1:]
         if name and name[0] in _MILLISECONDS:
             return table._values(position, 0, blank=blank) / 1000, 1.0
         hints = [own for own, ends in _HINTS.items() if re.fullmatch(ends, "".join(name))]
@@ -214,10 +214,10 @@ def _are_arrivals(table: Table, position: int, gaps: np.ndarray, services: np.nd
     steps = np.diff(gaps)
     if (steps < 0).any() or np.count_nonzero(steps) < max(4, len(steps) / 4):
         return False
-    title, arrivals = table._titles[position], services.mean() <= _LOADS[1] * steps.mean()
+    title, arrivals = table.titles[position], services.mean() <= _LOADS[1] * steps.mean()
     flag = "--gap" if arrivals else "--arrival"
     log.warning(
-        f"{table._name}: column {quote(title)} only rises, as times of arrival do, and is read as "
+        f"{table.name}: column {quote(title)} only rises, as times of arrival do, and is read as "
         f"{'arrival times' if arrivals else 'sorted gaps'}. If that is wrong, give {flag} "
         f"{as_argument(title)}."
     )
@@ -236,7 +236,7 @@ def _notice_load(table: Table, gaps: np.ndarray, services: np.ndarray, unit: str
         several = " If several served, the answer is for one who does the work of all."
         units = " If the columns' units differ, end their names with them, as in gap_minutes."
         log.warning(
-            f"{table._name}: one server would be busy {figure(100 * load)}% of the time."
+            f"{table.name}: one server would be busy {figure(100 * load)}% of the time."
             f"{several * bool(heavy)}{units * bool(not unit or load > _MISMATCH[1])}"
         )
 
@@ -257,7 +257,7 @@ def _in_one_unit(
     if unknown := bool(np.isnan([gap_scale, service_scale]).any()):
         plain = "gaps" if np.isnan(gap_scale) else "service times"
         if not fitting:
-            raise DataError(f"{table._name}: the {plain} have no unit. Give it with --time-unit.")
+            raise DataError(f"{table.name}: the {plain} have no unit. Give it with --time-unit.")
     a, b = (fitting or choices)[0]
     scale = max(a, b)
     names = {size: name for name, size in UNITS.items()}
@@ -265,7 +265,7 @@ def _in_one_unit(
         taken = f"the {plain} are" if unknown else "times such as 1:30 are"
         own = a if np.isnan(gap_scale) else b if unknown else scale
         log.warning(
-            f"{table._name}: {taken} taken to be in {names[own]}, "
+            f"{table.name}: {taken} taken to be in {names[own]}, "
             f"so the server is busy {load * b / a:.0%} of the time. --time-unit settles it."
         )
     return gaps * a / scale, services * b / scale, names[scale].removesuffix("s")

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from scipy import special
 
+from brojax.base.text import counted
 from brojax.records.record import WEEKDAYS, weekday
 from brojax.tables import DataError
 from brojax.tables.messages import log
 from brojax.tables.moments import DAY
-from brojax.text import counted
 
 POLICIES = "zero", "closed", "skip"
 CHANCE = 0.01  # An absence less likely than this, at the usual rate of sales, has a cause.

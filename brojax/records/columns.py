@@ -5,13 +5,13 @@ import shlex
 
 import numpy as np
 
+from brojax.base.text import printable
 from brojax.records.record import is_whole
 from brojax.tables import DataError, Table
 from brojax.tables.cells import fold
 from brojax.tables.grid import Column
 from brojax.tables.messages import quote
 from brojax.tables.moments import DAY, read_moments
-from brojax.text import printable
 
 _GROUPS = (
     "item|product|article|sku|dish|goods|category|shop|store|branch|outlet|site|location|"
@@ -57,7 +57,7 @@ def words(title: str) -> str:
 
 def role(table: Table, position: int) -> str:
     """A key of `_ROLES`, or "" if the name says nothing."""
-    name = words(table._titles[position])[:100]
+    name = words(table.titles[position])[:100]
     return next((kind for kind, pattern in _ROLES.items() if re.fullmatch(pattern, name)), "")
 
 
@@ -116,14 +116,14 @@ def find_dates(table: Table, name: str | None) -> int | None:
         known = np.isfinite(next(iter(days.values())))
         return int(grain[known].max()) if known.mean() >= 0.5 else 0, named
 
-    ranks = table._once("dates", lambda: {i: rank(i) for i in table._titles})
+    ranks = table._once("dates", lambda: {i: rank(i) for i in table.titles})
     best = max(ranks, key=ranks.__getitem__)
     return best if ranks[best][0] else None
 
 
 def find_periods(table: Table) -> int | None:
     """A column that labels periods without giving dates, as "day" does with 1, 2, 3."""
-    named = (i for i in table._titles if role(table, i) == "date" and table._sample(i))
+    named = (i for i in table.titles if role(table, i) == "date" and table._sample(i))
     return next((i for i in named if all(re.search(r"\d", c) for c in table._sample(i))), None)
 
 

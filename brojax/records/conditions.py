@@ -44,13 +44,13 @@ class KnownColumn:
     """
 
     def __init__(self, table: Table, position: int) -> None:
-        self.position, self.title = position, table._titles[position]
+        self.position, self.title = position, table.titles[position]
         self.categories: list[str] = []
         self._meanings = None  # Of each of its texts, unless they are numbers.
         if table._holds_numbers(position):
             return
         if not table._sample(position):
-            raise DataError(f"{table._name}: column {quote(self.title)} is empty. Leave it out.")
+            raise DataError(f"{table.name}: column {quote(self.title)} is empty. Leave it out.")
         texts = table._labels(position)[1]
         blank = np.array([is_missing(text) and fold(text) != "none" for text in texts])
         answers = [columns.ANSWERS.get(fold(text)) for text in texts]
@@ -61,7 +61,7 @@ class KnownColumn:
             return
         if len(texts) > MAX_CATEGORIES:
             raise DataError(
-                f"{table._name}: column {quote(self.title)} has {len(texts):,} different texts, "
+                f"{table.name}: column {quote(self.title)} has {len(texts):,} different texts, "
                 f"over the limit of {MAX_CATEGORIES} categories. Group them, or leave it out."
             )
         self._meanings = np.where(blank, np.nan, np.arange(len(texts)))
@@ -140,7 +140,7 @@ class KnownColumn:
         remedy = f"--using needs its value for {date}. Fill it in, or order for fewer days."
         part._refuse(rows == day, self.position, problem if known else remedy, remedy)
         raise DataError(
-            f"{part._name} has no row for {date}, and --using needs its {quote(self.title)}. "
+            f"{part.name} has no row for {date}, and --using needs its {quote(self.title)}. "
             "Add a row for each coming day with its quantity empty, or order for fewer days."
         )
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from brojax.base.text import counted, figure
 from brojax.records import columns, groups, periods, quantity
 from brojax.records import stock as stocks
 from brojax.records.calendar import (
@@ -22,7 +23,6 @@ from brojax.records.record import Record
 from brojax.records.seasons import Seasons
 from brojax.tables import DataError, Table
 from brojax.tables.messages import listing, log, quote
-from brojax.text import counted, figure
 
 _ROWS = "day", "sale", "unit"
 _IF_EMPTY = "Enter a number, or give --empty-as-zero if it means that none were sold."
@@ -130,7 +130,7 @@ class DemandReader:
             traded = np.unique(dates[np.isfinite(dates)])
             self.calendar = Calendar(traded, missing_days, self.period == "day")
         elif days is None and (self.filling or each_row == "sale"):
-            raise DataError(f"{table._name} has no column of dates. Name one with --date.")
+            raise DataError(f"{table.name} has no column of dates. Name one with --date.")
         if shared and self.column is not None and not each_row:
             self._refuse_copies(table, days)
         if self.stock is None and self.column is not None and not self.is_log:
@@ -158,7 +158,7 @@ class DemandReader:
         if (column := self.column if item is None else item) is not None:
             least = None if self.is_log else 0
             sold = table._values(column, least, blank=self.blank, remedy=_IF_EMPTY)
-            source = f"sales in column {table._titles[column]}"
+            source = f"sales in column {table.titles[column]}"
         stock = None if self.stock is None else stocks.levels(table, self.stock)
         if self.filling:
             days, sold, stock, notes = self._add_up(table, sold, stock)
@@ -179,12 +179,12 @@ class DemandReader:
     def _dates_or_refusal(self, table: Table, days: np.ndarray | None) -> np.ndarray:
         if days is None or not self.dated:
             raise DataError(
-                f"{table._name} has no column of dates, which --ahead needs. Name one with --date, "
+                f"{table.name} has no column of dates, which --ahead needs. Name one with --date, "
                 f"with dates such as 2025-05-31. Its columns are {listing(table.columns)}."
             )
         if self.period != "day":
             raise DataError(
-                f"{table._name} has a row for each {self.period}, and --ahead orders for days. "
+                f"{table.name} has a row for each {self.period}, and --ahead orders for days. "
                 "Leave it out, or give --missing-days zero if none were sold between the rows."
             )
         return days
@@ -194,7 +194,7 @@ class DemandReader:
         if self.column is not None:
             filled &= ~np.all([table._missing(i) for i in self.items or [self.column]], 0)
         if not filled.any():
-            raise DataError(f"{table._name} has no day with a quantity. Add the days so far.")
+            raise DataError(f"{table.name} has no day with a quantity. Add the days so far.")
         return float(days[filled].max())
 
     def _check_rows(self, table: Table, days: np.ndarray | None, spaced: bool, pool: bool) -> None:
@@ -217,9 +217,9 @@ class DemandReader:
         if len(sold) != len(own) or np.bincount(own).max() > 2:
             return
         alike = np.sum((np.unique(sold, return_counts=True)[1] / len(sold)) ** 2)
-        if alike**copies < 0.01 and groups.codes(table, list(table._titles)).max() == own.max():
+        if alike**copies < 0.01 and groups.codes(table, list(table.titles)).max() == own.max():
             raise DataError(
-                f"{table._name} has {counted(copies, 'day')} twice, in rows that are alike. Delete "
+                f"{table.name} has {counted(copies, 'day')} twice, in rows that are alike. Delete "
                 "the copies, or give --each-row sale to add them up."
             )
 
@@ -254,25 +254,25 @@ class DemandReader:
             return False, False
         known = np.isfinite(days)
         repeats = int(known.sum() - 1 - groups.codes(table[known], self.by, days[known]).max())
-        receipts = any(columns.role(table, i) == "receipt" for i in table._titles)
+        receipts = any(columns.role(table, i) == "receipt" for i in table.titles)
         if each_row or (receipts and self.dated):
             return True, bool(repeats)
         if repeats > len(table) / 20 and not self.dated:
             periods.refuse_summary(table, [self.date])
             check_mixture(table, self.by, [self.date], np.nan_to_num(days))
             raise DataError(
-                f"{table._name}: rows share a value of {quote(table._titles[self.date or 0])}. "
+                f"{table.name}: rows share a value of {quote(table.titles[self.date or 0])}. "
                 "Give --each-row sale to add them up, --each-row unit to count them, or "
                 "--each-row day to take each for a day."
             )
         if not repeats and (bare := np.sum(~table._filled(self.date or 0))) > len(table) / 20:
             log.warning(
-                f"{table._name} has {counted(bare, 'row')} with no date, and each is read as a "
+                f"{table.name} has {counted(bare, 'row')} with no date, and each is read as a "
                 "day. If they are sales, fill in the dates."
             )
         if 0 < repeats <= len(table) / 20:
             log.warning(
-                f"{table._name} repeats {counted(repeats, 'date')}, and each row is read as a "
+                f"{table.name} repeats {counted(repeats, 'date')}, and each row is read as a "
                 "day. Give --each-row sale to add up the rows of a date."
             )
         return (repeats > len(table) / 20,) * 2

@@ -77,7 +77,7 @@ def split(
             except ValueError as error:
                 parts = {"": error}
             for day, each in parts.items():
-                every = [*labels, *(table._titles[i] for i in item), *[day] * bool(day)]
+                every = [*labels, *(table.titles[i] for i in item), *[day] * bool(day)]
                 found[Name.of(every, f" ({len(found) + 1})" * (Name.of(every) in found))] = each
     return found
 

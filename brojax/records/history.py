@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from brojax.base.text import counted
 from brojax.records import groups
 from brojax.records.conditions import Conditions, KnownColumn, joined
 from brojax.records.demand import DemandReader
@@ -12,7 +13,6 @@ from brojax.records.groups import Name
 from brojax.records.prices import Amount, check_prices
 from brojax.tables import DataError, Table
 from brojax.tables.messages import listing, log, quote
-from brojax.text import counted
 
 MAX_CELLS = 100_000_000  # Items by days by variables, which then take under a gigabyte.
 
@@ -92,7 +92,7 @@ def read_history(
     reader = DemandReader(table, keys, prices=(cost, price), using=known, **flags)
     if clash := set(known) & {*keys, reader.date, reader.column, reader.stock, *reader.items}:
         raise DataError(
-            f"{quote(table._titles[min(clash)])} holds the dates, the items, the stock or the "
+            f"{quote(table.titles[min(clash)])} holds the dates, the items, the stock or the "
             "sales, and --using takes columns that are known beforehand. Leave it out."
         )
     columns = [KnownColumn(table, position) for position in known]
@@ -134,7 +134,7 @@ def read_history(
     sales = np.array([own.sales for own in items])
     variables = [column.variables(own[kept]) for column, own in zip(columns, values, strict=True)]
     return History(
-        tuple(table._titles[i] for i in keys) + ("item",) * bool(reader.items),
+        tuple(table.titles[i] for i in keys) + ("item",) * bool(reader.items),
         {name: None if isinstance(own, _Group) else own for name, own in found.items()},
         int(days[0]),
         sales[..., 0],
@@ -207,9 +207,7 @@ def _reading(
     first, last = days[[0, -1]].astype("M8[D]")
     source = "a row for each sale of one"
     if reader.column is not None:
-        source = "column " + ", ".join(
-            table._titles[i] for i in reader.items[:4] or [reader.column]
-        )
+        source = "column " + ", ".join(table.titles[i] for i in reader.items[:4] or [reader.column])
         source += ", ..." * (len(reader.items) > 4) + ", added up by day" * reader.is_log
     notes = [f"{counted(items, 'item')} over {counted(len(days), 'day')}, {first} to {last}"]
     notes[0] += f", from {source}"

@@ -44,7 +44,7 @@ def check_mixture(
         dates: Each row's day in the calendar, if that is known.
     """
     groups, found = codes(table, by), {}
-    for position in table._titles:
+    for position in table.titles:
         if position not in (*by, *used) and _holds_labels(table, position):
             own = codes(table, [position], groups)
             if own.max() == groups.max() or (days is None and np.bincount(own).max() < 2):
@@ -58,16 +58,16 @@ def check_mixture(
     # A column that is named as one of groups is the one to suggest.
     order = sorted(found, key=lambda i: (columns.role(table, i) != "group", -found[i]))
     for position in (i for i in order if found[i] >= _LIKELY):
-        title = table._titles[position]
-        flag = columns.as_argument(",".join([*(table._titles[i] for i in by), title]))
+        title = table.titles[position]
+        flag = columns.as_argument(",".join([*(table.titles[i] for i in by), title]))
         message = (
-            f"{table._name}: column {quote(title)} mixes {listing(table._labels(position)[1], 4)}. "
+            f"{table.name}: column {quote(title)} mixes {listing(table._labels(position)[1], 4)}. "
             f"Give --by {flag} for a decision for each, or --pool for one for all."
         )
         if found[position] == _PLAIN and days is not None and not by:
             raise DataError(message)
         log.warning(message)
-    return [table._titles[i] for i in order if found[i] == _POSSIBLE]
+    return [table.titles[i] for i in order if found[i] == _POSSIBLE]
 
 
 def _holds_labels(table: Table, position: int) -> bool:
@@ -100,7 +100,7 @@ def _with_shared_days(
     # A shop has many customers, and their purchases are one demand.
     if kind == "person" or (numbered and not _are_codes(table, position)):
         return _NONE
-    otherwise, name = _NONE if numbered else _POSSIBLE, columns.words(table._titles[position])
+    otherwise, name = _NONE if numbered else _POSSIBLE, columns.words(table.titles[position])
     if _is_flag(table, position) or _STAFF.search(name):
         return otherwise
     # An order's number has one total too, but does not come back on another day.

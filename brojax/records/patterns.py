@@ -9,8 +9,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
+from brojax.base.text import figure
 from brojax.records.record import WEEKDAYS, Record, weekday
-from brojax.text import figure
 
 LEVEL = 0.01  # For each test. No file gets more than four.
 MATERIAL = 0.05  # A pattern that moves the decision by less than this share goes unmentioned.

@@ -40,22 +40,22 @@ def undated(table: Table, by: Sequence[int], used: Sequence[Any]) -> str:
     """The period of a table with no dates, or a refusal if its rows are plainly something else."""
     order = np.argsort(codes(table, by), kind="stable")
     found = {}
-    for position in table._titles:
+    for position in table.titles:
         if position not in (*used, *by) and (period := _period(table, position)):
             labels = table._labels(position)[0][order]
             if len(labels) > 1 and np.diff(labels).all():
                 found[period] = position
     if "hour" in found and "day" not in found:
         raise DataError(
-            f"{table._name}: by column {quote(table._titles[found['hour']])}, the rows are times "
+            f"{table.name}: by column {quote(table.titles[found['hour']])}, the rows are times "
             f"of day. Add a column of dates, so that each day can be added up. {_REMEDY}"
         )
     if found:
         return next(period for period in _NAMES if period in found)
-    for position in table._titles:
+    for position in table.titles:
         if columns.role(table, position) == "receipt" and position not in used:
             raise DataError(
-                f"{table._name}: by column {quote(table._titles[position])}, the rows are sales. "
+                f"{table.name}: by column {quote(table.titles[position])}, the rows are sales. "
                 f"Add a column of dates, so that each day can be added up. {_REMEDY}"
             )
     refuse_summary(table, used)
@@ -71,7 +71,7 @@ def dated(table: Table, days: np.ndarray, used: Sequence[Any], period: str, spac
         refuse_summary(table, used)
     if apart and not spaced:
         log.warning(
-            f"{table._name}: the rows are mostly {np.median(steps):g} days apart, and each is read "
+            f"{table.name}: the rows are mostly {np.median(steps):g} days apart, and each is read "
             "as one day's demand. Give --each-row day if that is right, or --missing-days zero if "
             "none were sold between them. If a row covers all those days, so does the decision."
         )
@@ -84,17 +84,17 @@ def refuse_readings(table: Table, date: int) -> None:
     beat = np.median(steps) if len(steps) >= _READINGS else 0
     if beat and np.mean((steps == beat) | (steps == DAY - beat)) > _EVEN:
         raise DataError(
-            f"{table._name} has a row every {beat:g} seconds, so its rows are not sales. Name the "
+            f"{table.name} has a row every {beat:g} seconds, so its rows are not sales. Name the "
             "column of units sold with --column, or give --each-row unit to count the rows."
         )
 
 
 def refuse_summary(table: Table, used: Sequence[Any]) -> None:
     """A report has a row for each product or shop, and its rows' spread is not that of days."""
-    for position, title in table._titles.items():
+    for position, title in table.titles.items():
         if position not in used and _is_key(table, position):
             raise DataError(
-                f"{table._name} has one row for each {quote(title)}, so it is a summary and not a "
+                f"{table.name} has one row for each {quote(title)}, so it is a summary and not a "
                 f"history. Give a file with a row for each day or each sale. {_REMEDY}"
             )
 
@@ -104,7 +104,7 @@ def _is_key(table: Table, position: int) -> bool:
     kind, column = columns.role(table, position), table._grid.columns[position]
     if column.variety < _FEWEST or column.filled.mean() < _NEARLY or kind in ("date", "note"):
         return False
-    if kind in ("group", "person") or _CODE.search(columns.words(table._titles[position])):
+    if kind in ("group", "person") or _CODE.search(columns.words(table.titles[position])):
         return column.variety >= _NEARLY * len(table)
     if kind in ("setting", "weather") or table._holds_numbers(position):
         return False
@@ -128,6 +128,6 @@ def _period(table: Table, position: int) -> str:
             return period
     if all(cell.rstrip(".").isalpha() and month_number(cell.rstrip(".")) for cell in cells):
         return "month"
-    name = columns.words(table._titles[position])
+    name = columns.words(table.titles[position])
     patterns = {key: f"({own})( (no|nr|num|number|id|of .*))?" for key, own in _NAMES.items()}
     return next((key for key, own in patterns.items() if re.fullmatch(own, name)), "")

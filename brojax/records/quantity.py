@@ -4,12 +4,12 @@ import re
 
 import numpy as np
 
+from brojax.base.text import counted
 from brojax.records import columns
 from brojax.records.record import is_whole
 from brojax.tables import DataError, Table
 from brojax.tables.cells import fold
 from brojax.tables.messages import listing, quote
-from brojax.text import counted
 
 _REFUND = re.compile("refund|retoure|erstattung|remboursement|reembolso|rimborso")
 _UNDONE = re.compile(
@@ -37,7 +37,7 @@ def choose(table: Table, taken: list[int | None], is_log: bool, countable: bool)
     It must be named as a quantity, or else look like one and have no rival.
     """
     table.numeric_columns()  # For its notice of empty ones.
-    found = list(table._titles) if len(table._titles) == 1 else table._numeric_positions()
+    found = list(table.titles) if len(table.titles) == 1 else table._numeric_positions()
     kinds = {i: _kind_of(table, i, is_log) for i in found if i not in taken}
     named = [i for i, kind in kinds.items() if kind == "quantity"]
     possible = named or [i for i, kind in kinds.items() if kind in _OPEN]
@@ -57,17 +57,17 @@ def choose(table: Table, taken: list[int | None], is_log: bool, countable: bool)
     count = ", or --each-row unit to count the rows"
     ruled_out = [i for i, kind in kinds.items() if kind in _SAID][:_SHOWN]
     reasons = "".join(
-        f"; {quote(table._titles[i])} is taken for {_SAID[kinds[i]]}" for i in ruled_out
+        f"; {quote(table.titles[i])} is taken for {_SAID[kinds[i]]}" for i in ruled_out
     )
     if likely := [i for i in possible if kinds[i] != "flag"]:
         money = [i for i, kind in kinds.items() if kind == "money" and not (named or is_log)]
         raise DataError(
-            f"{table._name}: it is not clear which column holds the units sold"
+            f"{table.name}: it is not clear which column holds the units sold"
             f"{reasons * (len(likely) == 1)}. Choose with --column: "
-            f"{listing([table._titles[i] for i in likely + money])}{count * is_log}."
+            f"{listing([table.titles[i] for i in likely + money])}{count * is_log}."
         )
     raise DataError(
-        f"{table._name} has no column of units sold{reasons}. Name one with --column"
+        f"{table.name} has no column of units sold{reasons}. Name one with --column"
         f"{count * countable}. Its columns are {listing(table.columns)}."
     )
 
@@ -81,7 +81,7 @@ def _stands_alone(table: Table, position: int, kinds: dict[int, str], is_log: bo
         return False
     if _says_sales(table, position) or set(others.values()) <= {"identifier", "stock"}:
         return True
-    measure = _MEASURES.search(columns.words(table._titles[position]))
+    measure = _MEASURES.search(columns.words(table.titles[position]))
     if not (measure or is_whole(columns.rough(table, position))):
         return False
     # A price list changes now and then. Takings change daily, and may be what was meant.
@@ -115,15 +115,15 @@ def _sells_without(table: Table, position: int) -> bool:
 
 
 def _says_sales(table: Table, position: int) -> bool:
-    return "sales" in columns.words(table._titles[position])
+    return "sales" in columns.words(table.titles[position])
 
 
 def confirm(table: Table, position: int) -> None:
     """A log's only numbers may be a table's or a size, so their name must say what they are."""
     if columns.role(table, position) != "quantity" and not _says_sales(table, position):
         raise DataError(
-            f"{table._name}: if {quote(table._titles[position])} holds the units sold, give "
-            f"--column {columns.as_argument(table._titles[position])}. If each row is one sale, "
+            f"{table.name}: if {quote(table.titles[position])} holds the units sold, give "
+            f"--column {columns.as_argument(table.titles[position])}. If each row is one sale, "
             "give --each-row unit."
         )
 
@@ -132,7 +132,7 @@ def statuses(table: Table, by: list[int | None]) -> list[int]:
     """The columns that mark some rows as refunds, or as sales that fell through."""
     return [
         i
-        for i in table._titles
+        for i in table.titles
         if i not in by
         and columns.role(table, i) != "group"
         and len(set(table._sample(i))) <= 20
@@ -152,7 +152,7 @@ def net(
         back |= _marked(table, position, _REFUND)
     for position in marks:
         if (undone := _marked(table, position, _UNDONE) & ~back).any():
-            sold, title = np.where(undone, 0, sold), table._titles[position]
+            sold, title = np.where(undone, 0, sold), table.titles[position]
             notes.append(f"left out: {counted(undone.sum(), 'sale')} that fell through, by {title}")
     notes += [f"{counted(back.sum(), 'refund')} taken off the same day's sales"] * int(back.any())
     return np.where(back, -np.abs(sold), sold), notes
@@ -160,7 +160,7 @@ def net(
 
 def _marked(table: Table, position: int, pattern: re.Pattern[str]) -> np.ndarray:
     """By a cell such as "cancelled", or by a yes in a column of that name."""
-    named = pattern.fullmatch(columns.words(table._titles[position]))
+    named = pattern.fullmatch(columns.words(table.titles[position]))
     if named and (answers := columns.answers(table, position)) is not None:
         return answers
     codes, texts = table._labels(position)
@@ -169,7 +169,7 @@ def _marked(table: Table, position: int, pattern: re.Pattern[str]) -> np.ndarray
 
 def _is_takings(table: Table, position: int) -> bool:
     def find() -> bool:
-        name = columns.words(table._titles[position])
+        name = columns.words(table.titles[position])
         named = columns.role(table, position) in ("money", "sum") or "sales" in name
         positive = np.mean(table._numerals(position).either() > 0) > 0.5
         return bool(named and positive and not _DEDUCTIONS.search(name))

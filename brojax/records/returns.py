@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from brojax.base.text import counted
 from brojax.records import columns, groups
 from brojax.records.record import Record, is_whole
 from brojax.tables import DataError, Table
 from brojax.tables.messages import listing, log, quote
-from brojax.text import counted
 
 _FIELDS = (  # What a download gives for each asset. The first four serve, in this order.
     r"(total |daily |monthly )?(returns?|ret)",
@@ -54,7 +54,7 @@ def read_returns(
     prices = values == "prices" or (not values and _are_prices(table, cells, panel, units))
     cells = np.where(cells == 0, np.nan, cells) if prices else cells
     if prices and (cells < 0).any():
-        raise DataError(f"{table._name} has negative values, so they are not prices.")
+        raise DataError(f"{table.name} has negative values, so they are not prices.")
     times, ranks = columns.timeline(table[panel.rows], when)
     if prices and when is not None and ranks is None:
         columns.settled_days(table, when)
@@ -82,7 +82,7 @@ def _notice_leap(table: Table, returns: np.ndarray, names: list[str]) -> None:
     if sizes.any():
         row, asset = np.unravel_index(sizes.argmax(), sizes.shape)
         log.warning(
-            f"{table._name}, near line {table._lines()[row]}: {quote(names[asset])} moves by "
+            f"{table.name}, near line {table._lines()[row]}: {quote(names[asset])} moves by "
             f"{returns[row, asset]:+.0%} in one period, which counts as a return. If that is a "
             "split or a slip, correct it or use adjusted prices."
         )
@@ -113,8 +113,8 @@ def _long(
     periods = groups.codes(table, [key])
     if periods.max() + 1 == len(table):
         return None
-    named = [i for i, title in table._titles.items() if _TICKER.fullmatch(columns.words(title))]
-    texts = [i for i in table._titles if not table._holds_numbers(i) and table._sample(i)]
+    named = [i for i, title in table.titles.items() if _TICKER.fullmatch(columns.words(title))]
+    texts = [i for i in table.titles if not table._holds_numbers(i) and table._sample(i)]
     labels = [i for i in [*named, *texts] if i != key and groups.codes(table, [i]).max()]
     unique = [i for i in labels if groups.codes(table, [i], periods).max() + 1 == len(table)]
     label = next((i for i in unique or labels if i in named or i in unique), None)
@@ -122,12 +122,12 @@ def _long(
         label not in named and groups.codes(table, [label]).max() >= periods.max()
     ):
         if when is not None:
-            log.warning(f"{table._name} repeats some dates, and each row is read as a period.")
+            log.warning(f"{table.name} repeats some dates, and each row is read as a period.")
         return None
     twice = _repeated(groups.codes(table, [label], periods))
     table._refuse(twice, label, "has a second row for the same date. Delete one of them.")
     found = [i for i in _amounts(table, when, []) if i != label]
-    ranks = {i: _field(table._titles[i])[0] for i in found}
+    ranks = {i: _field(table.titles[i])[0] for i in found}
     best = [
         i
         for i in found
@@ -135,7 +135,7 @@ def _long(
     ]
     if column is None and (len(best) != 1 or ranks[best[0]] == len(_FIELDS) - 1):
         raise DataError(
-            f"{table._name} has a row for each date and asset. Choose its column of returns or "
+            f"{table.name} has a row for each date and asset. Choose its column of returns or "
             f"prices with --column: {listing(table.numeric_columns())}."
         )
     position = best[0] if column is None else table._find(column)
@@ -144,10 +144,10 @@ def _long(
     if wanted is not None:
         present = [_place(name, names) for name in wanted]
     if (periods.max() + 1) * len(names) > 10**7:
-        raise DataError(f"{table._name} has over 10,000,000 pairs of date and asset. Keep fewer.")
+        raise DataError(f"{table.name} has over 10,000,000 pairs of date and asset. Keep fewer.")
     cells = np.full((periods.max() + 1, len(names)), np.nan)
     cells[periods, codes] = table._values(position, blank=np.nan)
-    field, rows = _field(table._titles[position])[0], np.unique(periods, return_index=True)[1]
+    field, rows = _field(table.titles[position])[0], np.unique(periods, return_index=True)[1]
     return _Panel(cells[:, present], [names[i] for i in present], [position], field, rows)
 
 
@@ -176,21 +176,21 @@ def _wide(
         raise DataError("--column is for a table with a row for each date and asset. Use --assets.")
     positions = _amounts(table, when, notes) if wanted is None else list(map(table._find, wanted))
     names, split = (
-        [table._titles[i] for i in positions],
-        [_field(table._titles[i]) for i in positions],
+        [table.titles[i] for i in positions],
+        [_field(table.titles[i]) for i in positions],
     )
     ranks = [rank for rank, _ in split if rank is not None]
     field = min(ranks) if 2 * len(ranks) > len(names) and min(ranks) < len(_FIELDS) - 1 else None
     if field is not None and wanted is None and (len(set(ranks)) > 1 or len(names) == 1):
         if len(kept := [n for n, (rank, _) in enumerate(split) if rank == field]) < 2:
             raise DataError(
-                f"{table._name} holds one asset's prices, in {listing(names)}. A portfolio needs "
+                f"{table.name} holds one asset's prices, in {listing(names)}. A portfolio needs "
                 "at least two columns, one for each asset. If these are assets, list them with "
                 "--assets."
             )
         notes.append(f"from columns such as {quote(names[kept[0]])}")
         positions, names = [positions[n] for n in kept], [split[n][1] for n in kept]
-    cells = [table._values(table._find(table._titles[i]), blank=np.nan) for i in positions]
+    cells = [table._values(table._find(table.titles[i]), blank=np.nan) for i in positions]
     return _Panel(
         np.reshape(cells, (-1, len(table))).T, names, positions, field, np.arange(len(table))
     )
@@ -201,7 +201,7 @@ def _amounts(table: Table, when: int | None, notes: list[str]) -> list[int]:
     table.numeric_columns()  # For its notice of empty ones.
     found, left = [], []
     for position in (i for i in table._numeric_positions() if i not in (when, *table._keys)):
-        values, title = columns.rough(table, position), table._titles[position]
+        values, title = columns.rough(table, position), table.titles[position]
         whole = len(values) > 0 and is_whole(values) and values.min() >= 0
         named = columns.role(table, position) in (
             "identifier",
@@ -259,7 +259,7 @@ def _are_prices(table: Table, cells: np.ndarray, panel: _Panel, units: set[str])
         levels = [len(a) > 1 and bool(a.min() > b) for a, b in zip(series, floors, strict=True)]
         if any(levels):
             raise DataError(
-                f"{table._name}: {quote(panel.names[levels.index(True)])} holds prices, and other "
+                f"{table.name}: {quote(panel.names[levels.index(True)])} holds prices, and other "
                 "columns hold returns. List the assets with --assets, or give --values returns."
             )
         return False
@@ -272,7 +272,7 @@ def _are_prices(table: Table, cells: np.ndarray, panel: _Panel, units: set[str])
     if top < 1:
         return False
     raise DataError(
-        f"{table._name}: every value is positive, as prices are, but they do not move as prices "
+        f"{table.name}: every value is positive, as prices are, but they do not move as prices "
         "do. Say which they are with --values prices or --values returns."
     )
 
@@ -287,7 +287,7 @@ def _complete(table: Table, cells: np.ndarray, names: list[str], needed: int) ->
     complete, absent = np.isfinite(cells).all(1), np.isnan(cells).sum(0)
     if not complete.all():
         message = (
-            f"{table._name}: {quote(names[absent.argmax()])} has no value in {absent.max():,} of "
+            f"{table.name}: {quote(names[absent.argmax()])} has no value in {absent.max():,} of "
             f"{len(cells):,} rows, and only the {complete.sum():,} that are complete can be used. "
             "To use more, leave the asset out with --assets."
         )

@@ -83,7 +83,7 @@ def _describes(table: Table, position: int, scope: list[int], days: np.ndarray) 
         return False
     if not follows_calendar(labels, days):
         log.warning(
-            f"{table._name}: column {quote(table._titles[position])} has one value a day, so each "
+            f"{table.name}: column {quote(table.titles[position])} has one value a day, so each "
             "group gets only its own days. If it names items, which sold none on the other days, "
             "rename it to Item."
         )

@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
+from brojax.base.text import counted
 from brojax.records import columns
 from brojax.tables import DataError, Table
 from brojax.tables.messages import log, quote
-from brojax.text import counted
 
 _FLAG = re.compile(r"(.* )?(sold ?out|stock ?outs?|out of stock|ran out|oos)( .*)?")
 _OPENING = re.compile(r"\b(open(ing)?|start(ing)?|begin(ning)?|morning)\b")
@@ -24,14 +24,14 @@ def sold_out(
     table: Table, position: int, sold: np.ndarray, stock: np.ndarray
 ) -> tuple[np.ndarray, str]:
     """The stock is what there was to sell, or if sales exceed it, what was left."""
-    title, out = table._titles[position], sold >= stock
+    title, out = table.titles[position], sold >= stock
     rule = f"sales reached {title}"
     if _flags(table, position) is not None:
         rule = f"{title} is marked"
     elif np.any(sold > stock):
         if not _is_leftover(title, sold, stock):
             raise DataError(
-                f"{table._name}: a day's sales exceed its {quote(title)}. --stock must name the "
+                f"{table.name}: a day's sales exceed its {quote(title)}. --stock must name the "
                 "units that there were to sell, the units left at night, or a column such as "
                 "'Sold out' with yes or no."
             )
@@ -42,7 +42,7 @@ def sold_out(
 def notice(table: Table, column: int) -> None:
     """Warn if another column shows that over one day in twenty sold out."""
     sold = columns.rough(table, column)
-    for position, title in table._titles.items():
+    for position, title in table.titles.items():
         kind = columns.role(table, position)
         if (out := _flags(table, position)) is None and position in table._numeric_positions():
             if len(stock := columns.rough(table, position)) != len(sold):
@@ -53,14 +53,14 @@ def notice(table: Table, column: int) -> None:
                 out = stock == 0
         if out is not None and out.mean() > 0.05:
             log.warning(
-                f"{table._name}: the stock seems to have run out on {out.mean():.0%} of the days, "
+                f"{table.name}: the stock seems to have run out on {out.mean():.0%} of the days, "
                 f"which hides demand. Give --stock {columns.as_argument(title)}."
             )
             return
 
 
 def _flags(table: Table, position: int) -> np.ndarray | None:
-    named = _FLAG.fullmatch(columns.words(table._titles[position])[:100])
+    named = _FLAG.fullmatch(columns.words(table.titles[position])[:100])
     return columns.answers(table, position) if named else None
 
 

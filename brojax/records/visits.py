@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from brojax.base.text import counted
 from brojax.records.calendar import CHANCE, closures
 from brojax.tables.messages import log
 from brojax.tables.moments import DAY
-from brojax.text import counted
 
 _SIDE = 9  # The gaps on each side of one, which show the pace there to within a third.
 _PAUSE = 900  # Seconds. Nobody leaves and comes back for less than a quarter of an hour.

@@ -15,7 +15,7 @@ import jax
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
-from brojax.rewrites.jaxprs import CONTROL, origin
+from brojax.base.jaxprs import CONTROL, origin
 
 _ORIGINAL = core.primitives.random_bits_p
 UNROLLED = core.Primitive("unrolled_random_bits")

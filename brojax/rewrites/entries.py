@@ -7,7 +7,7 @@ import jax
 from jax.extend import core
 from jax.extend.core import primitives
 
-from brojax.rewrites.jaxprs import named
+from brojax.base.jaxprs import named
 
 ELEMENTWISE = named(
     "abs add and atan ceil clamp convert_element_type cos div eq erf exp expm1 floor ge gt "

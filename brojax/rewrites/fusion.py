@@ -23,7 +23,7 @@ import numpy as np
 from jax.extend import core
 from jax.extend.core import primitives
 
-from brojax.rewrites import jaxprs
+from brojax.base import jaxprs
 from brojax.rewrites.entries import ELEMENTWISE, Index, Time, source_of
 
 _LONGEST = 4096  # A longer running total loses more to rounding than XLA's pairwise sum.

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from brojax import trees
-from brojax.arrays import Array
-from brojax.estimation.scenarios import Source
-from brojax.region import Region
+from brojax.base import trees
+from brojax.base.arrays import Array
+from brojax.estimation.scenarios import ScenarioSampler
 from brojax.search import lattice
+from brojax.sets import Region
 
 _PAIRED = 24  # Only this many of the single moves are combined in pairs.
 _CUBE = 256  # The most points in the cube of leaps.
@@ -24,7 +24,9 @@ def sizes(region: Region, x: Array) -> Array:
     return xp.where(found > 0, found, 1)
 
 
-def scattered(region: Region, source: Source, x: Array, count: int, scouting: bool) -> Array:
+def scattered(
+    region: Region, source: ScenarioSampler, x: Array, count: int, scouting: bool
+) -> Array:
     """A Latin hypercube over the set. Past a missing bound it thins out, on the scale of `x`.
 
     Scouts reach much further, and every other one lies on the diagonal.
@@ -33,7 +35,7 @@ def scattered(region: Region, source: Source, x: Array, count: int, scouting: bo
     order = xp.argsort(source.uniform(rows, columns * (1 - scouting * (rows % 2)), 3), 0)
     order = xp.where(scouting * (rows % 2), rows, order)
     levels = (order + source.uniform(rows, columns, 4)) / count
-    low, high = map(xp.real, region.constraint._bounds(region.like))
+    low, high = map(xp.real, region.constraint.bounds(region.like))
     odds, size = (levels / (1 - levels)) ** (1 + 2 * scouting), sizes(region, x)
     points = x + size * (odds - 1 / odds) / 2
     points = xp.where(xp.isfinite(low), low + xp.maximum(x - low, size) * odds, points)
@@ -41,29 +43,31 @@ def scattered(region: Region, source: Source, x: Array, count: int, scouting: bo
     return region.project(xp.where(xp.isfinite(high - low), low + (high - low) * levels, points))
 
 
-def corners(region: Region, source: Source, x: Array, count: int) -> Array:
+def corners(region: Region, source: ScenarioSampler, x: Array, count: int) -> Array:
     """Every coordinate at its low bound, then at its high one, and then at either by lot.
 
     A fixed cost makes "none at all" a minimum of its own, which no scattered point would hit.
     """
     xp, rows = region.xp, np.arange(count)[:, None]
     upper = xp.where(rows < 2, rows == 1, source.uniform(rows, np.arange(x.size), 6) < 0.5)
-    points = xp.where(upper, *map(xp.real, region.constraint._bounds(region.like)[::-1]))
+    points = xp.where(upper, *map(xp.real, region.constraint.bounds(region.like)[::-1]))
     return region.project(xp.where(xp.isfinite(points), points, x))
 
 
-def starts(region: Region, source: Source, x: Array, count: int, whole: bool = True) -> Array:
+def starts(
+    region: Region, source: ScenarioSampler, x: Array, count: int, integer: bool = True
+) -> Array:
     """`x`, and then points spread over the set, which are whole where they must be if asked."""
     if count == 1:
         return x[None]
     others = scattered(region, source, x, count - 1, False)
-    return region.xp.concatenate([x[None], all_rounded(region, others, x) if whole else others])
+    return region.xp.concatenate([x[None], all_rounded(region, others, x) if integer else others])
 
 
 def all_rounded(region: Region, points: Array, fallback: Array) -> Array:
     """Each point `rounded`, or else the fallback."""
     xp = region.xp
-    points = xp.each(lambda x: rounded(region, x), points) if region.whole.any() else points
+    points = xp.each(lambda x: rounded(region, x), points) if region.integer.any() else points
     return xp.where(xp.isnan(points).any(1, keepdims=True), fallback, points)
 
 
@@ -73,17 +77,17 @@ def rounded(region: Region, x: Array) -> Array:
     Under linear limits, coordinates are rounded one at a time, the clearest first, and the rest
     make up for each. If that fails outside a trace, a mixed-integer program looks for one.
     """
-    xp, whole = region.xp, region.whole
-    if region.separable or not whole.any():
-        return xp.where(whole, xp.round(x), x)
+    xp, integer = region.xp, region.integer
+    if region.separable or not integer.any():
+        return xp.where(integer, xp.round(x), x)
 
-    already = not xp.traced and (x == x.round())[whole].all()
-    if already and np.isfinite(found := region.pinned(whole, x).project(x)).all():
+    already = not xp.traced and (x == x.round())[integer].all()
+    if already and np.isfinite(found := region.pinned(integer, x).project(x)).all():
         return found
 
     def settle(state: tuple[Array, Array]) -> tuple[Array, Array]:
         x, done = state
-        next_one = xp.argmin(xp.where(whole & ~done, xp.nan_to_num(abs(x - xp.round(x))), np.inf))
+        next_one = xp.argmin(xp.where(integer & ~done, xp.nan_to_num(abs(x - xp.round(x))), np.inf))
         chosen = xp.arange(x.size) == next_one
         shifts = np.array([[0], [1], [-1], [2]]) * xp.where(x > xp.round(x), 1, -1)
         tries = xp.where(chosen, xp.round(x) + shifts, x)
@@ -92,9 +96,13 @@ def rounded(region: Region, x: Array) -> Array:
 
     if not xp.traced and np.isnan(x).any():
         return x + np.nan
-    found = xp.loop(lambda state: (whole & ~state[1]).any(), settle, (x, xp.zeros(x.size, bool)))[0]
+    found = xp.loop(lambda state: (integer & ~state[1]).any(), settle, (x, xp.zeros(x.size, bool)))[
+        0
+    ]
     return (
-        found if xp.traced or np.isfinite(found).all() else lattice.nearest(region.shape, whole, x)
+        found
+        if xp.traced or np.isfinite(found).all()
+        else lattice.nearest(region.shape, integer, x)
     )
 
 
@@ -103,31 +111,31 @@ def options(region: Region, x: Array, most: int) -> Array | None:
 
     The other coordinates are as near to `x` as they can be.
     """
-    low, high, whole = *region.shape[:2], region.whole
-    if region.xp.traced or not whole.any() or low.ndim > 1:
+    low, high, integer = *region.shape[:2], region.integer
+    if region.xp.traced or not integer.any() or low.ndim > 1:
         return None
-    counts = (high.astype(float) - low + 1)[whole]
+    counts = (high.astype(float) - low + 1)[integer]
     if not np.log(counts).sum() <= np.log(most if region.separable else _GRID) + 1e-9:
         return None
     points = np.tile(x, (int(counts.prod()), 1))
-    points[:, whole] = low[whole] + np.indices(counts.astype(int)).reshape(len(counts), -1).T
+    points[:, integer] = low[integer] + np.indices(counts.astype(int)).reshape(len(counts), -1).T
     with region.xp.context():
-        points = region.pinned(whole, points).project(points)
+        points = region.pinned(integer, points).project(points)
     points = points[np.isfinite(points).all(1)]
     return points if len(points) <= most else None
 
 
 def neighbour_count(region: Region, tied: bool) -> int:
     """The most that `neighbours` gives."""
-    singles = 2 * int(region.whole.sum())
+    singles = 2 * int(region.integer.sum())
     further = singles * (singles - 2) // 2 + len(_leaps(region, tied))
-    return singles + min(further, 128 if region.whole.all() else 24) + len(_REPEATS)
+    return singles + min(further, 128 if region.integer.all() else 24) + len(_REPEATS)
 
 
 def _leaps(region: Region, tied: bool) -> np.ndarray:
     """Where limits tie a few whole numbers together, the best can be several steps along them."""
-    count = region.whole.size
-    if not (region.whole.all() and 1 < count <= 5 and (tied or not region.separable)):
+    count = region.integer.size
+    if not (region.integer.all() and 1 < count <= 5 and (tied or not region.separable)):
         return np.zeros((0, count))
     reach = min(int(_CUBE ** (1 / count) - 1) // 2, 4)
     moves = np.array([*itertools.product(range(-reach, reach + 1), repeat=count)], float)
@@ -144,15 +152,15 @@ def neighbours(
     Args:
         tied: Whether there are simulated limits.
     """
-    xp, units = region.xp, np.eye(x.size)[region.whole]
+    xp, units = region.xp, np.eye(x.size)[region.integer]
     singles = xp.asarray(np.concatenate([units, -units]))
     blocked = xp.any((x + singles < region.shape.low) | (x + singles > region.shape.high), 1)
     singles = singles[xp.argsort(xp.where(blocked, np.inf, singles @ (x - relaxed)))]
     first, second = np.array([*itertools.combinations(range(min(len(singles), _PAIRED)), 2)]).T
     pairs = xp.concatenate([singles[first] + singles[second], _leaps(region, tied)])
     pairs = pairs[xp.argsort(xp.sum(pairs * (pairs + 2 * (x - relaxed)), 1))]
-    moves = xp.concatenate([np.outer(_REPEATS, region.whole) * last, singles, pairs])
-    points = region.pinned(region.whole, x + moves).project(x + moves)
+    moves = xp.concatenate([np.outer(_REPEATS, region.integer) * last, singles, pairs])
+    points = region.pinned(region.integer, x + moves).project(x + moves)
     unusable = xp.isnan(points).any(1) | (moves == 0).all(1)
     points, room = points[xp.argsort(unusable, stable=True)], neighbour_count(region, tied)
     return points[:room], xp.minimum(xp.sum(~unusable), room)
@@ -167,7 +175,7 @@ def check_lattice(region: Region) -> None:
         )
     if not trees.is_traced(region.shape[2:]):
         for row in region.shape.rows[region.shape.floor == region.shape.ceiling]:
-            if region.whole[row != 0].all() and len(set(np.abs(row[row != 0]))) > 1:
+            if region.integer[row != 0].all() and len(set(np.abs(row[row != 0]))) > 1:
                 raise ValueError(
                     "An equality over whole numbers needs coefficients of one size, as in a sum. "
                     "Make it a Linear with only high=, or only low=."

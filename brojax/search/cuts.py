@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from brojax import trees
-from brojax.arrays import Array
+from brojax.base import trees
+from brojax.base.arrays import Array
 
 _PARALLEL = 0.95  # The least cosine between a limit's rows at two points, if it does not bend.
 _KEPT = 256  # Planes.
@@ -34,7 +34,7 @@ class Cuts(NamedTuple):
         return np.vstack(self[:2])[:, 1:], values
 
     def with_chords(
-        self, normals: Array, x: Array, trial: Array, before: Array, after: Array, whole: bool
+        self, normals: Array, x: Array, trial: Array, before: Array, after: Array, integer: bool
     ) -> "Cuts":
         """Each broken limit's row, tilted or moved so that it gives what the trial found.
 
@@ -45,7 +45,7 @@ class Cuts(NamedTuple):
         tilted = np.abs(predicted) > 1e-3 * np.abs(normals) @ np.abs(trial - x)
         tilted &= (predicted * actual > 0) & ((before < 0) | (actual < 0))
         rows = normals * np.where(tilted, actual / np.where(tilted, predicted, 1), 1)[:, None]
-        excess = after / (1 + whole * (before < 0))
+        excess = after / (1 + integer * (before < 0))
         return self._replace(chords=np.vstack([self.chords, _through(rows, trial, excess)]))
 
     def with_planes(self, normals: Array, there: Array, trial: Array, after: Array) -> "Cuts":

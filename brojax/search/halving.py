@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brojax.arrays import Array
-from brojax.estimation.designs import Design, Scored
+from brojax.base.arrays import Array
+from brojax.estimation.designs import Design, DesignMeasurement
 
 _KEPT = 3  # One decision in this many goes on. That is the usual choice (Li et al., 2018).
 
@@ -49,7 +49,7 @@ class Halving:
         runs = self.fewest if self.exact else max(self._left(state) // rounds, self.fewest)
         return Design(self.points[state.order[: state.alive]], runs)
 
-    def tell(self, state: State, scored: Scored) -> State:
+    def tell(self, state: State, scored: DesignMeasurement) -> State:
         values, entered = scored.table[..., 0], state.order[: state.alive]
         sound = np.isfinite(values).all(1)
         over = np.where(sound[:, None], np.maximum(values[:, 1:], 0), 0)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from brojax.arrays import Array, Host
+from brojax.base.arrays import Array, Backend
 
 _PAIRS = 32  # With a few coordinates, four for each do as well as full BFGS.
 _MEMORY = 0.7  # The weight of the past in the diagonal, which then spans about three steps.
@@ -23,10 +23,10 @@ class Dense(NamedTuple):
 
     root: Array
 
-    def diagonal(self, xp: Host) -> Array:
+    def diagonal(self, xp: Backend) -> Array:
         return xp.dot(self.root, self.root)
 
-    def _solve(self, xp: Host, units: Array, *system: Array) -> tuple[Array, Array]:
+    def _solve(self, xp: Backend, units: Array, *system: Array) -> tuple[Array, Array]:
         root = self.root * units[..., None]
         return _in_full(xp, root @ root.mT, *system)
 
@@ -44,20 +44,20 @@ class LBFGS(NamedTuple):
     shrinks: Array
 
     @classmethod
-    def of(cls, xp: Host, diagonal: Array) -> "LBFGS":
+    def of(cls, xp: Backend, diagonal: Array) -> "LBFGS":
         count = diagonal.shape[-1]
         pairs = xp.zeros((*diagonal.shape[:-1], min(_PAIRS, 4 * count), count))
         return cls(diagonal, pairs[..., :2, :], pairs, pairs, pairs)
 
-    def diagonal(self, xp: Host) -> Array:
+    def diagonal(self, xp: Backend) -> Array:
         exact = self.base + (self.changes**2 - self.shrinks**2).sum(-2)
         return xp.maximum(exact, 4 * xp.finfo(exact.dtype).eps * self.base)
 
-    def times(self, xp: Host, vectors: Array) -> Array:
+    def times(self, xp: Backend, vectors: Array) -> Array:
         up, down = (xp.vecmat(xp.matvec(own, vectors), own) for own in (self.changes, self.shrinks))
         return self.base * vectors + up - down
 
-    def update(self, xp: Host, step: Array, change: Array, floor: Array) -> "LBFGS":
+    def update(self, xp: Backend, step: Array, change: Array, floor: Array) -> "LBFGS":
         """With one more pair, of positive product. The diagonal does not fall below `floor`."""
         unit = xp.ratio(1, xp.sqrt(xp.dot(step, change)))[..., None, None]
         pair = xp.stack([step, change], -2) * unit
@@ -71,7 +71,7 @@ class LBFGS(NamedTuple):
         )
         return _assembled(xp, xp.clip(base, least, _CHANGE * self.base), squares, steps, changes)
 
-    def stretched(self, xp: Host, factors: Array) -> "LBFGS":
+    def stretched(self, xp: Backend, factors: Array) -> "LBFGS":
         """The same model, for coordinates that are `factors` times as long."""
         base, squares, steps, changes, shrinks = self
         squares = squares * xp.stack([factors, 1 / factors]) ** 2
@@ -79,14 +79,14 @@ class LBFGS(NamedTuple):
             base / factors**2, squares, steps * factors, changes / factors, shrinks / factors
         )
 
-    def dense(self, xp: Host) -> Dense:
+    def dense(self, xp: Backend) -> Dense:
         """For one member."""
         units = xp.sqrt(self.diagonal(xp))
         sizes, axes = xp.linalg.eigh(xp.finite(self._matrix(xp, 1 / units)))
         sizes = xp.maximum(sizes, xp.finfo(sizes.dtype).eps)
         return Dense(units[:, None] * (axes * xp.sqrt(sizes)) @ axes.T)
 
-    def adopt(self, xp: Host, measured: Dense) -> tuple["LBFGS", Array]:
+    def adopt(self, xp: Backend, measured: Dense) -> tuple["LBFGS", Array]:
         """One member's measured Hessian, as pairs along the axes that its diagonal misses most.
 
         Also gives the relative error that is left along the others.
@@ -103,7 +103,7 @@ class LBFGS(NamedTuple):
         squares = xp.stack([1 / base, base]) / len(base)
         return _assembled(xp, base, squares, steps, changes), misses[order[:-room]].max(initial=0)
 
-    def _matrix(self, xp: Host, units: Array) -> Array:
+    def _matrix(self, xp: Backend, units: Array) -> Array:
         up, down = (own * units[..., None, :] for own in (self.changes, self.shrinks))
         return (
             (self.base * units**2)[..., None] * xp.eye(units.shape[-1])
@@ -111,7 +111,7 @@ class LBFGS(NamedTuple):
             - down.mT @ down
         )
 
-    def _solve(self, xp: Host, units: Array, *system: Array) -> tuple[Array, Array]:
+    def _solve(self, xp: Backend, units: Array, *system: Array) -> tuple[Array, Array]:
         if units.shape[-1] <= 2 * _PAIRS:
             return _in_full(xp, self._matrix(xp, units), *system)
         # The pairs are further rows, of softness one or minus one, beside a diagonal matrix.
@@ -128,7 +128,7 @@ class LBFGS(NamedTuple):
         return (top - multipliers @ rows) / base, multipliers[..., :count]
 
 
-def _assembled(xp: Host, base: Array, squares: Array, steps: Array, changes: Array) -> LBFGS:
+def _assembled(xp: Backend, base: Array, squares: Array, steps: Array, changes: Array) -> LBFGS:
     count, scaled = steps.shape[-2], steps * base[..., None, :]
     earlier = steps @ changes.mT * np.tri(count, k=-1)
     gram = xp.finite(scaled @ steps.mT + earlier @ earlier.mT)
@@ -140,7 +140,7 @@ def _assembled(xp: Host, base: Array, squares: Array, steps: Array, changes: Arr
 
 
 def _in_full(
-    xp: Host, matrix: Array, rows: Array, softness: Array, top: Array, bottom: Array
+    xp: Backend, matrix: Array, rows: Array, softness: Array, top: Array, bottom: Array
 ) -> tuple[Array, Array]:
     count = matrix.shape[-1]
     matrix = xp.where(np.eye(count, dtype=bool), 1 + 4 * xp.finfo(matrix.dtype).eps, matrix)
@@ -150,7 +150,7 @@ def _in_full(
     return both[..., :count], both[..., count:]
 
 
-def _solved(xp: Host, matrix: Array, right: Array) -> Array:
+def _solved(xp: Backend, matrix: Array, right: Array) -> Array:
     try:
         return xp.linalg.solve(matrix, right.mT).mT
     except np.linalg.LinAlgError:  # NumPy refuses all members if rounding made one singular.
@@ -172,7 +172,9 @@ class System(NamedTuple):
     rows: Array
     softness: Array
 
-    def solve(self, xp: Host, hessian: Hessian, top: Array, bottom: Array) -> tuple[Array, Array]:
+    def solve(
+        self, xp: Backend, hessian: Hessian, top: Array, bottom: Array
+    ) -> tuple[Array, Array]:
         """For right-hand sides on the axis before last. The matrix is first scaled to near one."""
         units = xp.ratio(self.free, xp.sqrt(hessian.diagonal(xp) + self.damping))
         rows = self.rows * units[..., None, :]

@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brojax.arrays import Array, Host
-from brojax.estimation.designs import Design, Designs, Scored
-from brojax.region import Region
-from brojax.results import Doubt, Status
+from brojax.base.arrays import Array, NumPyBackend
+from brojax.base.status import Doubt, Status
+from brojax.estimation.designs import Design, DesignMeasure, DesignMeasurement
 from brojax.search import candidates, lattice, sizes
 from brojax.search.cuts import Cuts
 from brojax.search.protocol import Progress
 from brojax.search.radii import CLEAR, Radii
 from brojax.search.stencil import SURE, Model, Stencil, error, rounding
+from brojax.sets import Region
 
 MOST = 128  # Coordinates. Past that, a turn would take too many runs.
 _STENCIL, _LEVEL, _TRIAL, _PLANE, _PATTERN = range(5)  # What is being measured.
@@ -72,14 +72,19 @@ class Interpolation:
     """
 
     def __init__(
-        self, region: Region, probes: Region, designs: Designs, rough: bool, scouted: bool = True
+        self,
+        region: Region,
+        probes: Region,
+        designs: DesignMeasure,
+        rough: bool,
+        scouted: bool = True,
     ) -> None:
         self.region, self.designs, self.rough, self.scouted = region, designs, rough, scouted
-        self.xp, self.terms, self.whole = Host(), designs.terms, region.whole
+        self.xp, self.terms, self.integer = NumPyBackend(), designs.terms, region.integer
         self.radii, self.limits = Radii(region), len(self.terms.bounds) - 1
         self.low, self.high, self.free = self.radii.low, self.radii.high, self.radii.free
         self.stencil = Stencil(probes, self.low, self.high, self.terms)
-        self.pure = bool(self.whole[self.free].all())
+        self.pure = bool(self.integer[self.free].all())
 
     def init(self, progress: Progress, limit: Any, radius: Array) -> State:
         """From `progress.x`, until the simulations reach `limit`."""
@@ -104,7 +109,7 @@ class Interpolation:
     def ask(self, state: State) -> Design:
         return state.design
 
-    def tell(self, state: State, scored: Scored) -> State:
+    def tell(self, state: State, scored: DesignMeasurement) -> State:
         state = state._replace(progress=state.progress.spend(scored.simulations))
         x, value, points = state.progress.x, scored.table[0], state.design.points
         if state.phase in (_TRIAL, _PATTERN):
@@ -195,8 +200,8 @@ class Interpolation:
         rows, offsets = state.cuts.rows(x, (excess <= 0).all())
         rows, offsets = np.vstack([model.normals, rows]), np.append(excess, offsets)
         # A continuous step aims just inside, or rounding would put half of them outside.
-        offsets += 1e-3 * np.abs(rows) @ (radius * ~self.whole)
-        inputs = slopes, curvatures / turn.scale, steps, self.whole, rows, offsets, radius
+        offsets += 1e-3 * np.abs(rows) @ (radius * ~self.integer)
+        inputs = slopes, curvatures / turn.scale, steps, self.integer, rows, offsets, radius
         step = xp.finite(lattice.solve(lattice.Program(*inputs, turn.length)))
         if not self.limits:
             return self._try(state, x + step, _TRIAL)
@@ -243,7 +248,7 @@ class Interpolation:
 
     def _rescaled(self, state: State, step: Array, factor: float) -> State:
         """A step of one cannot be shortened, so fewer coordinates take it."""
-        fewer = factor < 1 and (np.abs(step[self.whole]) == 1).any()
+        fewer = factor < 1 and (np.abs(step[self.integer]) == 1).any()
         length = factor * np.abs(step / state.radius).sum() if fewer else np.inf
         turn = state.turn._replace(scale=state.turn.scale * factor, length=length)
         return self._propose(state._replace(turn=turn))
@@ -278,7 +283,7 @@ class Interpolation:
             return self._conclude(state)
         return state._replace(phase=_PLANE, design=Design(points))
 
-    def _add_planes(self, state: State, scored: Scored) -> State:
+    def _add_planes(self, state: State, scored: DesignMeasurement) -> State:
         turn, step = state.turn, state.turn.outside - state.progress.x
         there = self.stencil.fit(state.design.points, state.radius, scored).normals
         cuts = state.cuts.with_planes(state.model.normals, there, turn.outside, turn.excess)
@@ -291,7 +296,11 @@ class Interpolation:
         turn, cuts, x = state.turn, state.cuts, state.progress.x
         if (turn.best != x).any():
             return self._conclude(state)
-        if len(cuts.chords) and (np.abs(turn.outside - x) > self.whole).any() and turn.scale > 0.1:
+        if (
+            len(cuts.chords)
+            and (np.abs(turn.outside - x) > self.integer).any()
+            and turn.scale > 0.1
+        ):
             loose = state._replace(cuts=cuts._replace(chords=cuts.chords[:0]))
             return self._rescaled(loose, turn.outside - x, 1 / 2)
         if len(cuts.chords) and self.pure and state.phase != _PLANE:
@@ -318,11 +327,11 @@ class Interpolation:
         lost = flat[self.free].all()
         # The sample doubles if noise hides every coordinate, and grows less if it hides fewer.
         limits = model.beyond(prices @ model.slopes[:, 1:], CLEAR)
-        hidden = (~limits if self.limits else ~clear | self.whole & finest)[self.free].mean()
+        hidden = (~limits if self.limits else ~clear | self.integer & finest)[self.free].mean()
         hidden = max(hidden, (not self.limits) / 4) if model.doubt else 1 / 2
         runs = state.runs * (1 + (stalls > state.stalls) * np.array([hidden, 1]))
         # While noise hides the gains, the turns' ends are averaged (Polyak and Juditsky, 1992).
-        held = state.evidence * (noisy and not gained and not self.whole.any())
+        held = state.evidence * (noisy and not gained and not self.integer.any())
         best = (
             self.region.project(turn.best - step * held / (held + state.runs[0]))
             if held
@@ -333,7 +342,7 @@ class Interpolation:
         errors = self.radii.errors(state.radius, model, x, step, scale)
         far = (
             gained
-            and (np.abs(step) >= state.radius + self.whole).any()
+            and (np.abs(step) >= state.radius + self.integer).any()
             and -change[0, 0] > _LOST * noise
         )
         progress = state.progress.move_to(xp, best)._replace(
@@ -344,7 +353,9 @@ class Interpolation:
         )
         settled = (finest | flat & (radius == state.radius))[self.free].all()
         done = settled and self.designs.exact and stalls > state.cuts.bent.any()
-        done |= self.rough and stalls >= _PATIENCE and finest[self.whole & ~flat].all() and not lost
+        done |= (
+            self.rough and stalls >= _PATIENCE and finest[self.integer & ~flat].all() and not lost
+        )
         state = state._replace(
             progress=progress.doubt(xp, lost, Doubt.FLAT).doubt(
                 xp, far and judged, Doubt.UNFINISHED

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from brojax.arrays import Array
-from brojax.polyhedron import Polyhedron
+from brojax.base.arrays import Array
+from brojax.sets import Polyhedron
 
 _KNOTS = np.array([0, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1])  # Of each side's parabola.
 _BREACH = 1e4  # A broken limit outweighs the cost by this, which HiGHS's tolerances can carry.
@@ -28,7 +28,7 @@ class Program(NamedTuple):
     slopes: Array
     curvatures: Array
     steps: Polyhedron
-    whole: Array
+    integer: Array
     rows: Array
     offsets: Array
     units: Array
@@ -37,23 +37,23 @@ class Program(NamedTuple):
 
 def solve(program: Program) -> Array:
     """The step, or NaN if the set has no whole point."""
-    slopes, curvatures, steps, whole, rows, *_ = program
+    slopes, curvatures, steps, integer, rows, *_ = program
     if len(rows) or len(steps.rows) or np.isfinite(program.length):
         return _mixed(program)
     least = np.where(slopes == 0, 0, -slopes / np.maximum(curvatures, 1e-300))
     step = np.clip(least, steps.low, steps.high)
-    return np.where(whole, step.round(), step)
+    return np.where(integer, step.round(), step)
 
 
 def _mixed(program: Program) -> Array:
     """The variables are the step, the pieces of its rise and of its fall, and each row's breach."""
     from scipy import optimize, sparse  # Slow to import.
 
-    slopes, curvatures, steps, whole, rows, offsets, units, length = program
-    count, scales = len(slopes), np.where(whole, 1, units)
+    slopes, curvatures, steps, integer, rows, offsets, units, length = program
+    count, scales = len(slopes), np.where(integer, 1, units)
     knots = _KNOTS if curvatures.any() else _KNOTS[[0, -1]]
     knots = np.maximum([steps.high, -steps.low], 0)[..., None] * knots
-    knots = np.where(whole[:, None], np.ceil(knots), knots)
+    knots = np.where(integer[:, None], np.ceil(knots), knots)
     signs, middles = np.array([1, -1])[:, None, None], (knots[..., 1:] + knots[..., :-1]) / 2
     costs = (signs * slopes[:, None] + curvatures[:, None] * middles) * scales[:, None]
     gains = np.abs(slopes) @ units + curvatures @ units**2
@@ -78,7 +78,7 @@ def _mixed(program: Program) -> Array:
     widths = (np.diff(knots) / scales[:, None]).ravel()
     found = optimize.milp(
         np.concatenate([np.zeros(count), costs.ravel(), np.full(len(rows), _BREACH)]),
-        integrality=np.append(whole, others),
+        integrality=np.append(integer, others),
         bounds=optimize.Bounds(
             np.append(steps.low / scales, others),
             np.concatenate([steps.high / scales, widths, np.full(len(rows), np.inf)]),
@@ -88,14 +88,16 @@ def _mixed(program: Program) -> Array:
     )
     if found.x is None:
         return np.full(count, np.nan)
-    return np.where(whole, found.x[:count].round(), found.x[:count] * scales)
+    return np.where(integer, found.x[:count].round(), found.x[:count] * scales)
 
 
-def nearest(shape: Polyhedron, whole: Array, x: Array) -> Array:
+def nearest(shape: Polyhedron, integer: Array, x: Array) -> Array:
     """A point of the set near `x` that is whole where it must be, or NaN if none is found."""
-    base = np.where(whole, x.round(), x)
+    base = np.where(integer, x.round(), x)
     reach, values = 1e3 * (1 + np.abs(x).max()), shape.rows @ base
     bounds = np.maximum(shape.low - base, -reach), np.minimum(shape.high - base, reach)
     steps = Polyhedron(*bounds, shape.rows, shape.floor - values, shape.ceiling - values)
     zeros = np.zeros(len(x))
-    return base + _mixed(Program(zeros, zeros, steps, whole, zeros[None][:0], zeros[:0], zeros + 1))
+    return base + _mixed(
+        Program(zeros, zeros, steps, integer, zeros[None][:0], zeros[:0], zeros + 1)
+    )

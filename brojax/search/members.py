@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brojax.arrays import Array
+from brojax.base.arrays import Array
 from brojax.estimation.measure import Request
-from brojax.region import Region
 from brojax.search.sqp import SQP, Iterate
+from brojax.sets import Region
 
 RUNAWAY = 1e9  # First steps. A member that goes further has no minimum.
 _CLOSE = 3e-3  # A step that is this share of the way come, and of x, is the last.
@@ -66,7 +66,7 @@ class MemberSearch:
         zeros = self.xp.zeros(len(x))
         values = self.xp.zeros((len(x), len(self.bounds)))
         return State(
-            Solved(x, values, zeros, zeros, zeros > 0, self.xp.whole(zeros)), zeros == 0, own
+            Solved(x, values, zeros, zeros, zeros > 0, self.xp.as_int(zeros)), zeros == 0, own
         )
 
     def running(self, state: State) -> Array:
@@ -127,7 +127,7 @@ class Descent(MemberSearch):
         return State(solved, ~settled & (count < self.most), new)
 
 
-class Census(MemberSearch):
+class Enumeration(MemberSearch):
     """Tries every option in turn, so options need no order."""
 
     def init(self, x: Array, options: Array) -> State:
@@ -202,18 +202,18 @@ class Compass(MemberSearch):
         return State(solved, usable & (solved.measurements < self.most), own)
 
     def _trial(self, x: Array, move: Array, strides: Array) -> tuple[Array, Array]:
-        xp, region, whole = self.xp, self.region, self.region.whole
+        xp, region, integer = self.xp, self.region, self.region.integer
         step = strides[:, None] * xp.where(move != 0, self.lengths, 0)
         fine = step <= self.lengths * self.finest
-        trial = x + move * xp.where(whole, xp.maximum(xp.round(step), 1), step)
+        trial = x + move * xp.where(integer, xp.maximum(xp.round(step), 1), step)
         trial = xp.clip(trial, *region.shape[:2])
-        return region.pinned(whole, trial).project(trial), (fine | whole & (step < 1.5)).all(1)
+        return region.pinned(integer, trial).project(trial), (fine | integer & (step < 1.5)).all(1)
 
 
 def compass_moves(region: Region) -> np.ndarray:
     """Up and down each coordinate, and where the set ties a few whole numbers, along pairs."""
-    singles = np.concatenate([np.eye(region.whole.size), -np.eye(region.whole.size)])
-    if region.separable or not region.whole.any() or region.whole.size > 8:
+    singles = np.concatenate([np.eye(region.integer.size), -np.eye(region.integer.size)])
+    if region.separable or not region.integer.any() or region.integer.size > 8:
         return singles
     pairs = np.array([first + second for first, second in itertools.combinations(singles, 2)])
     return np.concatenate([singles, pairs[pairs.any(1)]])

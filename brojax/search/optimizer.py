@@ -11,21 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from brojax import trees
-from brojax.arrays import Array
-from brojax.compiled import compiled
-from brojax.constraints import Constraint
-from brojax.estimation.measure import Measurement, Request, Terms
+from brojax.base import trees
+from brojax.base.arrays import Array
+from brojax.base.compiled import compiled
+from brojax.base.status import Doubt, Status
+from brojax.base.trees import PyTree
+from brojax.estimation.measure import MeasureInfo, Measurement, Request
 from brojax.estimation.statistics import Statistics
-from brojax.region import Region
-from brojax.results import Doubt, Status
 from brojax.search import sizes
 from brojax.search.protocol import Progress
 from brojax.search.sandwich import Curvature, Probes, Sandwich
 from brojax.search.sqp import SQP, Iterate, first_lengths
+from brojax.search.step_rule import first_length
 from brojax.search.widths import Widths
-from brojax.step_rule import first_length
-from brojax.trees import PyTree
+from brojax.sets import Constraint, Region
 
 MOST_STEPS = 2**14
 _STEPS = 64  # In a stage. Their average then outlasts the memory of the usual optimizers.
@@ -83,10 +82,12 @@ class State(NamedTuple):
     widths: Widths
 
 
-class Averaged:
+class AveragedOptimizer:
     """Serves `optimizer=`."""
 
-    def __init__(self, region: Region, terms: Terms, open_ended: bool, optimizer: Any) -> None:
+    def __init__(
+        self, region: Region, terms: MeasureInfo, open_ended: bool, optimizer: Any
+    ) -> None:
         self.region, self.xp, self.terms = region, region.xp, terms
         self.open_ended, self.optimizer = open_ended, optimizer
         self.sqp = SQP(region, terms.bounds, terms.exact)
@@ -144,7 +145,7 @@ class Averaged:
     def _begin(self, state: State, settled: Any) -> State:
         """A stage. The first half of one that is still on its way is left out of the average."""
         xp = self.xp
-        left = xp.whole(self._left(state) // state.runs)
+        left = xp.as_int(self._left(state) // state.runs)
         judging = 3 + xp.minimum(2 * state.before.size, left // 4)
         steps = xp.maximum(xp.where(left < 2 * _STEPS, left - judging, _STEPS), 1)
         return state._replace(
@@ -299,8 +300,8 @@ def _update(
         # stop at the wrong point of a simplex or a ball.
         length = jnp.linalg.norm(first_length(x)) / 10
         rate = length / jnp.maximum(jnp.linalg.norm(gradient), np.finfo(x.dtype).tiny ** 0.5)
-        gradient = (x - constraint._project(x - rate * gradient, like)) / rate
+        gradient = (x - constraint.project_raveled(x - rate * gradient, like)) / rate
     slopes, decision = trees.unravel(like, gradient), trees.unravel(like, x)
     step, state = update(optimizer, slopes, state, decision, value)
     target = x + trees.ravel(step).astype(x.dtype)
-    return jnp.where(jnp.isfinite(target), constraint._project(target, like), jnp.nan), state
+    return jnp.where(jnp.isfinite(target), constraint.project_raveled(target, like), jnp.nan), state

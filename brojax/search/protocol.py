@@ -11,10 +11,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from brojax.arrays import Array, Host
+from brojax.base.arrays import Array, Backend
+from brojax.base.status import Status
 from brojax.estimation.designs import Design
 from brojax.estimation.measure import Request
-from brojax.results import Status
 
 RUNNING, DOUBTED = -1, -2  # Statuses that no result has. The second asks for `Differences`.
 _PATH_ELEMENTS = 2**20
@@ -56,7 +56,9 @@ class Progress(NamedTuple):
     checked: Any
 
     @classmethod
-    def start(cls, xp: Host, x: Array, sides: int, most_steps: int, spent: Any = 0) -> "Progress":
+    def start(
+        cls, xp: Backend, x: Array, sides: int, most_steps: int, spent: Any = 0
+    ) -> "Progress":
         """Before the first step."""
         unknown, zeros, no = xp.full_like(x, np.nan), xp.zeros(sides), np.False_
         status = xp.where(xp.isfinite(x).all(), RUNNING, Status.NOT_FINITE)
@@ -69,7 +71,7 @@ class Progress(NamedTuple):
     def running(self) -> Array:
         return np.True_ & (self.status == RUNNING)
 
-    def step_to(self, xp: Host, x: Array, taken: Any = np.True_) -> "Progress":
+    def step_to(self, xp: Backend, x: Array, taken: Any = np.True_) -> "Progress":
         """Record a step if it was taken. The decision stays where it was if it has run away."""
         row = xp.minimum(self.steps // self.stride + 1, len(self.path) - 1)
         gone = taken & xp.any(xp.abs(x) > _RUNAWAY * xp.maximum(xp.abs(self.path[0]), 1))
@@ -79,7 +81,7 @@ class Progress(NamedTuple):
             path=xp.put(self.path, row, xp.where(taken, x, self.path[row])),
         ).end(xp, gone, Status.DIVERGING)
 
-    def move_to(self, xp: Host, x: Array) -> "Progress":
+    def move_to(self, xp: Backend, x: Array) -> "Progress":
         """The same, if `x` is a change."""
         return self.step_to(xp, x, xp.any(x != self.x))
 
@@ -87,10 +89,10 @@ class Progress(NamedTuple):
         """Count some more runs."""
         return self._replace(simulations=self.simulations + simulations)
 
-    def doubt(self, xp: Host, condition: Any, bit: int) -> "Progress":
+    def doubt(self, xp: Backend, condition: Any, bit: int) -> "Progress":
         """Set or clear one of the result's doubts."""
         return self._replace(doubts=self.doubts & ~bit | xp.where(condition, bit, 0))
 
-    def end(self, xp: Host, condition: Any, status: Any) -> "Progress":
+    def end(self, xp: Backend, condition: Any, status: Any) -> "Progress":
         """End a running solve if the condition holds."""
         return self._replace(status=xp.where(condition & self.running, status, self.status))

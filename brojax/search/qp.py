@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brojax.arrays import Array, Host
+from brojax.base.arrays import Array, Backend
 from brojax.search.hessian import LBFGS, System
 
 SLACK, TIGHT, BROKEN = 0, 1, 2
@@ -50,7 +50,7 @@ class Solution(NamedTuple):
     slope: Array  # The Lagrangian's there, which is what presses on the bounds.
 
 
-def solve(xp: Host, program: Program, sides: Array, modes: Array) -> Solution:
+def solve(xp: Backend, program: Program, sides: Array, modes: Array) -> Solution:
     """From a guess at the face."""
     sides = xp.where(program.low >= program.high, -1, sides)
     modes = xp.where(program.equal, TIGHT, modes)
@@ -72,11 +72,11 @@ def solve(xp: Host, program: Program, sides: Array, modes: Array) -> Solution:
     return xp.when(~solved.all(), lambda found: xp.among(~solved, finish, found, program), found)
 
 
-def _slope(xp: Host, program: Program, step: Array, multipliers: Array) -> Array:
+def _slope(xp: Backend, program: Program, step: Array, multipliers: Array) -> Array:
     return program.gradient + program.hessian.times(xp, step) + xp.vecmat(multipliers, program.rows)
 
 
-def _on_face(xp: Host, program: Program, sides: Array, modes: Array) -> tuple[Solution, Array]:
+def _on_face(xp: Backend, program: Program, sides: Array, modes: Array) -> tuple[Solution, Array]:
     """The least point of one face, with the face to try next, and whether that is the same."""
     hessian, _, low, high, rows, offsets, penalties, equal, softness = program
     tight, held = modes == TIGHT, xp.where(sides < 0, low, high) * (sides != 0)
@@ -87,7 +87,7 @@ def _on_face(xp: Host, program: Program, sides: Array, modes: Array) -> tuple[So
     step, multipliers = held + moves[..., 0, :], charges + prices[..., 0, :]
     slope, excess = _slope(xp, program, step, multipliers), offsets + xp.matvec(rows, step)
 
-    passed = xp.whole(step > high) - xp.whole(step < low)
+    passed = xp.as_int(step > high) - xp.as_int(step < low)
     stays = (sides * slope <= 0) | (low >= high)
     next_sides = xp.where(sides == 0, passed, sides * stays)
     size = xp.abs(offsets) + xp.matvec(xp.abs(rows), xp.abs(step))
@@ -100,7 +100,7 @@ def _on_face(xp: Host, program: Program, sides: Array, modes: Array) -> tuple[So
     return Solution(step, multipliers, next_sides, next_modes, slope), solved
 
 
-def _interior(xp: Host, program: Program) -> Solution:
+def _interior(xp: Backend, program: Program) -> Solution:
     """Follows the central path, with Mehrotra's choice of how fast.
 
     `primal` holds the room to each low bound, to each high bound and to each row, and each row's
@@ -163,8 +163,8 @@ def _interior(xp: Host, program: Program) -> Solution:
         lambda s: (s[0] < _ITERATIONS) & s[7].any(), turn, start
     )
     at_low, at_high, tight, whole = xp.split(active, cuts, -1)
-    sides = xp.where(free, xp.whole(at_high & (high - step < half / 64)), 0)
-    sides -= xp.whole(~free | at_low & (step - low < half / 64))
+    sides = xp.where(free, xp.as_int(at_high & (high - step < half / 64)), 0)
+    sides -= xp.as_int(~free | at_low & (step - low < half / 64))
     step = xp.where(sides == 0, step, xp.where(sides < 0, low, high))
     modes = xp.where(elastic & ~whole & tight, BROKEN, xp.where(tight | equal, TIGHT, SLACK))
     multipliers = multipliers * (modes != SLACK)

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brojax.arrays import Array, Host
-from brojax.estimation.measure import Measurement, Request, Terms, least_known
+from brojax.base.arrays import Array, Backend
+from brojax.estimation.measure import MeasureInfo, Measurement, Request, least_known
 from brojax.search import sizes
 
 REPLICATES = 16
@@ -55,8 +55,8 @@ class Race:
 
     def __init__(
         self,
-        xp: Host,
-        terms: Terms,
+        xp: Backend,
+        terms: MeasureInfo,
         points: Array,
         prices: Array,
         count: Any,

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from brojax import trees
-from brojax.arrays import Array, Host
-from brojax.region import Region
+from brojax.base import trees
+from brojax.base.arrays import Array, NumPyBackend
 from brojax.search.stencil import SURE, Model, error
+from brojax.sets import Region
 
 CLEAR = 4  # Standard errors, for a curvature that would still show over half of the radius.
 _FINEST = 1e-4  # Of a coordinate's scale. Differences of float32 show nothing below that.
@@ -21,19 +21,19 @@ class Radii:
     """
 
     def __init__(self, region: Region) -> None:
-        self.region, self.whole = region, region.whole
-        self.low, self.high = map(Host().real, region.constraint._bounds(region.like))
+        self.region, self.integer = region, region.integer
+        self.low, self.high = map(NumPyBackend().real, region.constraint.bounds(region.like))
         self.free = np.flatnonzero(self.high > self.low)
 
     def allowed(self, radius: Array) -> Array:
         """Whole where it must be."""
-        return np.where(self.whole, np.maximum(radius.round(), 1), radius)
+        return np.where(self.integer, np.maximum(radius.round(), 1), radius)
 
     def first(self, x: Array, share: float = 1 / 4) -> Array:
         """Half of each coordinate, within a `share` of its range. The range serves near zero."""
         room = self.high - self.low
-        size = np.where(x != 0, np.abs(x) / 2, Host().finite(room) / 8)
-        size = np.maximum(size, Host().finite(room) * min(share, 1 / 64))
+        size = np.where(x != 0, np.abs(x) / 2, NumPyBackend().finite(room) / 8)
+        size = np.maximum(size, NumPyBackend().finite(room) * min(share, 1 / 64))
         radius = np.minimum(np.where(size > 0, size, 1), share * room)
         return self.allowed(np.where(room > 0, radius, 1))
 
@@ -43,7 +43,7 @@ class Radii:
 
     def finest(self, radius: Array, scale: Array) -> Array:
         """Where it can shrink no further."""
-        return np.where(self.whole, radius == 1, radius <= _FINEST * scale)
+        return np.where(self.integer, radius == 1, radius <= _FINEST * scale)
 
     def next(
         self, radius: Array, model: Model, prices: Array, step: Array, scale: Array, blind: bool
@@ -61,12 +61,12 @@ class Radii:
         flat |= blind and still
         clear = model.beyond(curvatures, CLEAR) | model.beyond(slopes, CLEAR) & still
         clear |= prices.any() & model.beyond(prices @ model.slopes[:, 1:], 2 * CLEAR)
-        clear |= self.whole & limited
+        clear |= self.integer & limited
         quiet = ~model.beyond(curvatures, 1) & ~model.beyond(slopes, 1) & (not limited)
         factors, lost = np.select([flat, clear, quiet], [4, 1 / 2, 3 / 2], 1), flat[self.free].all()
         widest = np.minimum((self.high - self.low) / (2 - lost), scale * (_AFIELD if lost else 1))
         new = np.maximum(radius * factors, np.minimum(np.abs(step), 2 * radius))
-        new = np.where(self.whole, np.floor(new + (factors > 1) / 2), new)
+        new = np.where(self.integer, np.floor(new + (factors > 1) / 2), new)
         new = np.clip(new, _FINEST * scale / 2, np.maximum(widest, _FINEST * scale))
         unsound = radius / np.where(model.tried, 4, 1)
         return self.allowed(np.where(model.probed, new, unsound)), flat, clear
@@ -75,12 +75,14 @@ class Radii:
         """From each coordinate's own parabola, with the bias of its width and the last step."""
         slopes, bends = model.slopes[:, 0], model.curvatures[:, 0]
         noise = trees.ratio(model.doubt * error(slopes), bends[:, 0], np)
-        found = np.hypot(noise, np.maximum(radius**2 / (3 * scale) * ~self.whole, np.abs(step) / 2))
+        found = np.hypot(
+            noise, np.maximum(radius**2 / (3 * scale) * ~self.integer, np.abs(step) / 2)
+        )
         curved = model.beyond(bends, SURE) & (bends[:, 0] > 0) & (found < self.high - self.low)
         pressed = np.where(slopes[:, 0] > 0, x == self.low, x == self.high) & (slopes[:, 0] != 0)
         held = pressed & (step == 0) & model.beyond(slopes, SURE) | (self.low == self.high)
         found = np.where(held, 0, np.where(curved, found, np.nan))
-        return np.where(self.whole, found.round(), found)
+        return np.where(self.integer, found.round(), found)
 
     def prices(self, radius: Array, model: Model, x: Array, excess: Array) -> Array:
         """Of the limits within reach, by least squares on the coordinates that are not held."""

@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brojax.arrays import Array
-from brojax.estimation.measure import Measurement, Request, Terms
-from brojax.region import Region
-from brojax.results import Doubt, Status
+from brojax.base.arrays import Array
+from brojax.base.status import Doubt, Status
+from brojax.estimation.measure import MeasureInfo, Measurement, Request
 from brojax.search import qp, sizes
 from brojax.search.protocol import Progress
 from brojax.search.sandwich import Curvature, Probes, Sandwich
 from brojax.search.sqp import SQP, Iterate
 from brojax.search.widths import Widths
+from brojax.sets import Region
 
 MOST_STEPS = 1023  # That the path shows one by one.
 ROUGH = 0.01  # The relative error at which a rough search ends.
@@ -79,9 +79,11 @@ class Retrospective:
         rough: Whether two digits, or the nearest whole number, will do.
     """
 
-    def __init__(self, region: Region, terms: Terms, open_ended: bool, rough: bool = False) -> None:
+    def __init__(
+        self, region: Region, terms: MeasureInfo, open_ended: bool, rough: bool = False
+    ) -> None:
         self.region, self.xp, self.terms = region, region.xp, terms
-        self.open_ended, self.rough, self.size = open_ended, rough, region.whole.size
+        self.open_ended, self.rough, self.size = open_ended, rough, region.integer.size
         self.replicates = terms.blank.statistics.deviations.shape[1]
         self.sqp = SQP(region, terms.bounds, terms.exact)
         self.sandwich = Sandwich(self.sqp, terms)
@@ -92,8 +94,8 @@ class Retrospective:
         left = xp.real((limit - progress.simulations) // terms.cost)
         runs = sizes.first_size(xp, terms, left, self.size)
         iterate, widths = self.sqp.init(x, self.replicates), Widths.first(xp, x)
-        if self.region.whole.any():  # A coordinate that is pinned has nothing to sweep for.
-            width, moves = xp.maximum(widths.width, self.region.whole), iterate.face.free
+        if self.region.integer.any():  # A coordinate that is pinned has nothing to sweep for.
+            width, moves = xp.maximum(widths.width, self.region.integer), iterate.face.free
             widths = Widths(width * moves, xp.where(moves, widths.gentlest, 0))
         request = Request(x, runs, terms.blank, 0 * iterate.rows, widths.width)
         progress = progress.end(xp, left < 4 * runs, Status.OUT_OF_BUDGET)
@@ -134,7 +136,7 @@ class Retrospective:
     def _stage(self, runs: Any, doubt: Any) -> Stage:
         xp, zero = self.xp, self.xp.real(0)
         gain = xp.zeros(1 + self.replicates)
-        return Stage(runs, xp.whole(0), zero, zero, zero + doubt, gain, np.False_)
+        return Stage(runs, xp.as_int(0), zero, zero, zero + doubt, gain, np.False_)
 
     def _judge(self, state: State, measured: Measurement) -> State:
         xp, old, found = self.xp, state.iterate, measured.statistics
@@ -400,7 +402,7 @@ class Retrospective:
         close = relative <= sizes.tolerance(spent, terms.cheap)
         if self.rough:
             close |= (
-                average.noise <= xp.maximum(ROUGH * xp.abs(average.x), self.region.whole / 4)
+                average.noise <= xp.maximum(ROUGH * xp.abs(average.x), self.region.integer / 4)
             ).all()
         ended = exhausted | self.open_ended | (relative == 0)
         progress = state.progress.end(

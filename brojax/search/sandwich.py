@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brojax.arrays import Array
-from brojax.estimation.measure import Terms
+from brojax.base.arrays import Array
+from brojax.base.status import Doubt
+from brojax.estimation.measure import MeasureInfo
 from brojax.estimation.statistics import Statistics
-from brojax.results import Doubt
 from brojax.search import sizes
 from brojax.search.hessian import Dense, Hessian
 from brojax.search.protocol import Progress
@@ -53,8 +53,8 @@ class Curvature(NamedTuple):
 class Sandwich:
     """For one decision at a time."""
 
-    def __init__(self, sqp: SQP, terms: Terms) -> None:
-        self.sqp, self.xp, self.terms, self.size = sqp, sqp.xp, terms, sqp.region.whole.size
+    def __init__(self, sqp: SQP, terms: MeasureInfo) -> None:
+        self.sqp, self.xp, self.terms, self.size = sqp, sqp.xp, terms, sqp.region.integer.size
         self.possible, self.replicates = (
             self.size <= MOST,
             terms.blank.statistics.deviations.shape[1],
@@ -252,8 +252,8 @@ class Sandwich:
         if not self.terms.differences:
             return widths, np.True_, 0 * noise
         still = ~state.face.free | _level(found) | stuck
-        low, high = region.constraint._bounds(region.like)
-        finest = xp.maximum(self.sqp.resolution(state), region.whole / 32)  # So a width of one.
+        low, high = region.constraint.bounds(region.like)
+        finest = xp.maximum(self.sqp.resolution(state), region.integer / 32)  # So a width of one.
         # A limit is often on a tail, which bends over a shorter span than a cost does.
         aim, slope = (
             noise / (8 if self.sqp.limits else 2),

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brojax import trees
-from brojax.arrays import Array
+from brojax.base import trees
+from brojax.base.arrays import Array
+from brojax.base.status import Status
 from brojax.estimation.measure import Request
-from brojax.region import Region
-from brojax.results import Status
 from brojax.search.optimizer import Walker
 from brojax.search.protocol import Progress
 from brojax.search.widths import Widths
+from brojax.sets import Region
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,20 +42,20 @@ class Schedule:
         trees.as_count(self.simulations, "A schedule's number of simulations")
 
     @functools.cached_property
-    def _sizes(self) -> np.ndarray:
+    def sizes(self) -> np.ndarray:
         def sizes(rule: Any, name: str) -> np.ndarray:
             values = [rule(t) if callable(rule) else rule for t in range(1, self.steps + 1)]
-            whole = np.floor(values)
-            for extreme in (whole.argmin(), whole.argmax()):
-                trees.as_count(whole[extreme].item(), f"{name} at step {extreme + 1}")
-            return whole.astype(int)
+            integer = np.floor(values)
+            for extreme in (integer.argmin(), integer.argmax()):
+                trees.as_count(integer[extreme].item(), f"{name} at step {extreme + 1}")
+            return integer.astype(int)
 
         return np.stack([sizes(self.scenarios, "scenarios"), sizes(self.inner, "inner")], 1)
 
     @property
     def simulations(self) -> int:
         """The sum of n_t × m_t. A variance term doubles it, for its independent values."""
-        return int(self._sizes.prod(1, dtype=float).sum())
+        return int(self.sizes.prod(1, dtype=float).sum())
 
 
 class State(NamedTuple):
@@ -68,7 +68,7 @@ class State(NamedTuple):
     centre: Array  # The recent mean of x.
 
 
-class Scheduled:
+class ScheduledOptimizer:
     """Takes one step for each measurement, which is the risk and then its gradient.
 
     Args:

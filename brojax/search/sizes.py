@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from brojax.arrays import Array, Host
-from brojax.estimation.measure import Terms
+from brojax.base.arrays import Array, Backend
+from brojax.estimation.measure import MeasureInfo
 
 GROWTH = 6  # A sample has at most about this many times the runs of the one before.
 LARGEST = 2**22  # Runs in a sample, so that Ctrl-C loses little. Larger budgets average several.
@@ -17,7 +17,7 @@ _TOLERANCE = 5e-4  # A relative error that leaves three digits right.
 _PATIENCE = 2**19  # The most runs that count as cheap, however short each is.
 
 
-def first_size(xp: Host, terms: Terms, left: Array, dimension: int) -> Array:
+def first_size(xp: Backend, terms: MeasureInfo, left: Array, dimension: int) -> Array:
     """Small enough for the many steps from afar, and large enough to show its own noise."""
     ample = xp.maximum(_FIRST, _IN_TAIL / terms.share)
     runs = xp.minimum(left / (128 + 16 * dimension), ample)
@@ -31,12 +31,12 @@ def uses(dimension: int) -> float:
     return 2 + 1.5 * float(np.log2(dimension))
 
 
-def patience(xp: Host, size: Any, left: Any, dimension: int) -> Array:
+def patience(xp: Backend, size: Any, left: Any, dimension: int) -> Array:
     """The step, in standard errors, that ends a stage. Where steps cost little, it is shorter."""
     return xp.clip(8 * uses(dimension) * size / xp.maximum(left, 1), 0.1, 1)
 
 
-def probe_size(xp: Host, size: Any, left: Array, free: Any, first: Any) -> Array:
+def probe_size(xp: Backend, size: Any, left: Array, free: Any, first: Any) -> Array:
     """The runs for each probe. They get an eighth of what is left, and the first ones a quarter.
 
     What is too little for another sample of this size is theirs too.
@@ -45,7 +45,7 @@ def probe_size(xp: Host, size: Any, left: Array, free: Any, first: Any) -> Array
     return xp.minimum(spare / (2 * free + 1), size)
 
 
-def relative_error(xp: Host, x: Array, error: Array, scatter: Array) -> Array:
+def relative_error(xp: Backend, x: Array, error: Array, scatter: Array) -> Array:
     """Its root mean square over coordinates. Near zero, the scale is the scatter over θ."""
     relative = xp.where(error > 0, error / xp.maximum(xp.abs(x), scatter), 0)
     return xp.sqrt(xp.ratio(xp.sum(relative**2), xp.sum(error > 0)))
@@ -56,14 +56,14 @@ def tolerance(spent: Any, cheap: int) -> Array:
     return _TOLERANCE * (1 + spent / min(cheap, _PATIENCE))
 
 
-def growth(xp: Host, error: Any, spent: Any, cost: Any, cheap: int) -> Array:
+def growth(xp: Backend, error: Any, spent: Any, cost: Any, cheap: int) -> Array:
     """The least factor on a sample of this cost that would bring the error within tolerance."""
     factors = np.linspace(2, GROWTH, 9)
     enough = error * np.sqrt(1.25 / factors) <= tolerance(spent + factors * cost, cheap)
     return xp.where(enough, factors, GROWTH).min()
 
 
-def next_size(xp: Host, size: Any, left: Any, uses: Any, factor: Any = None) -> Array:
+def next_size(xp: Backend, size: Any, left: Any, uses: Any, factor: Any = None) -> Array:
     """The runs of the next sample, if each will be measured `uses` times.
 
     Under a budget the sizes grow geometrically towards a last sample that takes most of it.

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from brojax.arrays import Array, Host
-from brojax.region import Region
+from brojax.base.arrays import Array, Backend
 from brojax.search import qp
 from brojax.search.hessian import LBFGS, Hessian, System
+from brojax.sets import Region
 
 _ACCEPTED, _POOR, _GOOD = 1e-4, 0.25, 0.75  # The usual shares of the predicted decrease.
 _DAMPING = 0.2  # Powell's: a step lowers the curvature along it to no less than this share.
@@ -58,7 +58,7 @@ class SQP:
         self.region, self.xp, self.bounds, self.exact = region, region.xp, bounds, exact
         self.eps, self.limits = float(np.finfo(region.dtype).eps), len(bounds) - 1
         self.linear = region.inequalities()
-        self.bent = region.curved and region.whole.size <= 256
+        self.bent = region.curved and region.integer.size <= 256
         # A broken limit outweighs the cost by as much as the working precision can carry.
         self.weight = float(self.xp.finfo(self.xp.real(0).dtype).eps) ** -(1 / 3)
 
@@ -81,7 +81,7 @@ class SQP:
             radius=radius,
             trial=x,
             fresh=zero == 0,
-            solution=qp.Solution(0 * x, rows, xp.whole(0 * x), xp.whole(rows), 0 * x),
+            solution=qp.Solution(0 * x, rows, xp.as_int(0 * x), xp.as_int(rows), 0 * x),
             face=System(high > low, 0 * x, rows[..., None] * x[..., None, :], rows),
             prices=limits,
             penalties=limits,
@@ -293,20 +293,20 @@ class SQP:
         return nearest, (rows, offsets, np.inf, True, binds * xp.ratio(rate * kept, 1 - kept))
 
 
-def first_lengths(xp: Host, x: Array, room: Array) -> Array:
+def first_lengths(xp: Backend, x: Array, room: Array) -> Array:
     """Half of each coordinate. Zero has no scale, and borrows a small share of the others'."""
     return (
         xp.where(x != 0, xp.abs(x), xp.minimum(_typical(xp, xp.abs(x)), room + (room == 0)) / 8) / 2
     )
 
 
-def _typical(xp: Host, sizes: Array) -> Array:
+def _typical(xp: Backend, sizes: Array) -> Array:
     """The geometric mean of those that are not zero, or else one."""
     logs = xp.log(xp.where(sizes > 0, sizes, 1)).sum(-1, keepdims=True)
     return xp.exp(xp.ratio(logs, (sizes > 0).sum(-1, keepdims=True)))
 
 
-def _first_curvatures(xp: Host, state: Iterate, rows: Array) -> Array:
+def _first_curvatures(xp: Backend, state: Iterate, rows: Array) -> Array:
     """Such that a typical step reaches the radius.
 
     Coordinates are taken to have one unit unless their sizes, or what they would gain, differ

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brojax import trees
-from brojax.arrays import Array
-from brojax.estimation.designs import Scored
-from brojax.estimation.measure import Terms
-from brojax.region import Region
+from brojax.base import trees
+from brojax.base.arrays import Array
+from brojax.estimation.designs import DesignMeasurement
+from brojax.estimation.measure import MeasureInfo
+from brojax.sets import Region
 
 SURE = 2  # Standard errors, for a gain, and for whole numbers' distance from a limit.
 
@@ -22,7 +22,7 @@ def error(values: Array) -> Array:
     return np.sqrt(np.sum(values[..., 1:] ** 2, -1))
 
 
-def rounding(terms: Terms, values: Array) -> Array:
+def rounding(terms: MeasureInfo, values: Array) -> Array:
     """The least change in each output that counts."""
     return 4 * terms.eps * np.abs(values[..., 0] + terms.bounds)
 
@@ -59,7 +59,7 @@ class Stencil:
         probes: The set that probes stay in.
     """
 
-    def __init__(self, probes: Region, low: Array, high: Array, terms: Terms) -> None:
+    def __init__(self, probes: Region, low: Array, high: Array, terms: MeasureInfo) -> None:
         self.probes, self.low, self.high, self.terms = probes, low, high, terms
 
     def points(self, x: Array, radius: Array, chosen: Array) -> Array:
@@ -69,7 +69,7 @@ class Stencil:
         moves = np.vstack([np.diag(side)[chosen] for side in sides])
         return distinct(np.vstack([x, self.probes.project(x + moves)]))
 
-    def fit(self, points: Array, radius: Array, scored: Scored) -> Model:
+    def fit(self, points: Array, radius: Array, scored: DesignMeasurement) -> Model:
         """By least squares, since a set may have bent the probes."""
         x, table, sound = points[0], scored.table, np.isfinite(scored.table).all((1, 2))
         moves, changes = (points - x)[sound], (table - table[0])[sound]
@@ -85,7 +85,7 @@ class Stencil:
         # taken on the same side. That is the side on which more of them have room.
         normals = slopes[:, 1:, 0].T
         side = 1 if (self.high > x).sum() >= (self.low < x).sum() else -1
-        steps = (moves == side) & self.probes.whole
+        steps = (moves == side) & self.probes.integer
         sided = np.where(steps.any(0), side * changes[:, 1:, 0].T @ steps, normals)
         seen = np.linalg.norm(sided, axis=1) > np.linalg.norm(normals, axis=1) / 16
         doubt = (scored.replicates > 1) * np.sqrt(1 + 2 / max(scored.replicates - 1, 1))

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from brojax.arrays import Array, Host
-from brojax.step_rule import first_length
+from brojax.base.arrays import Array, Backend
+from brojax.search.step_rule import first_length
 
 _WIDEST_FROM_ZERO = 1e7
 
@@ -25,12 +25,12 @@ class Widths(NamedTuple):
     gentlest: Array  # The least slope of the current sweep. Zero when a sweep has ended.
 
     @classmethod
-    def first(cls, xp: Host, x: Array) -> "Widths":
+    def first(cls, xp: Backend, x: Array) -> "Widths":
         return cls(2.5 * first_length(x, xp), xp.full_like(x, np.inf))
 
     def after(
         self,
-        xp: Host,
+        xp: Backend,
         x: Array,
         error: Array,
         gradient: Array,
@@ -65,6 +65,6 @@ class Widths(NamedTuple):
             xp.maximum(xp.where(still, swept, following), 32 * resolution), gentlest
         ), ~unfit.any()
 
-    def bias(self, xp: Host, x: Array) -> Array:
+    def bias(self, xp: Backend, x: Array) -> Array:
         """The error that the width leaves in `x`."""
         return self.width**2 / (3 * xp.maximum(xp.abs(x), self.width))

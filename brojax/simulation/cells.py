@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from brojax.arrays import Array, Host, Traced, digest
-from brojax.rewrites.spread import Place
+from brojax.base.arrays import Array, Backend, JaxBackend
+from brojax.base.hashing import digest
+from brojax.base.trees import PyTree
+from brojax.rewrites.stratify import NoiseIndex
 from brojax.simulation.devices import dealt
-from brojax.trees import PyTree
 
 
 class Cells(NamedTuple):
@@ -32,7 +33,7 @@ class Cells(NamedTuple):
     owner: Array
     thetas: PyTree
     index: Array
-    place: Place
+    place: NoiseIndex
     repeats: Array
 
 
@@ -46,7 +47,7 @@ class Table(NamedTuple):
     starts: Array  # The runs before each cell, and then their total.
 
     @classmethod
-    def of(cls, xp: Host, cells: Cells, shape: tuple[int, ...]) -> "Table":
+    def of(cls, xp: Backend, cells: Cells, shape: tuple[int, ...]) -> "Table":
         """From cells whose fields broadcast to `shape`."""
         owner, repeats, *place = (
             xp.broadcast_to(part, shape).ravel()
@@ -63,7 +64,7 @@ class Table(NamedTuple):
         )
 
 
-def advanced(xp: Host, places: Array, runs: Array) -> Array:
+def advanced(xp: Backend, places: Array, runs: Array) -> Array:
     """The places that are so many runs on from these."""
     stream, scenario, scenarios, run, count = places.T
     run, plain = run + xp.words(runs), count == 0
@@ -146,7 +147,7 @@ def _sums(
             jax.tree.map(lambda leaf, own: leaf[member] if own else leaf, inputs, mapped[0]),
             tables.points[member, tables.owner[member, cell]],
             jax.tree.map(lambda v, own: v[member, index] if own else v[index], thetas, mapped[1]),
-            advanced(Traced(), tables.places[member, cell], run - tables.starts[member, cell]),
+            advanced(JaxBackend(), tables.places[member, cell], run - tables.starts[member, cell]),
         )
         return member, jnp.where(wanted == run, cell, cells), rows
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from brojax import trees
-from brojax.trees import PyTree
+from brojax.base import trees
+from brojax.base.trees import PyTree
 
 Devices = Sequence[Any] | None
 _AXIS = "brojax"

@@ -13,15 +13,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from brojax import labels, trees
-from brojax.constraints import Constraint, ConstraintLike, as_constraint, spread
-from brojax.functions import Function, as_function, current
-from brojax.limits import Output
+from brojax.base import labels, trees
+from brojax.base.functions import Function, as_function, current
+from brojax.base.text import printable
+from brojax.base.trees import Node, PyTree, static
+from brojax.risks import Output
+from brojax.sets import Constraint, ConstraintLike, as_constraint, broadcast
 from brojax.simulation import program
-from brojax.simulation.external import External, Log, log_of
+from brojax.simulation.external import CallLog, External, log_of
 from brojax.simulation.program import Simulator, Traits
-from brojax.text import printable
-from brojax.trees import Node, PyTree, static
 
 PROBED = 4  # Coordinates that one run of Differences looks at.
 
@@ -39,18 +39,18 @@ class Pathwise(Node):
     def __call__(self, key: chex.PRNGKey, x: PyTree, theta: PyTree) -> jax.Array:
         return self._values(labels.call(self.simulate, key, x, theta), x)[0]
 
-    def _on(self, key: chex.PRNGKey, x: PyTree, theta: PyTree) -> "Pathwise":
+    def prepare(self, key: chex.PRNGKey, x: PyTree, theta: PyTree) -> "Pathwise":
         """The estimator of the simulator as it is now, for arguments like these."""
         function = self.simulate.partial.func
         if isinstance(function, External):
             names = (own if isinstance(own, str) else own[0] for own in self.outputs)
-            return self._reading(Log(function, names, x, theta))
+            return self._reading(CallLog(function, names, x, theta))
         return self._replace(simulate=current(self.simulate, key, x, theta))
 
-    def _reading(self, log: Log) -> "Pathwise":
+    def _reading(self, log: CallLog) -> "Pathwise":
         return self._replace(simulate=Function(jax.tree_util.Partial(_apply, log.simulator())))
 
-    def _shaped(self, key: chex.PRNGKey, x: PyTree, theta: PyTree) -> tuple["Pathwise", Any]:
+    def output_shapes(self, key: chex.PRNGKey, x: PyTree, theta: PyTree) -> tuple["Pathwise", Any]:
         """The estimator, and its outputs' shapes by name. An `External` is called once for them."""
         if log := log_of(self):
             log.learn(key, x, theta)
@@ -62,12 +62,12 @@ class Pathwise(Node):
         found = found[0] if isinstance(found, tuple | list) else found
         return self, found if isinstance(found, Mapping) else {}
 
-    def _costs(self, keys: jax.Array, x: PyTree, thetas: PyTree) -> jax.Array:
+    def tile_costs(self, keys: jax.Array, x: PyTree, thetas: PyTree) -> jax.Array:
         """Costs indexed by run and scenario. Keys with no scenario axis are shared."""
         run = program.accelerated(self.simulate)
         return _over_tile(lambda key, theta: self._values(run(key, x, theta), x)[0], keys, thetas)
 
-    def _row(
+    def row(
         self, key: chex.PRNGKey, point: jax.Array, like: PyTree, theta: PyTree, forward: bool
     ) -> jax.Array:
         """For each output, its value at a raveled decision and what its gradient is made from."""
@@ -79,7 +79,7 @@ class Pathwise(Node):
         )
         return jnp.column_stack([values, slopes])
 
-    def _plain(self, result: Any, x: PyTree) -> jax.Array:
+    def outputs_of(self, result: Any, x: PyTree) -> jax.Array:
         """The same as a row's first column, with no derivative."""
         return self._values(result, x)
 
@@ -98,27 +98,27 @@ class Pathwise(Node):
 
         return jnp.stack(list(map(value, self.outputs)))
 
-    def _columns(self, dimension: int) -> int:
+    def columns(self, dimension: int) -> int:
         """The length of a row."""
         return 1 + dimension
 
-    def _combine(self, xp: Any, rows: Any, baselines: Any) -> Any:
+    def combine(self, xp: Any, rows: Any, baselines: Any) -> Any:
         """Costs and gradients from sums of rows, given mean costs that are independent of them."""
         return rows
 
-    def _for(self, single: bool) -> "Pathwise":
+    def for_outcomes(self, single: bool) -> "Pathwise":
         """The estimator for risks over single runs, or over their means."""
         return self
 
-    def _cost_only(self) -> "Pathwise":
+    def cost_only(self) -> "Pathwise":
         """The cheapest estimator of the same cost."""
         return self
 
-    def _simulations(self, dimension: int) -> int:
+    def simulations(self, dimension: int) -> int:
         """Simulator runs behind one gradient."""
         return 1
 
-    def _traits(self, key: chex.PRNGKey, x: PyTree, theta: PyTree) -> Traits:
+    def traits(self, key: chex.PRNGKey, x: PyTree, theta: PyTree) -> Traits:
         return program.inspect(self, key, x, theta)
 
 
@@ -141,7 +141,7 @@ class LikelihoodRatio(Pathwise):
         cost, log_prob = self._pair(labels.call(self.simulate, key, x, theta), x, 0)
         return cost + jax.lax.stop_gradient(cost) * _slope_only(log_prob)
 
-    def _costs(self, keys: jax.Array, x: PyTree, thetas: PyTree) -> jax.Array:
+    def tile_costs(self, keys: jax.Array, x: PyTree, thetas: PyTree) -> jax.Array:
         run = program.accelerated(self.simulate)
         costs, log_probs = _over_tile(
             lambda key, theta: self._pair(run(key, x, theta), x, 0), keys, thetas
@@ -150,7 +150,7 @@ class LikelihoodRatio(Pathwise):
         advantage = (fixed - fixed.mean(0)) * runs / (runs - 1) if runs > 1 else fixed
         return costs + advantage * _slope_only(log_probs)
 
-    def _row(
+    def row(
         self, key: chex.PRNGKey, point: jax.Array, like: PyTree, theta: PyTree, forward: bool
     ) -> jax.Array:
         run = program.accelerated(self.simulate)
@@ -167,18 +167,18 @@ class LikelihoodRatio(Pathwise):
             raise ValueError("Under LikelihoodRatio the simulator must return (cost, log_prob).")
         return self._values(result[0], x)[which], _scalar(jnp.sum(result[1]), x, "log_prob")
 
-    def _plain(self, result: Any, x: PyTree) -> jax.Array:
+    def outputs_of(self, result: Any, x: PyTree) -> jax.Array:
         return self._pair(result, x, ...)[0]
 
-    def _columns(self, dimension: int) -> int:
+    def columns(self, dimension: int) -> int:
         return 1 + 2 * dimension
 
-    def _for(self, single: bool) -> Pathwise:
+    def for_outcomes(self, single: bool) -> Pathwise:
         if single:
             raise ValueError("LikelihoodRatio does not serve Outcomes. Use Differences instead.")
         return self
 
-    def _combine(self, xp: Any, rows: Any, baselines: Any) -> Any:
+    def combine(self, xp: Any, rows: Any, baselines: Any) -> Any:
         slopes, scores = xp.split(rows[..., 1:], 2, -1)
         return xp.concatenate([rows[..., :1], slopes - baselines[..., None] * scores], -1)
 
@@ -203,7 +203,9 @@ class Differences(Pathwise):
 
     width: PyTree
     constraint: Constraint
-    whole: tuple[int, ...] = static(default=())  # Coordinates that are rounded, up or down by lot.
+    integer: tuple[int, ...] = static(
+        default=()
+    )  # Coordinates that are rounded, up or down by lot.
     apart: bool = static(default=False)  # Whether a row holds each probe, and not their difference.
 
     def __init__(
@@ -212,10 +214,10 @@ class Differences(Pathwise):
         function, width = as_function(simulate, "simulate"), labels.adopt(width)
         self._set(simulate=function, width=width, constraint=as_constraint(constraint))
 
-    def _on(self, key: chex.PRNGKey, x: PyTree, theta: PyTree) -> Pathwise:
-        return super()._on(key, x, theta)._replace(constraint=current(self.constraint, x))
+    def prepare(self, key: chex.PRNGKey, x: PyTree, theta: PyTree) -> Pathwise:
+        return super().prepare(key, x, theta)._replace(constraint=current(self.constraint, x))
 
-    def _costs(self, keys: jax.Array, x: PyTree, thetas: PyTree) -> jax.Array:
+    def tile_costs(self, keys: jax.Array, x: PyTree, thetas: PyTree) -> jax.Array:
         point = trees.ravel(x)
         centre = jax.lax.stop_gradient(point)
 
@@ -230,7 +232,7 @@ class Differences(Pathwise):
 
         return jax.vmap(one_run)(keys)
 
-    def _row(
+    def row(
         self, key: chex.PRNGKey, point: jax.Array, like: PyTree, theta: PyTree, forward: bool
     ) -> jax.Array:
         values, index, levers, above, below = self._probe(
@@ -249,20 +251,20 @@ class Differences(Pathwise):
         """The cost, the coordinates probed, their factors, and on a last axis each side's costs."""
         if self.width is None:
             raise ValueError("Outside minimize, give Differences a width, such as 5% of x.")
-        width = jnp.asarray(spread(self.width, like), centre.dtype)
-        dimension, probed = centre.size, self._simulations(centre.size) // 2
-        if self.whole:  # So that the expected cost runs straight between whole numbers.
-            whole = np.isin(np.arange(dimension), self.whole)
+        width = jnp.asarray(broadcast(self.width, like), centre.dtype)
+        dimension, probed = centre.size, self.simulations(centre.size) // 2
+        if self.integer:  # So that the expected cost runs straight between whole numbers.
+            integer = np.isin(np.arange(dimension), self.integer)
             lots = jax.random.uniform(jax.random.fold_in(key, 2**31 - 2), centre.shape)
-            centre = jnp.where(whole, jnp.floor(centre) + (lots < centre % 1), centre)
-            width = jnp.where(whole, jnp.maximum(width.round(), 1), width)
+            centre = jnp.where(integer, jnp.floor(centre) + (lots < centre % 1), centre)
+            width = jnp.where(integer, jnp.maximum(width.round(), 1), width)
         index = jnp.arange(probed)
         if probed < dimension:
             lot = jax.random.uniform(jax.random.fold_in(key, 2**31 - 1))
             index = (index + (lot * dimension).astype(int)) % dimension
         steps = jax.nn.one_hot(index, dimension, dtype=centre.dtype) * width
         moved = centre + jnp.concatenate([steps, -steps])
-        probes = jax.vmap(lambda probe: self.constraint._project(probe, like))(moved)
+        probes = jax.vmap(lambda probe: self.constraint.project_raveled(probe, like))(moved)
         run = program.accelerated(self.simulate)
         costs = jax.vmap(lambda probe: cost(run, trees.unravel(like, probe)), out_axes=-1)(
             jnp.concatenate([centre[None], probes])
@@ -275,20 +277,20 @@ class Differences(Pathwise):
         levers = trees.ratio(dimension / probed, span)
         return costs[..., 0], index, levers, costs[..., 1:-probed], costs[..., -probed:]
 
-    def _columns(self, dimension: int) -> int:
+    def columns(self, dimension: int) -> int:
         return 1 + dimension * (1 + self.apart)
 
-    def _for(self, single: bool) -> Pathwise:
+    def for_outcomes(self, single: bool) -> Pathwise:
         return self._replace(apart=single)
 
-    def _cost_only(self) -> Pathwise:
+    def cost_only(self) -> Pathwise:
         return Pathwise(self.simulate)._replace(outputs=self.outputs, calls=self.calls)
 
-    def _simulations(self, dimension: int) -> int:
+    def simulations(self, dimension: int) -> int:
         return 1 + 2 * (dimension if self.apart else min(dimension, PROBED))
 
-    def _traits(self, key: chex.PRNGKey, x: PyTree, theta: PyTree) -> Traits:
-        traits = program.inspect(self._cost_only(), key, x, theta)
+    def traits(self, key: chex.PRNGKey, x: PyTree, theta: PyTree) -> Traits:
+        traits = program.inspect(self.cost_only(), key, x, theta)
         return traits._replace(continuous=True, differentiable=True, forward=trees.size(x) <= 64)
 
 

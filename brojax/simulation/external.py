@@ -19,11 +19,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from brojax import labels, trees, worker
-from brojax.arrays import namespace
-from brojax.results import SimulationError
-from brojax.text import printable
-from brojax.trees import Node, PyTree, static
+from brojax.base import labels, trees
+from brojax.base.arrays import backend_for
+from brojax.base.text import printable
+from brojax.base.trees import Node, PyTree, static
+from brojax.simulation import worker
+from brojax.simulation.errors import SimulationError
 
 T = TypeVar("T")
 Call = tuple[int, PyTree, PyTree]  # A seed, x and θ.
@@ -33,7 +34,7 @@ CHEAP = 2_000  # And for an estimate.
 _TASK_SECONDS = 0.02  # Shorter calls go to an executor in groups, which hides its overhead.
 _TASKS = 8  # But a request makes at least so many tasks, for the workers to share.
 _NAME = 16  # Bytes in the hash that names a call.
-_LOGS: "weakref.WeakValueDictionary[int, Log]" = weakref.WeakValueDictionary()
+_LOGS: "weakref.WeakValueDictionary[int, CallLog]" = weakref.WeakValueDictionary()
 _NUMBERS = itertools.count()
 
 
@@ -78,7 +79,7 @@ class External:
         return f"External({printable(getattr(self.function, '__name__', 'function'))})"
 
 
-class Log:
+class CallLog:
     """The calls of one `External` during one solve or evaluation.
 
     Attributes:
@@ -217,7 +218,7 @@ class Log:
 
 
 class Lookup(Node):
-    """A simulator that reads a `Log`. The log's number is a leaf, so all share one compilation."""
+    """A simulator that reads a `CallLog`. Its number is a leaf, so all logs share one compilation."""
 
     number: Any
     shapes: tuple[tuple[str, tuple[int, ...]], ...] = static()
@@ -229,7 +230,7 @@ class Lookup(Node):
         return {name: part.reshape(shape) for (name, shape), part in parts}
 
 
-def log_of(tree: PyTree) -> Log | None:
+def log_of(tree: PyTree) -> CallLog | None:
     """The log of the `External` in an estimator, if it has one."""
     found = filter(is_lookup, jax.tree.leaves(tree, is_lookup))
     return next((_LOGS[int(own.number)] for own in found), None)
@@ -285,7 +286,7 @@ def _plain(tree: PyTree) -> PyTree:
 
 
 def _refuse_tracing(*inputs: Any) -> None:
-    if namespace(*inputs).traced:
+    if backend_for(*inputs).traced:
         raise TypeError(
             "An External simulator cannot run under jit, vmap or grad, or inside another "
             "simulator. Pass it directly, and use executor= for parallel runs."

@@ -7,15 +7,15 @@ import chex
 import jax
 import numpy as np
 
-from brojax import trees
-from brojax.compiled import compiled
-from brojax.posterior import Posterior
+from brojax.base import trees
+from brojax.base.compiled import compiled
+from brojax.base.trees import PyTree
+from brojax.posteriors import Posterior
 from brojax.risks import Outcomes, Risk, RiskLike, as_risk, current_risks, has_term
 from brojax.simulation.estimators import Pathwise, as_estimator
 from brojax.simulation.external import completed
 from brojax.simulation.grid import Grid
 from brojax.simulation.program import Simulator
-from brojax.trees import PyTree
 
 
 def fixed_sample(
@@ -49,13 +49,13 @@ def fixed_sample(
 
     def estimate(x: PyTree) -> tuple[jax.Array, PyTree]:
         x = trees.as_decision(x)
-        now = current_risks(measure, scenarios), estimator._on(run_key, x, theta)
+        now = current_risks(measure, scenarios), estimator.prepare(run_key, x, theta)
         options = {"inner": inner, "shared_noise": bool(shared_noise)}
         return completed(now[1], lambda: _objective(*now, run_key, x, thetas, **options))
 
     def takes_a_vector(x: np.ndarray) -> bool:
         try:
-            jax.eval_shape(lambda x: estimator._cost_only()(run_key, x, trees.take(thetas, 0)), x)
+            jax.eval_shape(lambda x: estimator.cost_only()(run_key, x, trees.take(thetas, 0)), x)
         except (TypeError, ValueError):
             return False
         return True

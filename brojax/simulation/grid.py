@@ -14,13 +14,13 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from brojax import labels, trees
-from brojax.compiled import compiled
+from brojax.base import labels, trees
+from brojax.base.compiled import compiled
+from brojax.base.trees import PyTree
 from brojax.simulation.devices import Devices, accumulate, as_mesh
 from brojax.simulation.estimators import Pathwise, as_estimator
 from brojax.simulation.external import completed
 from brojax.simulation.program import Simulator, Traits
-from brojax.trees import PyTree
 
 
 class Grid:
@@ -46,7 +46,7 @@ class Grid:
         self.thetas, [(self.scenarios,)] = jax.tree.map(jnp.asarray, thetas), lengths
         self.inner, self.shared_noise, self.mesh = inner, shared_noise, mesh
         self.point = trees.ravel(self.x)
-        traits = estimator._traits(self.key, self.x, trees.take(self.thetas, 0))
+        traits = estimator.traits(self.key, self.x, trees.take(self.thetas, 0))
         self.forward, limit = traits.forward, tile_limit(traits, self.point.size)
         self.tile_runs = _even_tile(inner, limit // min(self.scenarios, 64))
         share = _tiles_for(self.scenarios, mesh.size if mesh else 1)
@@ -122,7 +122,7 @@ class Grid:
             keys = jax.vmap(_fold, (0, None))(keys, scenarios)
 
         def costs(x: jax.Array, keys: jax.Array, thetas: PyTree) -> jax.Array:
-            tile = self.estimator._costs(keys, trees.unravel(self.x, x), thetas)
+            tile = self.estimator.tile_costs(keys, trees.unravel(self.x, x), thetas)
             return jnp.where(runs[:, None] < self.inner, tile, 0).sum(0) * (1 / self.inner)
 
         return row, costs, keys, trees.take(self.thetas, scenarios)
@@ -166,7 +166,7 @@ def nested_value_and_grad(
 
     def grid(key: chex.PRNGKey, x: PyTree, thetas: PyTree) -> tuple[jax.Array, PyTree]:
         key, x, thetas = trees.as_key(key), trees.as_decision(x), labels.adopt(thetas, 1)
-        now = estimator._on(key, x, trees.row_shape(thetas))
+        now = estimator.prepare(key, x, trees.row_shape(thetas))
         options = {"inner": inner, "shared_noise": bool(shared_noise), "mesh": mesh}
         return completed(now, lambda: _whole_grid(now, key, x, thetas, **options))
 

@@ -19,16 +19,17 @@ import numpy as np
 from jax.extend import core
 from jax.sharding import Mesh
 
-from brojax import trees
-from brojax.arrays import Array, Host, digest, namespace
-from brojax.compiled import program_for
-from brojax.rewrites.spread import Place, spread
+from brojax.base import trees
+from brojax.base.arrays import Array, Backend, backend_for
+from brojax.base.compiled import program_for
+from brojax.base.hashing import digest
+from brojax.base.trees import PyTree
+from brojax.rewrites.stratify import NoiseIndex, stratified
 from brojax.simulation import external, program
 from brojax.simulation.cells import Cells, Layout, Table, advanced, pooled_sums
 from brojax.simulation.devices import dealt
 from brojax.simulation.estimators import Differences, Pathwise
 from brojax.simulation.grid import tile_limit
-from brojax.trees import PyTree
 
 _TILE_WORK = 2**22  # Elements computed by one call: a millisecond or so, which hides its overhead.
 _BLOCK = 2**16  # The most inputs that a thread prepares at once, if a tile has fewer.
@@ -83,18 +84,18 @@ class Kernel:
     ) -> None:
         self.estimator, self.like, self.mesh, self.gradient = estimator, like, mesh, gradient
         self.key, self.theta, self.budget = key, theta, budget
-        traits = estimator._traits(key, like, self.theta)
+        traits = estimator.traits(key, like, self.theta)
         self.fixed = (
             fixed if fixed is not None and (trees.is_traced(fixed) or fixed.any()) else None
         )
         if isinstance(self.fixed, np.ndarray) and traits.reversible:
             traits = traits._replace(forward=False)  # Which would spread an infinity to the rest.
         self.traits = traits
-        self.xp: Host = namespace(estimator, key, like, others, traced=traits.traced)
+        self.xp: Backend = backend_for(estimator, key, like, others, traced=traits.traced)
         self.words = self.xp.asarray(jax.random.key_data(key))
         self.generator = jax.random.key_impl(key)
         self.dimension, self.dtype = trees.size(like), trees.dtype_of(like)
-        self.cost = estimator.calls * (estimator._simulations(self.dimension) if gradient else 1)
+        self.cost = estimator.calls * (estimator.simulations(self.dimension) if gradient else 1)
         self.cheap = min(max(_CHEAP_WORK // traits.work, 2**16), 2_000_000)
         self.fault: Fault | None = None
         self.log = external.log_of(estimator)
@@ -158,11 +159,11 @@ class Kernel:
             return rows * (2 / runs)
         counts = self.xp.stack([runs - runs // 2, runs // 2])
         others = self.xp.ratio(rows[..., 0], counts)[..., ::-1]
-        return self.estimator._combine(self.xp, rows, others) * (2 / runs)
+        return self.estimator.combine(self.xp, rows, others) * (2 / runs)
 
     @property
     def _columns(self) -> int:
-        return self.estimator._columns(self.dimension) if self.gradient else 1
+        return self.estimator.columns(self.dimension) if self.gradient else 1
 
     def _wanted(self, rows: Array) -> Array:
         xp, rows = self.xp, rows[..., self.outputs, : self._columns]
@@ -226,7 +227,7 @@ class Kernel:
             return self._executables[shape]
 
         # Preparing lanes holds Python's lock, and costs less for several small tiles at once.
-        most = _BLOCK // (self.dimension + strip * trees.size(self.theta) + len(Place._fields))
+        most = _BLOCK // (self.dimension + strip * trees.size(self.theta) + len(NoiseIndex._fields))
         block = tile * max(min(count // 8, most) // tile, 1)
         self.fault, firsts = None, range(0, count, block)
         outputs = len(self.estimator.outputs[self.outputs])
@@ -281,19 +282,19 @@ def _kernel(
     def one(key: chex.PRNGKey, point: jax.Array, theta: PyTree) -> jax.Array:
         if forward is None:
             run = program.accelerated(estimator.simulate)
-            return estimator._plain(run(key, trees.unravel(like, point), theta), like)[:, None]
-        return estimator._row(key, point, like, theta, forward)
+            return estimator.outputs_of(run(key, trees.unravel(like, point), theta), like)[:, None]
+        return estimator.row(key, point, like, theta, forward)
 
-    def row(place: Place, point: jax.Array, thetas: PyTree) -> jax.Array:
-        run = functools.partial(spread, one, jax.random.wrap_key_data(words, impl=generator))
+    def row(place: NoiseIndex, point: jax.Array, thetas: PyTree) -> jax.Array:
+        run = functools.partial(stratified, one, jax.random.wrap_key_data(words, impl=generator))
         if len(jax.tree.leaves(thetas)[0]) == 1:  # An axis of one would only slow XLA down.
             return run(place, point, trees.take(thetas, 0))[None]
         return jax.vmap(run, (None, None, 0))(place, point, thetas)
 
     def tile(points: jax.Array, thetas: PyTree, places: jax.Array) -> jax.Array:
         if isinstance(estimator, Differences):  # Its rows share x, and so its projected probes.
-            return jax.vmap(row, (0, None, 0))(Place(*places.T), points[0], thetas)
-        return jax.vmap(row)(Place(*places.T), points, thetas)
+            return jax.vmap(row, (0, None, 0))(NoiseIndex(*places.T), points[0], thetas)
+        return jax.vmap(row)(NoiseIndex(*places.T), points, thetas)
 
     return dealt(tile, mesh)(*lanes)
 

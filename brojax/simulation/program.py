@@ -11,13 +11,13 @@ import numpy as np
 from jax.extend import core
 from jax.extend.core import primitives
 
-from brojax import functions, labels, trees
-from brojax.compiled import rewriting
-from brojax.posterior import Posterior
+from brojax.base import functions, labels, trees
+from brojax.base.compiled import rewriting
+from brojax.base.jaxprs import CONTROL, LAYOUT, equations, is_key, named, trusted_rule
+from brojax.base.trees import PyTree
+from brojax.posteriors import Posterior
 from brojax.rewrites.bits import with_unrolled_bits
 from brojax.rewrites.fusion import evaluate_fused
-from brojax.rewrites.jaxprs import CONTROL, LAYOUT, equations, is_key, named, trusted_rule
-from brojax.trees import PyTree
 
 Simulator = Callable[[jax.Array, PyTree, PyTree], Any]
 

@@ -10,10 +10,11 @@ import chex
 import jax
 import numpy as np
 
-from brojax import trees
-from brojax.arrays import Host, student
+from brojax.base import trees
+from brojax.base.arrays import NumPyBackend
+from brojax.base.trees import PyTree
+from brojax.estimation.errors import student
 from brojax.estimation.plain import FixedSample
-from brojax.region import Region
 from brojax.risks import (
     Mean,
     Outcomes,
@@ -25,11 +26,11 @@ from brojax.risks import (
     without_regret,
 )
 from brojax.search.members import Solved
+from brojax.sets import Region
 from brojax.simulation.estimators import Pathwise
 from brojax.simulation.kernel import Kernel
 from brojax.simulation.program import Simulator
 from brojax.solve.members import Members
-from brojax.trees import PyTree
 
 PARTS = 4  # Independent parts of a sample, whose scatter gives the errors.
 MEASUREMENTS = 64  # More than most solves make, which turns a budget into a sample's size.
@@ -39,7 +40,7 @@ MOST_RUNS = 2**19  # For each solve of an unknown simulator, by default: 256 sce
 NOISY_RUNS = 64  # For each scenario of a simulator whose noise is unknown.
 
 
-class Manner(NamedTuple):
+class BatchOptions(NamedTuple):
     """How a kind of problem is solved.
 
     Attributes:
@@ -78,9 +79,9 @@ def stack_kernel(
 ) -> Kernel:
     """For a `Stack`. By default it has a gradient if the simulator has no jump to mislead one."""
     theta = jax.eval_shape(lambda draw: (0, draw), theta)
-    estimator = Pathwise(simulate)._on(key, like, theta)
+    estimator = Pathwise(simulate).prepare(key, like, theta)
     if gradient is None:
-        traits = estimator._traits(key, like, theta)
+        traits = estimator.traits(key, like, theta)
         gradient = traits.differentiable and traits.continuous
     kernel = Kernel(estimator, key, like, theta, gradient=gradient)
     kernel.differentiated = gradient
@@ -94,17 +95,17 @@ class Batch:
         spent, settled: The latest solve's mean runs, and for each problem, whether it ended.
     """
 
-    def __init__(self, stack: Stack, manner: Manner) -> None:
+    def __init__(self, stack: Stack, options: BatchOptions) -> None:
         self.kernel, self.region, self.bounds, self.start, self.draws, self.fits = stack
-        self.count, self.known, smooth = len(stack.starts), manner.known, stack.kernel.gradient
+        self.count, self.known, smooth = len(stack.starts), options.known, stack.kernel.gradient
         self._scale(self.start)
-        self.budget = manner.budget
+        self.budget = options.budget
 
         self.pool = jax.tree.leaves(self.draws)[0].shape[1]
         # A simulator with no noise is cheap, and its draws are the only source of error.
-        runs = manner.runs if self.kernel.traits.random else 1
+        runs = options.runs if self.kernel.traits.random else 1
         lanes = _SCENARIOS * (int(runs**0.5) if self.kernel.traits.random else 4)
-        budget = manner.budget or (0 if self.known else min(self.kernel.cheap, MOST_RUNS))
+        budget = options.budget or (0 if self.known else min(self.kernel.cheap, MOST_RUNS))
         lanes = budget // MEASUREMENTS if budget else lanes
         runs = runs if self.known else min(runs, int(lanes**0.5) + 1)
         self.scenarios = int(np.clip(2 ** int(np.log2(lanes / runs + 1)), 2 * PARTS, self.pool))
@@ -117,7 +118,7 @@ class Batch:
                 self.start = self.plug_in()
                 self._scale(self.start)
         everything = self._members(self.draws, 1 if self.known else min(runs, 8), 0)
-        with Host().context():
+        with NumPyBackend().context():
             table = Members(self.kernel, self.region, Mean(), shared=True).table(
                 everything, self.start
             )
@@ -146,7 +147,7 @@ class Batch:
         members = members._replace(runs=max(members.runs // PARTS, 1))
         found = self._solve(members, risk or Mean(), x).reshape(self.count, PARTS, -1)
         error = np.sqrt(np.mean((found - x[:, None]) ** 2, 1) / (PARTS - 1))
-        return np.where(self.region.whole, error.round(), error)
+        return np.where(self.region.integer, error.round(), error)
 
     def estimate(self, risk: Risk, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The risk on fresh runs, and the reach of its 95% interval."""
@@ -226,7 +227,7 @@ class Batch:
         return sample._replace(offsets=solved.values[:, 0].reshape(sample.shape)), solver
 
     def _solve(self, sample: FixedSample, risk: Risk, start: np.ndarray) -> np.ndarray:
-        with Host().context():
+        with NumPyBackend().context():
             sample, solver = self._posed(sample, risk, start)
             runs = self.budget and self.budget // (1 + has_term(risk, Regret))
             solved = self._descend(solver, sample, start, runs)
@@ -234,6 +235,6 @@ class Batch:
         return solved.x
 
     def _risks(self, sample: FixedSample, risk: Risk, x: np.ndarray) -> np.ndarray:
-        with Host().context():
+        with NumPyBackend().context():
             sample, solver = self._posed(sample, risk, x)
             return solver.score(sample, self._each(sample, x))

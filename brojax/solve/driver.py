@@ -12,12 +12,13 @@ import numpy as np
 from jax.extend import core
 from tqdm import tqdm
 
-from brojax import storage
-from brojax.arrays import Array, Host
-from brojax.results import Result, Status
-from brojax.rewrites.jaxprs import is_key
+from brojax.base.arrays import Array, Backend
+from brojax.base.jaxprs import is_key
+from brojax.base.status import Status
 from brojax.search.protocol import Progress, Search
-from brojax.simulation.external import Log
+from brojax.simulation.external import CallLog
+from brojax.solve import storage
+from brojax.solve.results import Result
 
 _SAVE_SECONDS = 2.0
 T = TypeVar("T")
@@ -25,7 +26,7 @@ Carry = tuple[Any, Any]  # A search's state, and its measure's.
 
 
 def drive(
-    xp: Host,
+    xp: Backend,
     search: Search,
     measure: Callable[[Any, Any], tuple[Any, Any]],
     carry: Carry,
@@ -49,7 +50,7 @@ def drive(
     return xp.loop(more, turn, carry)
 
 
-def in_turn(xp: Host, work: Callable[[], T]) -> T:
+def in_turn(xp: Backend, work: Callable[[], T]) -> T:
     """Do some work, which on a CPU `vmap` gives to one member after another.
 
     In step with each other, all members take every branch that any takes. Only an accelerator has
@@ -100,12 +101,12 @@ class Driver:
 
     def __init__(
         self,
-        xp: Host,
+        xp: Backend,
         progress: Progress,
         report: Callable[[Progress], Result],
         bar: Any,
         checkpoint: Checkpoint | None,
-        log: Log | None = None,
+        log: CallLog | None = None,
     ) -> None:
         self.xp, self.progress, self.report, self.bar = xp, progress, report, bar
         self.checkpoint, self.saved_at, self.fault = checkpoint, -np.inf, None

@@ -8,17 +8,16 @@ import chex
 import jax
 import numpy as np
 
-from brojax import labels, trees
-from brojax.arrays import Host
-from brojax.constraints import ConstraintLike, as_constraint
-from brojax.estimation.scenarios import Source
-from brojax.functions import Function, as_function
-from brojax.posterior import Posterior
-from brojax.region import Region
-from brojax.results import Estimate
+from brojax.base import labels, trees
+from brojax.base.arrays import NumPyBackend
+from brojax.base.functions import Function, as_function
+from brojax.base.trees import PyTree
+from brojax.estimation.scenarios import ScenarioSampler
+from brojax.posteriors import Posterior, PosteriorLike, as_posterior
 from brojax.risks import RiskLike, as_risk
 from brojax.search import candidates
 from brojax.search.members import RUNAWAY
+from brojax.sets import ConstraintLike, Region, as_constraint
 from brojax.simulation.estimators import Pathwise
 from brojax.simulation.external import External
 from brojax.simulation.kernel import Kernel
@@ -29,11 +28,11 @@ from brojax.solve.batch import (
     PARTS,
     POOL,
     Batch,
-    Manner,
+    BatchOptions,
     Stack,
     stack_kernel,
 )
-from brojax.trees import PyTree
+from brojax.solve.results import Estimate
 
 # Conditions are solved so many at a time. A few fixed sizes keep compilations few, and memory flat.
 _SIZES = 32, 1024
@@ -60,7 +59,7 @@ def minimize_each(
     key: chex.PRNGKey,
     simulate: Callable[..., Any],
     x0: PyTree | Callable[[PyTree], PyTree],
-    posterior: Any,
+    posterior: PosteriorLike,
     risk: RiskLike,
     constraint: ConstraintLike = None,
     *,
@@ -85,7 +84,7 @@ def minimize_each(
     >>> print(found.x.round())
     [20. 40.]
     """
-    key, risk, posterior = trees.as_key(key), as_risk(risk), Posterior._of(posterior)
+    key, risk, posterior = trees.as_key(key), as_risk(risk), as_posterior(posterior)
     budget = budget if budget is None else trees.as_count(budget, "budget", 1000)
     if isinstance(simulate, External | Pathwise) or trees.is_traced((key, posterior, risk, given)):
         raise TypeError(
@@ -93,13 +92,13 @@ def minimize_each(
             "each condition, in a loop or through bx.batch."
         )
     function, (given, count) = as_function(simulate, "simulate"), _conditions(given)
-    posterior._doubts(3)
+    posterior.warn_of_doubts(3)
     every = jax.device_get(jax.vmap(x0)(given)) if callable(x0) else None
     like = trees.as_decision(x0 if every is None else trees.take(every, 0), "x0")
-    region = Region(Host(), as_constraint(constraint)._on(like), like)
-    labels.require_one_order(like, region.constraint, (posterior._shape(), function, given))
+    region = Region(NumPyBackend(), as_constraint(constraint).prepare(like), like)
+    labels.require_one_order(like, region.constraint, (posterior.theta_shape(), function, given))
     starts = _feasible(region, every, count)
-    bounds = np.array(region.constraint._bounds(like), float)[:, None]
+    bounds = np.array(region.constraint.bounds(like), float)[:, None]
     size, found = next((n for n in _SIZES if n >= count), _SIZES[-1]), []
     size = min(size, max(_RUNS // (budget or MOST_RUNS), 1))
     for first in range(0, count, size):
@@ -107,13 +106,13 @@ def minimize_each(
             trees.take(given, np.arange(first, first + size).clip(0, count - 1))
         )
         member = jax.tree_util.Partial(_under_condition, function, padded)
-        gradient = False if region.whole.any() else None
-        kernel = stack_kernel(key, member, like, posterior._shape(), gradient)
+        gradient = False if region.integer.any() else None
+        kernel = stack_kernel(key, member, like, posterior.theta_shape(), gradient)
         own = starts[first : first + size]
         draws = _draws(kernel, posterior, budget)
         thetas, fits = _for_each((draws, _typical(draws)), len(own))
         stack = Stack(kernel, region, bounds.repeat(len(own), 1), own, thetas, fits)
-        batch = Batch(stack, Manner(NOISY_RUNS, kernel.gradient, budget, known=False))
+        batch = Batch(stack, BatchOptions(NOISY_RUNS, kernel.gradient, budget, known=False))
         x = batch.minimize(risk, batch.start)
         spent, settled = np.full(len(x), batch.spent), batch.settled
         found.append((x, batch.error(risk, x), *batch.estimate(risk, x), spent, settled))
@@ -148,7 +147,7 @@ def _feasible(region: Region, every: PyTree, count: int) -> np.ndarray:
     rows = trees.ravel(region.like, np)[None]
     if every is not None:
         rows = np.hstack([leaf.reshape(count, -1) for leaf in jax.tree.leaves(every)])
-    with Host().context():
+    with NumPyBackend().context():
         rows = candidates.all_rounded(region, region.project(rows.astype(float)), np.nan)
     if not np.isfinite(rows).all():
         raise ValueError("x0 must be finite, and near a point of the set. Start at such a point.")
@@ -158,8 +157,8 @@ def _feasible(region: Region, every: PyTree, count: int) -> np.ndarray:
 def _draws(kernel: Kernel, posterior: Posterior, budget: int | None) -> PyTree:
     """Independent parts, each spread evenly over the posterior, and no more than can be used."""
     size = 2 ** int(np.log2(min(budget // MEASUREMENTS, POOL) if budget else POOL)) // PARTS
-    with Host().context():
-        source = Source(kernel, posterior, ordered=True)
+    with NumPyBackend().context():
+        source = ScenarioSampler(kernel, posterior, ordered=True)
         pool, (part, place) = source.pool(0, PARTS, size, size), np.ogrid[:PARTS, :size]
         index = pool.pick(kernel.xp, (place + source.uniform(part, place)) / size)
     return trees.take(pool.thetas, index.ravel())

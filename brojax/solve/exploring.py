@@ -4,17 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from brojax import trees
-from brojax.arrays import Array
-from brojax.constraints import Box
-from brojax.estimation.designs import Designs
-from brojax.region import Region
-from brojax.results import Doubt, Status
+from brojax.base import trees
+from brojax.base.arrays import Array
+from brojax.base.status import Doubt, Status
+from brojax.estimation.designs import DesignMeasure
 from brojax.search import candidates, sizes
 from brojax.search.halving import Halving
 from brojax.search.interpolation import MOST, Interpolation
 from brojax.search.protocol import RUNNING, Progress
 from brojax.search.stencil import distinct
+from brojax.sets import Box, Region
 from brojax.simulation.estimators import Differences
 from brojax.simulation.kernel import Kernel
 from brojax.solve.driver import Driver
@@ -31,7 +30,7 @@ _SPANNED = 4  # Coordinates that a few dozen points can cover.
 
 def is_modelled(task: Task) -> bool:
     """Whether a fitted model takes the place of differences."""
-    kernel, suited = task.kernel, task.limit <= FRUGAL or task.region.whole.any()
+    kernel, suited = task.kernel, task.limit <= FRUGAL or task.region.integer.any()
     direct = not kernel.xp.traced and task.optimizer is None
     return (
         bool(direct and suited and isinstance(kernel.estimator, Differences))
@@ -48,7 +47,7 @@ def is_screened(task: Task, measurement: int) -> bool:
         return False
     if task.starts > 1 or task.sides:
         return task.starts > 1
-    ends = np.isfinite(task.region.constraint._bounds(task.kernel.like))
+    ends = np.isfinite(task.region.constraint.bounds(task.kernel.like))
     if is_modelled(task):
         return bool(ends.any(0).all())
     return bool(ends.all()) and ends.shape[1] <= _SPANNED and task.limit < _FEW_STEPS * measurement
@@ -69,12 +68,12 @@ class Explorer:
         self.task, self.xp, self.region = task, kernel.xp, task.region
         runs = min(task.limit // kernel.cost, sizes.LARGEST)
         inputs = task.posterior, task.risk, task.sides, runs, task.shared_noise
-        self.designs = Designs(kernel, *inputs)
+        self.designs = DesignMeasure(kernel, *inputs)
         self.source, self.glance = (
             self.designs.measure.nested.source,
             self.designs.glance * kernel.cost,
         )
-        self.low, self.high = task.region.constraint._bounds(kernel.like)
+        self.low, self.high = task.region.constraint.bounds(kernel.like)
         self.bounded = bool(np.isfinite(self.high - self.low).all())
         self.share = 1 / 4
 
@@ -105,7 +104,7 @@ class Explorer:
         if count < 2:
             return progress, x[None]
         far = candidates.scattered(region, self.source, x, count - 1, False)
-        if region.whole.all():  # "None" and "all" are often good, and never met by chance.
+        if region.integer.all():  # "None" and "all" are often good, and never met by chance.
             far[:2] = candidates.corners(region, self.source, x, 2)[: len(far)]
         points = distinct(np.vstack([x, candidates.all_rounded(region, far, x)]))
         ample = min(allowance, max(4 * len(points) * self.glance, left // 16))
@@ -170,11 +169,11 @@ class Explorer:
         )[0]
 
     def _run(
-        self, driver: Driver, search: Interpolation, state: Any, whole: Progress | None = None
+        self, driver: Driver, search: Interpolation, state: Any, integer: Progress | None = None
     ) -> tuple[Progress, Array]:
         def shown(state: Any) -> Progress:
             own = state.progress
-            return own if whole is None else whole._replace(simulations=own.simulations)
+            return own if integer is None else integer._replace(simulations=own.simulations)
 
         carry = state, self.designs.init(self._seed(state.progress))
         return driver.run(
@@ -183,11 +182,11 @@ class Explorer:
 
     def _probes(self) -> Region:
         """As for `Differences`. Only a box keeps a probe whole."""
-        like, constraint = self.region.like, self.region.constraint._probed()
-        if self.region.whole.any():
+        like, constraint = self.region.like, self.region.constraint.probe_set()
+        if self.region.integer.any():
             constraint = Box(trees.unravel(like, self.low), trees.unravel(like, self.high))
         probes = Region(self.xp, constraint, like)
-        probes.whole = self.region.whole
+        probes.integer = self.region.integer
         return probes
 
     def _seed(self, progress: Progress) -> int:

@@ -11,22 +11,20 @@ import chex
 import jax
 import numpy as np
 
-from brojax import trees
-from brojax.arrays import Array
-from brojax.checks import faults
-from brojax.constraints import Constraint
+from brojax.base import trees
+from brojax.base.arrays import Array
+from brojax.base.trees import PyTree
 from brojax.estimation.measure import Request
-from brojax.estimation.plain import Fixed, FixedSample
-from brojax.limits import Side
-from brojax.posterior import Posterior
-from brojax.region import Region
-from brojax.risks import Risk, is_linear, of_outcomes
+from brojax.estimation.plain import FixedMeasure, FixedSample
+from brojax.posteriors import Posterior
+from brojax.risks import LimitRow, Risk, is_linear, of_outcomes
 from brojax.search import candidates
-from brojax.search.members import Census, Compass, Descent, Solved, compass_moves
+from brojax.search.members import Compass, Descent, Enumeration, Solved, compass_moves
+from brojax.sets import Constraint, Region
+from brojax.simulation import faults
 from brojax.simulation.estimators import Pathwise
 from brojax.simulation.kernel import Kernel
 from brojax.solve.driver import drive
-from brojax.trees import PyTree
 
 _OPTIONS = 64  # The most that each member tries in full.
 _LARGEST = 256  # Coordinates. Each member holds a Hessian.
@@ -45,18 +43,18 @@ class Members:
         kernel: Kernel,
         region: Region,
         risk: Risk,
-        sides: Sequence[Side] = (),
+        sides: Sequence[LimitRow] = (),
         shared: bool | None = None,
     ) -> None:
         self.kernel, self.xp, self.region, self.spent = kernel, kernel.xp, region, 0
         if shared is None:
             shared = not (of_outcomes([risk])[1] or is_linear(risk))
-        self.measure, self.shared = Fixed(kernel, risk, sides, shared), shared
+        self.measure, self.shared = FixedMeasure(kernel, risk, sides, shared), shared
         self.moves, self.finest = compass_moves(region), 1 / 32
         size = kernel.dimension
         self.measurements = min(9 + 3 * size, 60) if kernel.gradient else 18 * len(self.moves)
         self.options = (
-            candidates.options(region, np.zeros(size), _OPTIONS) if region.whole.all() else None
+            candidates.options(region, np.zeros(size), _OPTIONS) if region.integer.all() else None
         )
         if self.options is not None:  # Callers count on two thirds of this.
             self.measurements = 3 * (2 + len(self.options)) // 2
@@ -87,11 +85,11 @@ class Members:
             most or 8 * self.measurements,
             runs / each,
         )
-        search: Descent | Compass | Census
+        search: Descent | Compass | Enumeration
         if self.kernel.gradient:
             state = (search := Descent(*settings)).init(x)
         elif self.options is not None and (1 + len(self.options)) * len(x) * each <= runs:
-            state = (search := Census(*settings)).init(x, self.options)
+            state = (search := Enumeration(*settings)).init(x, self.options)
         else:
             state = (search := Compass(*settings)).init(x, self.moves, self.finest)
         solved = drive(self.xp, search, self.measure, (state, sample))[0].solved
@@ -139,17 +137,17 @@ def around(
     """The kernel, set and start for members near `x`. It has gradients only if they are right."""
     if trees.size(x) > _LARGEST:
         raise ValueError(f"Regret and savings serve at most {_LARGEST} coordinates. Use fewer.")
-    smooth = type(estimator) is Pathwise and not (jumps or constraint._whole(x).any())
-    smooth = smooth and estimator._traits(key, x, posterior._shape()).differentiable
+    smooth = type(estimator) is Pathwise and not (jumps or constraint.integer_mask(x).any())
+    smooth = smooth and estimator.traits(key, x, posterior.theta_shape()).differentiable
     inputs = (
-        estimator._cost_only(),
+        estimator.cost_only(),
         key,
         x,
-        posterior._shape(),
+        posterior.theta_shape(),
         None,
         (posterior, constraint, others),
     )
-    kernel = Kernel(*inputs, gradient=smooth, fixed=constraint._fixed(x))
+    kernel = Kernel(*inputs, gradient=smooth, fixed=constraint.fixed_mask(x))
     with kernel.xp.context():
         region = Region(kernel.xp, constraint, x)
         return kernel, region, candidates.rounded(region, region.project(trees.ravel(x, kernel.xp)))
@@ -157,7 +155,7 @@ def around(
 
 def first_lengths(region: Region, x: Array, scatter: Any = np.nan) -> Array:
     """First steps: `scatter` where it is known, or else from the decision or its bounds."""
-    xp, (low, high) = region.xp, region.constraint._bounds(region.like)
+    xp, (low, high) = region.xp, region.constraint.bounds(region.like)
     room = xp.finite(xp.real(high - low)) / 64
     sizes = xp.maximum(candidates.sizes(region, x) * ((x != 0) | (room == 0)), room)
     lengths = xp.where(scatter > 0, scatter, sizes / 4)

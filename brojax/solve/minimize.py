@@ -3,26 +3,32 @@
 import os
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import chex
 import numpy as np
 import optax
 
-from brojax import labels, trees
-from brojax.checks import audit, faults
-from brojax.checks.projection import is_projection
-from brojax.constraints import Box, ConstraintLike, Projection, as_constraint
-from brojax.estimation.scenarios import Source
-from brojax.limits import Limit, as_sides
-from brojax.posterior import Posterior
-from brojax.region import Region
-from brojax.results import Doubt, Result, SimulationError, Status
-from brojax.risks import Regret, RiskLike, as_risk, current_risks, has_term, of_outcomes
+from brojax.base import labels, trees
+from brojax.base.status import Doubt, Status
+from brojax.base.trees import PyTree
+from brojax.estimation.scenarios import ScenarioSampler
+from brojax.posteriors import PosteriorLike, as_posterior
+from brojax.risks import (
+    Limit,
+    Regret,
+    RiskLike,
+    as_limit_rows,
+    as_risk,
+    current_risks,
+    has_term,
+    of_outcomes,
+)
 from brojax.search.protocol import DOUBTED, RUNNING, Progress
 from brojax.search.schedule import Schedule
-from brojax.simulation import external
+from brojax.sets import Box, ConstraintLike, Projection, Region, as_constraint
+from brojax.simulation import external, faults
 from brojax.simulation.devices import Devices, as_mesh
+from brojax.simulation.errors import SimulationError
 from brojax.simulation.estimators import (
     PROBED,
     Differences,
@@ -33,12 +39,14 @@ from brojax.simulation.estimators import (
 from brojax.simulation.kernel import Kernel
 from brojax.simulation.program import Simulator
 from brojax.solve import settings
+from brojax.solve.checks import audit
+from brojax.solve.checks.projection import is_projection
 from brojax.solve.driver import Driver, in_turn, progress_bar
-from brojax.solve.regret import hindsight
+from brojax.solve.regret import regret_problem
 from brojax.solve.report import report
+from brojax.solve.results import Result
 from brojax.solve.solver import Solver
 from brojax.solve.task import Task
-from brojax.trees import PyTree
 
 _CEILING = 100_000_000  # Simulations, when no budget is given.
 
@@ -47,7 +55,7 @@ def minimize(
     key: chex.PRNGKey,
     simulate: Simulator,
     x0: PyTree,
-    posterior: Any,
+    posterior: PosteriorLike,
     risk: RiskLike,
     constraint: ConstraintLike = None,
     *,
@@ -100,46 +108,48 @@ def minimize(
     5.0 converged
     """
     key, x0 = trees.as_key(key), trees.as_decision(x0, "x0")
-    posterior, constraint = Posterior._of(posterior), as_constraint(constraint)._on(x0)
+    posterior, constraint = as_posterior(posterior), as_constraint(constraint).prepare(x0)
     optimizer = settings.as_optimizer(optimizer, schedule, x0)
     length = schedule.scenarios if schedule and isinstance(schedule.scenarios, int) else 8
-    risk, sides = current_risks((as_risk(risk), as_sides(limits)), length)
+    risk, sides = current_risks((as_risk(risk), as_limit_rows(limits)), length)
     starts = trees.as_count(starts, "starts", most=1000)
     budget = budget if budget is None else trees.as_count(budget, "budget")
-    whole = tuple(np.flatnonzero(constraint._whole(x0)).tolist())
+    integer = tuple(np.flatnonzero(constraint.integer_mask(x0)).tolist())
     estimator, sides = settings.outputs(key, simulate, x0, posterior, constraint, sides)
     if log := external.log_of(estimator):
         estimator = estimator if isinstance(estimator, Differences) else with_differences(estimator)
-    labels.require_one_order(x0, constraint, (posterior._shape(), estimator))
-    doubts, posed = posterior._doubts(3), None
+    labels.require_one_order(x0, constraint, (posterior.theta_shape(), estimator))
+    doubts, posed = posterior.warn_of_doubts(3), None
     if any(has_term(own, Regret) for own in (risk, *(side.risk for side in sides))):
-        posed = hindsight(key, estimator, x0, posterior, risk, constraint, budget, sides, starts)
+        posed = regret_problem(
+            key, estimator, x0, posterior, risk, constraint, budget, sides, starts
+        )
         estimator, posterior, risk = posed[:3]
     _, single = of_outcomes([risk, *(side.risk for side in sides)])
-    settings.check_combination(sides, starts, whole, single, optimizer, schedule)
+    settings.check_combination(sides, starts, integer, single, optimizer, schedule)
     limit = budget or (2**31 - 1 if schedule else external.BUDGET if log else _CEILING)
 
     def pose(estimator: Pathwise) -> Solver:
         if isinstance(estimator, Differences):
-            probed = constraint._probed()
-            if whole:  # Only a box keeps a probe whole.
-                probed = Box(*(trees.unravel(x0, end) for end in constraint._bounds(x0)))
-            estimator = estimator._replace(constraint=probed, whole=whole)
-        inputs = posterior._shape(), as_mesh(devices), (posterior, risk, constraint, sides)
-        fixed = constraint._fixed(x0)
-        kernel = Kernel(estimator._for(single), key, x0, *inputs, fixed=fixed, budget=limit)
+            probed = constraint.probe_set()
+            if integer:  # Only a box keeps a probe whole.
+                probed = Box(*(trees.unravel(x0, end) for end in constraint.bounds(x0)))
+            estimator = estimator._replace(constraint=probed, integer=integer)
+        inputs = posterior.theta_shape(), as_mesh(devices), (posterior, risk, constraint, sides)
+        fixed = constraint.fixed_mask(x0)
+        kernel = Kernel(estimator.for_outcomes(single), key, x0, *inputs, fixed=fixed, budget=limit)
         with kernel.xp.context():
             region = Region(kernel.xp, constraint, x0)
             start = region.project(trees.ravel(x0, kernel.xp))
             options = limit, budget is None, shared_noise, sides, starts, optimizer, schedule
             return Solver(Task(kernel, posterior, risk, region, start, *options))
 
-    traits = estimator._traits(key, x0, posterior._shape())
-    if isinstance(estimator, LikelihoodRatio) and whole:
+    traits = estimator.traits(key, x0, posterior.theta_shape())
+    if isinstance(estimator, LikelihoodRatio) and integer:
         raise ValueError("Whole numbers need no LikelihoodRatio. Return the cost alone.")
     # A limit is often on a share of runs, and in a few coordinates differences cost little.
     jumpy = sides and not traits.continuous and traits.random and trees.size(x0) <= PROBED
-    if type(estimator) is Pathwise and (whole or jumpy):
+    if type(estimator) is Pathwise and (integer or jumpy):
         estimator = with_differences(estimator)
     available = limit // 2 if posed else limit
     test = audit.choose(estimator, traits, available, trees.size(x0), check, schedule is not None)
@@ -173,7 +183,9 @@ def minimize(
             driver.save()
             end = driver.progress._replace(status=Status.INTERRUPTED)
         else:
-            if functions := [part for part in constraint._parts() if isinstance(part, Projection)]:
+            if functions := [
+                part for part in constraint.components() if isinstance(part, Projection)
+            ]:
                 sound = [is_projection(Region(xp, part, x0), end.x) for part in functions]
                 end = end.doubt(xp, ~xp.stack(sound).all(), Doubt.PROJECTION)
             if xp.traced:
@@ -226,7 +238,7 @@ def _solve(
 def _warn_of_masked_nan(task: Task, progress: Progress) -> Progress:
     """Spend one run to see whether `jax.grad` gives a NaN that forward mode does not meet."""
     kernel, x = task.kernel, trees.unravel(task.kernel.like, task.start)
-    theta = trees.take(Source(kernel, task.posterior).independent(0, 1, 1), 0)
+    theta = trees.take(ScenarioSampler(kernel, task.posterior).independent(0, 1, 1), 0)
     if faults.masked_nan(kernel.estimator, kernel.key, x, theta, 1).any():
         warnings.warn(
             f"jax.grad of the simulator is NaN at {trees.describe(x)}. This solve differentiates "

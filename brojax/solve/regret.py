@@ -7,24 +7,24 @@ import chex
 import jax
 import numpy as np
 
-from brojax import labels, trees
-from brojax.arrays import Array, Host
-from brojax.checks import jumps
-from brojax.constraints import Constraint
+from brojax.base import labels, trees
+from brojax.base.arrays import Array, Backend
+from brojax.base.status import Doubt
+from brojax.base.trees import PyTree
 from brojax.estimation import weights
 from brojax.estimation.plain import FixedSample
-from brojax.estimation.scenarios import Source
-from brojax.limits import Side
-from brojax.posterior import Posterior
-from brojax.results import Doubt, Estimate
-from brojax.risks import Mean, Outcomes, Regret, Risk, WorstCase, has_term, without_regret
+from brojax.estimation.scenarios import ScenarioSampler
+from brojax.posteriors import Posterior
+from brojax.risks import LimitRow, Mean, Outcomes, Regret, Risk, WorstCase, has_term, without_regret
 from brojax.search import candidates
 from brojax.search.members import RUNAWAY
 from brojax.search.protocol import Progress
+from brojax.sets import Constraint
 from brojax.simulation.estimators import Differences, LikelihoodRatio, Pathwise, with_differences
 from brojax.simulation.program import Simulator
+from brojax.solve.checks import jumps
 from brojax.solve.members import Members, around, first_lengths
-from brojax.trees import PyTree
+from brojax.solve.results import Estimate
 
 _OUTPUT = "the cost less the least"  # A limit on "cost" still means the cost itself.
 _MOST_DRAWS, _POOL = 8192, 2**15
@@ -32,7 +32,7 @@ _REPLICATES = 16  # Evenly spread parts of the draws, whose scatter shows the er
 _FEWEST = 512  # Simulations, which let so many draws take a few steps each.
 
 
-class Hindsight(NamedTuple):
+class RegretProblem(NamedTuple):
     """A problem whose cost is the regret. Each of its runs is two of the simulator's.
 
     Attributes:
@@ -51,7 +51,7 @@ class Hindsight(NamedTuple):
     shortfall: Any
     doubts: Any
 
-    def restated(self, xp: Host, progress: Progress) -> Progress:
+    def restated(self, xp: Backend, progress: Progress) -> Progress:
         """Its progress, in which using only some of the draws counts as simulation error."""
         return progress._replace(
             error=xp.hypot(progress.error, progress.draws_error * xp.sqrt(1 - self.share)),
@@ -68,7 +68,7 @@ class Hindsight(NamedTuple):
         return Estimate(value, value - reach, value + reach + self.shortfall, spent)
 
 
-def hindsight(
+def regret_problem(
     key: chex.PRNGKey,
     estimator: Pathwise,
     x: PyTree,
@@ -76,9 +76,9 @@ def hindsight(
     risk: Risk,
     constraint: Constraint,
     budget: int | None,
-    sides: Sequence[Side] = (),
+    sides: Sequence[LimitRow] = (),
     starts: int = 1,
-) -> Hindsight:
+) -> RegretProblem:
     """Solve for evenly spread draws, from `x` and other starts, on half of the budget."""
     if isinstance(estimator, LikelihoodRatio):
         raise ValueError("Regret cannot be combined with LikelihoodRatio. Use Differences instead.")
@@ -88,10 +88,10 @@ def hindsight(
         )
     if budget:
         trees.as_count(budget, "Under Regret, budget", _FEWEST * starts)
-    risk, traits = without_regret(risk), estimator._traits(key, x, posterior._shape())
+    risk, traits = without_regret(risk), estimator.traits(key, x, posterior.theta_shape())
     inputs = jax.random.fold_in(key, 1), estimator, x, posterior, constraint
     kernel, region, point = around(*inputs, not traits.continuous, (risk, sides))
-    xp, source = kernel.xp, Source(kernel, posterior, ordered=True)
+    xp, source = kernel.xp, ScenarioSampler(kernel, posterior, ordered=True)
     allowance = budget // 2 if budget else min(4 * kernel.cheap, 1_000_000) * starts
 
     with xp.context():
@@ -132,12 +132,14 @@ def hindsight(
     regret = Pathwise(jax.tree_util.Partial(_regret, estimator.simulate))
     regret = regret._replace(outputs=(_OUTPUT, *estimator.outputs[1:]), calls=2)
     regret = with_differences(regret) if isinstance(estimator, Differences) else regret
-    share = xp.minimum(count / posterior._effective_size(), 1) if posterior.size else 0.0
+    share = xp.minimum(count / posterior.effective_size(), 1) if posterior.size else 0.0
     doubts = xp.where(solved.unfinished, Doubt.HINDSIGHT, 0)
-    return Hindsight(regret, paired, risk, members.spent, share, error, shortfall, doubts)
+    return RegretProblem(regret, paired, risk, members.spent, share, error, shortfall, doubts)
 
 
-def _centre(members: Members, source: Source, x: Array, runs: int) -> tuple[Array, Array, Any]:
+def _centre(
+    members: Members, source: ScenarioSampler, x: Array, runs: int
+) -> tuple[Array, Array, Any]:
     """A few draws go first, so that the rest start near their answers and in the right units.
 
     Gives the most central of their decisions, first steps from there, and whether any ran away.
@@ -171,14 +173,14 @@ def _sizes(
     return count, 2 ** int(np.log2(max(lanes / count, 1))) if random else 1
 
 
-def _evenly(source: Source, count: int, replicates: int = _REPLICATES) -> PyTree:
+def _evenly(source: ScenarioSampler, count: int, replicates: int = _REPLICATES) -> PyTree:
     replicate, number = np.divmod(np.arange(count), count // replicates)
     positions = (number + source.uniform(replicate, number, 5)) / (count // replicates)
     pool = source.pool(2**27, 1, _POOL, _POOL)
     return trees.take(pool.thetas, pool.pick(source.xp, positions[None])[0])
 
 
-def _error(xp: Host, risk: Risk, gains: Array) -> Array:
+def _error(xp: Backend, risk: Risk, gains: Array) -> Array:
     gains = gains.reshape(_REPLICATES, -1)
     order, masses = weights.ranking(xp, risk, gains), 0 * gains + 1 / gains.shape[1]
     risks, _ = weights.weigh(xp, risk, gains, order, masses, 0, weights.Draws())

@@ -3,9 +3,10 @@
 import jax
 import numpy as np
 
-from brojax import trees
-from brojax.results import Doubt, LimitValue, Result, Status
+from brojax.base import trees
+from brojax.base.status import Doubt, Status
 from brojax.search.protocol import RUNNING, Progress
+from brojax.solve.results import LimitValue, Result
 from brojax.solve.task import Task
 
 _ERRORLESS = Doubt.PROJECTION | Doubt.JUMP | Doubt.ROUNDING  # Doubts that void the error.
@@ -21,7 +22,7 @@ def report(task: Task, progress: Progress) -> Result:
     status = xp.where(progress.status <= RUNNING, Status.OUT_OF_BUDGET, progress.status)
     error = xp.where(failed | (doubts & _ERRORLESS > 0), np.nan, progress.error)
     unsound = (doubts & _UNSOUND > 0) | (doubts & Doubt.FLAT > 0) & xp.isnan(error).all()
-    contested = task.sides or task.starts > 1 or task.region.whole.any()
+    contested = task.sides or task.starts > 1 or task.region.integer.any()
     result = Result(
         x=trees.unravel(like, progress.x),
         error=trees.unravel(like, error),

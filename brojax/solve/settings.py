@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from brojax import functions, trees
-from brojax.arrays import Host
-from brojax.constraints import Constraint
-from brojax.estimation.scenarios import Source
-from brojax.limits import Side, for_entries
-from brojax.posterior import Posterior
-from brojax.region import Region
-from brojax.rewrites.spread import Place
+from brojax.base import functions, trees
+from brojax.base.arrays import NumPyBackend
+from brojax.base.trees import PyTree
+from brojax.estimation.scenarios import ScenarioSampler
+from brojax.posteriors import Posterior
+from brojax.rewrites.stratify import NoiseIndex
+from brojax.risks import LimitRow, RiskGradientState, for_entries
 from brojax.search import candidates
 from brojax.search.optimizer import update
 from brojax.search.schedule import Schedule
+from brojax.sets import Constraint, Region
 from brojax.simulation import program
 from brojax.simulation.cells import Cells
 from brojax.simulation.estimators import Pathwise, as_estimator
@@ -29,8 +29,6 @@ from brojax.simulation.external import log_of
 from brojax.simulation.program import Simulator
 from brojax.solve.driver import Checkpoint
 from brojax.solve.task import Task
-from brojax.transforms import RiskGradientState
-from brojax.trees import PyTree
 
 _ENGINE = 3  # Changes whenever the searches' states do, so that an older checkpoint is refused.
 _WITNESSES = 8
@@ -89,30 +87,30 @@ def outputs(
     x0: PyTree,
     posterior: Posterior,
     constraint: Constraint,
-    sides: tuple[Side, ...],
-) -> tuple[Pathwise, tuple[Side, ...]]:
+    sides: tuple[LimitRow, ...],
+) -> tuple[Pathwise, tuple[LimitRow, ...]]:
     """The simulator as it is now, giving the cost and then what each side of each entry needs."""
     estimator = as_estimator(simulate)._replace(outputs=("cost", *(side.name for side in sides)))
-    estimator, theta = estimator._on(key, x0, posterior._shape()), posterior._shape()
+    estimator, theta = estimator.prepare(key, x0, posterior.theta_shape()), posterior.theta_shape()
     if log_of(estimator):  # Its shapes take a real call, which must be within the set.
-        with Host().context():
-            region = Region(Host(), constraint, x0)
+        with NumPyBackend().context():
+            region = Region(NumPyBackend(), constraint, x0)
             start = candidates.rounded(region, region.project(trees.ravel(x0, np)))
-        x0, theta = trees.unravel(x0, np.nan_to_num(start)), posterior._one(key)
+        x0, theta = trees.unravel(x0, np.nan_to_num(start)), posterior.sample_one(key)
     elif not sides:
         return estimator, sides
-    estimator, shapes = estimator._shaped(key, x0, theta)
+    estimator, shapes = estimator.output_shapes(key, x0, theta)
     sides = for_entries(sides, shapes, x0)
     return estimator._replace(outputs=("cost", *(side.output for side in sides))), sides
 
 
 def check_combination(
-    sides: Any, starts: int, whole: Any, single: bool, optimizer: Any, schedule: Any
+    sides: Any, starts: int, integer: Any, single: bool, optimizer: Any, schedule: Any
 ) -> None:
     """Refuse what an optimizer cannot serve."""
     if single and schedule is not None:
         raise ValueError("Outcomes cannot be combined with schedule=. Leave the schedule out.")
-    asked = {"limits=": sides, "starts=": starts > 1, "integer=": whole}
+    asked = {"limits=": sides, "starts=": starts > 1, "integer=": integer}
     for name in (name for name, given in asked.items() if given and optimizer is not None):
         raise ValueError(f"{name} cannot be combined with optimizer=. Leave the optimizer out.")
 
@@ -134,13 +132,17 @@ def _digest(task: Task, checking: int) -> str:
     def pieces(
         key: chex.PRNGKey, estimator: Pathwise, x: PyTree, posterior: Posterior, *rest: Any
     ) -> Any:
-        cost, (risk, sides, constraint, *_) = estimator(key, x, posterior._one(key)), rest
+        cost, (risk, sides, constraint, *_) = estimator(key, x, posterior.sample_one(key)), rest
         risks = [own(jnp.arange(8.0)) for own in (risk, *(side.risk for side in sides))]
-        return risks, constraint._project(trees.ravel(x), x), update(rule, x, rule.init(x), x, cost)
+        return (
+            risks,
+            constraint.project_raveled(trees.ravel(x), x),
+            update(rule, x, rule.init(x), x, cost),
+        )
 
     estimator = jax.tree.map(np.zeros_like, kernel.estimator) if kernel.log else kernel.estimator
     inputs = kernel.key, estimator, kernel.like, task.posterior, task.risk, task.sides
-    sizes = task.limit, checking, task.starts, schedule and schedule._sizes
+    sizes = task.limit, checking, task.starts, schedule and schedule.sizes
     options = (
         _ENGINE,
         type(kernel.estimator).__name__,
@@ -148,7 +150,7 @@ def _digest(task: Task, checking: int) -> str:
         task.open_ended,
         bool(task.shared_noise) if schedule else task.shared_noise,
         [(side.name, side.sign) for side in task.sides],
-        task.region.whole.nonzero()[0].tolist(),
+        task.region.integer.nonzero()[0].tolist(),
     )
     return f"{program.fingerprint(pieces, *inputs, task.region.constraint, *sizes)} {options}"
 
@@ -159,13 +161,15 @@ def _witness(task: Task) -> np.ndarray:
     That is a callback, or a rule for a derivative. These few runs are outside the budget.
     """
     kernel, count, x = task.kernel, _WITNESSES, task.start
-    source = Source(kernel, task.posterior)
+    source = ScenarioSampler(kernel, task.posterior)
     shifts = source.uniform(np.arange(count)[:, None], np.arange(x.size)) - 0.5
     scales = 4.0 ** np.arange(-2, count - 2)[:, None] * (np.abs(x) + (x == 0))
     points, thetas = task.region.project(x + shifts * scales), source.independent(0, count, count)
 
     def row(number: int) -> np.ndarray:
-        cell = Cells(points, number, thetas, np.array([[number]]), Place(number, 0, 1, 0, 1), 1)
+        cell = Cells(
+            points, number, thetas, np.array([[number]]), NoiseIndex(number, 0, 1, 0, 1), 1
+        )
         return kernel.sums(cell, 0, scales[0])
 
     risks = jax.jit(jax.value_and_grad(lambda values: task.risk(values)))(np.sin(np.arange(1000.0)))

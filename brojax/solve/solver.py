@@ -20,18 +20,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brojax import trees
-from brojax.arrays import Array, student
+from brojax.base import trees
+from brojax.base.arrays import Array
+from brojax.base.status import Doubt, Status
+from brojax.estimation.errors import student
 from brojax.estimation.measure import Measure
-from brojax.estimation.plain import Independent
-from brojax.region import Region
-from brojax.results import Doubt, Status
+from brojax.estimation.plain import IndependentMeasure
 from brojax.search import candidates, optimizer, retrospective, sizes
-from brojax.search.optimizer import Averaged
+from brojax.search.optimizer import AveragedOptimizer
 from brojax.search.protocol import RUNNING, Progress
 from brojax.search.race import REPLICATES, Race, Standing
 from brojax.search.retrospective import ROUGH, Retrospective
-from brojax.search.schedule import Scheduled
+from brojax.search.schedule import ScheduledOptimizer
+from brojax.sets import Region
 from brojax.simulation.estimators import Differences
 from brojax.simulation.kernel import Kernel
 from brojax.solve import exploring
@@ -63,8 +64,8 @@ class Solver:
 
     def __init__(self, task: Task) -> None:
         self.task, self.xp, self.region, kernel = task, task.kernel.xp, task.region, task.kernel
-        self.whole, self.pure = bool(task.region.whole.any()), bool(task.region.whole.all())
-        self.contested, self.x0 = self.whole or task.starts > 1, task.start
+        self.integer, self.pure = bool(task.region.integer.any()), bool(task.region.integer.all())
+        self.contested, self.x0 = self.integer or task.starts > 1, task.start
         self.frugal = task.limit <= exploring.FRUGAL and task.optimizer is None
         if task.schedule is not None:
             return
@@ -73,7 +74,7 @@ class Solver:
         runs = task.limit // (1 if self.modelled else kernel.cost)
         self.measure = Measure(kernel, *inputs, runs, task.shared_noise)
         self.source, measurements = self.measure.nested.source, _MEASUREMENTS
-        if self.whole:
+        if self.integer:
             candidates.check_lattice(self.region)
             self.x0 = candidates.rounded(self.region, task.start)
             if not self.xp.traced and np.isnan(self.x0).any():
@@ -84,7 +85,7 @@ class Solver:
         self.screened = exploring.is_screened(task, least // measurements)
         if self.contested or task.sides or self.modelled or self.screened:
             like = kernel.key, kernel.like, kernel.theta, kernel.mesh, (task.start, inputs)
-            plain = Kernel(kernel.estimator._cost_only(), *like, gradient=False, budget=task.limit)
+            plain = Kernel(kernel.estimator.cost_only(), *like, gradient=False, budget=task.limit)
             plain.differentiated &= not self.modelled
             runs = min(task.limit // plain.cost, sizes.LARGEST)
             # Races need no gradient, and one tail is not another.
@@ -111,15 +112,17 @@ class Solver:
         task, kernel = self.task, self.task.kernel
         if task.optimizer is None:
             return (self._within_limits if task.sides else self._descend)(driver, progress, check)
-        measure: Independent | Measure
-        search: Scheduled | Averaged
+        measure: IndependentMeasure | Measure
+        search: ScheduledOptimizer | AveragedOptimizer
         if task.schedule is None:
             measure = self.measure
-            search = Averaged(self.region, measure.terms, task.open_ended, task.optimizer)
+            search = AveragedOptimizer(self.region, measure.terms, task.open_ended, task.optimizer)
         else:
             shared, differences = bool(task.shared_noise), isinstance(kernel.estimator, Differences)
-            measure = Independent(kernel, task.posterior, task.risk, task.schedule._sizes, shared)
-            search = Scheduled(self.region, task.optimizer, measure.costs, differences)
+            measure = IndependentMeasure(
+                kernel, task.posterior, task.risk, task.schedule.sizes, shared
+            )
+            search = ScheduledOptimizer(self.region, task.optimizer, measure.costs, differences)
         return driver.run(
             search, measure, (search.init(progress, task.limit), measure.init(0)), check=check
         )
@@ -134,7 +137,7 @@ class Solver:
     ) -> Progress:
         """From the starts, or if it is `again`, from `progress.x` alone."""
         xp, task, region, unsure = self.xp, self.task, self.region, np.False_
-        points = candidates.starts(region, self.source, task.start, task.starts, whole=False)
+        points = candidates.starts(region, self.source, task.start, task.starts, integer=False)
         points, count = xp.where(again, progress.x, points), xp.where(again, 1, task.starts)
         options = self._options(progress)
         if self.screened and not again and options is None:
@@ -151,9 +154,9 @@ class Solver:
                 return progress
             start = Entry(progress.x, progress.x, progress.error, progress.prices, 0)
             progress, unsure = self._neighbours(driver, progress, start)
-        elif self.contested and (self.whole or not self.screened or len(points) > 1):
+        elif self.contested and (self.integer or not self.screened or len(points) > 1):
             progress, best = self._starts(driver, progress, points, count)
-            if self.whole:
+            if self.integer:
                 progress, unsure = self._neighbours(driver, progress, best)
         elif self.screened:
             progress = progress.move_to(xp, points[0])
@@ -161,12 +164,12 @@ class Solver:
             end = progress.end(xp, np.True_, Status.CONVERGED)
         else:
             search = Retrospective(
-                region.holding_whole(progress.x), self.measure.terms, task.open_ended
+                region.holding_integers(progress.x), self.measure.terms, task.open_ended
             )
             state = search.init(progress, progress.simulations + self._left(progress))
             carry = state, self.measure.init(2**20 * (self.contested + again))
             end = driver.run(search, self.measure, carry, check=check)
-            end = end._replace(error=xp.where(region.whole, progress.error, end.error))
+            end = end._replace(error=xp.where(region.integer, progress.error, end.error))
         cut_short = unsure & (end.status == Status.CONVERGED)
         return end._replace(status=xp.where(cut_short, Status.OUT_OF_BUDGET, end.status))
 
@@ -186,8 +189,8 @@ class Solver:
         each = 2 * self.explorer.glance if self.pure else self._each_neighbour() * 3 // 2
         most = min(_OPTIONS[not self.pure], self._left(progress) // each)
         found = candidates.options(self.region, progress.x, max(most, 1))
-        whole = self.region.whole
-        return None if found is None else found[(found != progress.x)[:, whole].any(1)]
+        integer = self.region.integer
+        return None if found is None else found[(found != progress.x)[:, integer].any(1)]
 
     def _all_options(
         self, driver: Driver, progress: Progress, options: Array
@@ -211,7 +214,9 @@ class Solver:
     def _modelled(self, driver: Driver, progress: Progress, points: Array) -> Progress:
         """Search by interpolation. It leaves the solve running if more is to be done."""
         task, left = self.task, self._left(progress)
-        count = candidates.neighbour_count(self.region, bool(task.sides)) if self.whole else np.inf
+        count = (
+            candidates.neighbour_count(self.region, bool(task.sides)) if self.integer else np.inf
+        )
         polished = 6 * count * self._each_neighbour() <= left
         goes_on = polished or (task.limit > exploring.FRUGAL and not self.pure)
         allowance = left * (1 + self.pure) // 3 if goes_on else left
@@ -231,10 +236,10 @@ class Solver:
 
         def shown(state: retrospective.State) -> Progress:
             own = progress.spend(sum(spent) + state.progress.simulations)
-            return own._replace(x=state.progress.x) if len(spent) == 1 and not self.whole else own
+            return own._replace(x=state.progress.x) if len(spent) == 1 and not self.integer else own
 
         def one(x: Array, number: Any) -> Progress:
-            region: Region = self.region if relaxed else self.region.holding_whole(x)
+            region: Region = self.region if relaxed else self.region.holding_integers(x)
             search = Retrospective(region, self.measure.terms, task.open_ended, rough=True)
             state = search.init(
                 Progress.start(xp, x, len(task.sides), 1), allowance * (number < count)
@@ -246,14 +251,14 @@ class Solver:
 
         def outcome(state: retrospective.State) -> Progress:
             own = state.progress
-            return own._replace(error=xp.where(self.region.whole, state.average.noise, own.error))
+            return own._replace(error=xp.where(self.region.integer, state.average.noise, own.error))
 
         ends = xp.together(one, points, np.arange(len(points)))
         progress = progress.spend(ends.simulations.sum())
         progress = progress.end(xp, ends.status[0] == Status.NOT_FINITE, Status.NOT_FINITE)
         progress = progress.end(xp, (ends.status == Status.DIVERGING).any(), Status.DIVERGING)
         x = candidates.all_rounded(self.region, ends.x, progress.x)
-        prices = ends.prices * (not (relaxed and self.whole))
+        prices = ends.prices * (not (relaxed and self.integer))
         return progress, Entry(x, ends.x, ends.error, prices, ends.tail_draws)
 
     def _race(
@@ -289,7 +294,7 @@ class Solver:
             best, costs = trees.take(field, standing.best), standing.scores.values[:, 0]
             blur = xp.hypot(xp.finite(field.error), xp.finite(best.error))
             blur = 2 * _BROKEN * blur + ROUGH * (xp.abs(field.relaxed) + xp.abs(best.relaxed))
-            apart = xp.abs(field.relaxed - best.relaxed) > blur + self.region.whole
+            apart = xp.abs(field.relaxed - best.relaxed) > blur + self.region.integer
             # Where a coordinate's error is unknown, only a worse risk shows a different minimum.
             apart &= ~xp.isnan(field.error + best.error) | ~standing.alive[:, None]
             apart = apart.any(1) & xp.isfinite(costs) & (np.arange(len(points)) < count)
@@ -336,7 +341,7 @@ class Solver:
             blur = xp.where(start.error < xp.maximum(xp.abs(x), 1), xp.round(start.error), 0)
             error = xp.maximum(xp.abs(rival - x), blur) * tied
             judged = progress.doubt(xp, tied, Doubt.TIED)._replace(
-                error=xp.where(region.whole, error, np.nan),
+                error=xp.where(region.integer, error, np.nan),
                 rival=xp.where(tied, rival, progress.rival),
                 prices=self._chords(standing),
             )
@@ -390,7 +395,7 @@ class Solver:
             end = xp.when(end.running & (number == 0), functools.partial(self._scout, driver), end)
             return number + 1, end, end.running & (number == 0)
 
-        _, end, _ = xp.loop(lambda state: state[2], attempt, (xp.whole(0), progress, np.True_))
+        _, end, _ = xp.loop(lambda state: state[2], attempt, (xp.as_int(0), progress, np.True_))
         end = end.end(xp, np.True_, Status.INFEASIBLE)
         # Neither errors nor prices mean anything at a decision that is only the nearest.
         unknown = np.nan * end.x

@@ -2,12 +2,11 @@
 
 from typing import Any, NamedTuple
 
-from brojax.arrays import Array
-from brojax.limits import Side
-from brojax.posterior import Posterior
-from brojax.region import Region
-from brojax.risks import Risk
+from brojax.base.arrays import Array
+from brojax.posteriors import Posterior
+from brojax.risks import LimitRow, Risk
 from brojax.search.schedule import Schedule
+from brojax.sets import Region
 from brojax.simulation.kernel import Kernel
 
 
@@ -22,7 +21,7 @@ class Task(NamedTuple):
     limit: int  # On the simulations.
     open_ended: bool  # Whether to stop before that, once converged.
     shared_noise: bool | None
-    sides: tuple[Side, ...]  # Of the simulated limits. Each has an output after the cost.
+    sides: tuple[LimitRow, ...]  # Of the simulated limits. Each has an output after the cost.
     starts: int
     optimizer: Any
     schedule: Schedule | None

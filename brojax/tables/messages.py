@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Sequence
 
-from brojax.text import printable
+from brojax.base.text import printable
 
 log = logging.getLogger("brojax.tables")
 

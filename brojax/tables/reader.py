@@ -3,6 +3,7 @@
 import os
 from typing import Any
 
+from brojax.base.text import printable
 from brojax.tables.cells import visible
 from brojax.tables.decoding import decode, read_bytes
 from brojax.tables.delimited import split
@@ -13,7 +14,6 @@ from brojax.tables.parquet import is_parquet, read_frame, read_parquet
 from brojax.tables.strays import refuse_summaries
 from brojax.tables.table import Table
 from brojax.tables.workbook import read_sheet
-from brojax.text import printable
 
 
 def read_table(

@@ -34,11 +34,11 @@ class Table:
         delimiter: str,
         date_order: str | None,
     ) -> None:
-        self._name, self._grid, self._rows = name, grid, np.arange(len(grid.lines))
+        self.name, self._grid, self._rows = name, grid, np.arange(len(grid.lines))
         self._decimal, self._delimiter, self._date_order = decimal, delimiter, date_order
         named = {i: title for i, title in enumerate(header) if title}
         used = {i for i, column in enumerate(grid.columns) if column.filled.any()}
-        self._titles = {i: named.get(i, f"column {i + 1}") for i in sorted(used | set(named))}
+        self.titles = {i: named.get(i, f"column {i + 1}") for i in sorted(used | set(named))}
         self._unnamed = used - set(named) if named else set()
         self._keys: tuple[int, ...] = ()  # The columns that a group's rows were selected by.
         self._known: dict[Any, Any] = {}  # Facts of whole columns, which selections share.
@@ -46,7 +46,7 @@ class Table:
     @property
     def columns(self) -> tuple[str, ...]:
         """The header names, trimmed. A column without one is "column N"."""
-        return tuple(self._titles.values())
+        return tuple(self.titles.values())
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -60,10 +60,10 @@ class Table:
 
     def numeric_columns(self) -> tuple[str, ...]:
         """The columns that mostly hold numbers, other than dates and row labels."""
-        for i, title in self._titles.items():
+        for i, title in self.titles.items():
             if not self._sample(i):
-                log.warning(f"{self._name}: column {quote(title)} has no values and is left out.")
-        return tuple(self._titles[i] for i in self._numeric_positions())
+                log.warning(f"{self.name}: column {quote(title)} has no values and is left out.")
+        return tuple(self.titles[i] for i in self._numeric_positions())
 
     def numbers(
         self,
@@ -214,8 +214,8 @@ class Table:
 
     def _cell(self, index: Any, position: int) -> tuple[str, str]:
         """Where a cell is, and its text."""
-        row, title = self._rows[index], quote(self._titles[position])
-        place = f"{self._name}, line {self._grid.lines[row]}, column {title}"
+        row, title = self._rows[index], quote(self.titles[position])
+        place = f"{self.name}, line {self._grid.lines[row]}, column {title}"
         return place, self._grid.columns[position][row]
 
     def _refuse(self, wrong: np.ndarray, position: int, problem: str, if_empty: str = "") -> None:
@@ -233,17 +233,17 @@ class Table:
         raise DataError(f"{place}: the cell is empty. {if_empty or 'Fill it or delete the row.'}")
 
     def _find(self, column: str) -> int:
-        folded = self._once("folded", lambda: {i: fold(own) for i, own in self._titles.items()})
+        folded = self._once("folded", lambda: {i: fold(own) for i, own in self.titles.items()})
         name = fold(column)
         found = [i for i, title in folded.items() if title == name]
         if not found:
             raise DataError(
-                f"{self._name} has no column {quote(column)}. Its columns are "
+                f"{self.name} has no column {quote(column)}. Its columns are "
                 f"{listing(self.columns)}. Use one of these names, or correct the header."
             )
         if len(found) > 1:
             raise DataError(
-                f"{self._name}: columns {found[0] + 1} and {found[1] + 1} are both named "
+                f"{self.name}: columns {found[0] + 1} and {found[1] + 1} are both named "
                 f"{quote(column)}. Rename one of them."
             )
         return found[0]
@@ -255,22 +255,22 @@ class Table:
         return list(dict.fromkeys(map(self._find, names)))
 
     def _only_numeric(self) -> int:
-        found = list(self._titles) if len(self._titles) == 1 else self._numeric_positions()
+        found = list(self.titles) if len(self.titles) == 1 else self._numeric_positions()
         if len(found) == 1:
             return found[0]
         raise DataError(
-            f"{self._name} has {'several columns' if found else 'no column'} of numbers. "
+            f"{self.name} has {'several columns' if found else 'no column'} of numbers. "
             f"Name the one to use: {listing(self.numeric_columns() or self.columns)}."
         )
 
     def _numeric_positions(self) -> list[int]:
-        return self._once("numeric", lambda: list(filter(self._is_numeric, self._titles)))
+        return self._once("numeric", lambda: list(filter(self._is_numeric, self.titles)))
 
     def _is_numeric(self, position: int) -> bool:
-        if len(self._titles) > 1 and (
-            _LABEL_NAME.fullmatch(fold(self._titles[position]))
+        if len(self.titles) > 1 and (
+            _LABEL_NAME.fullmatch(fold(self.titles[position]))
             or all(map(_COMPACT_DATE.fullmatch, self._sample(position)))
-            or (position in self._unnamed and position == min(self._titles))
+            or (position in self._unnamed and position == min(self.titles))
         ):
             return False
         return self._holds_numbers(position)

@@ -11,8 +11,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
-from brojax.atomic import replacing
-from brojax.text import printable
+from brojax.base.atomic import replacing
+from brojax.base.text import printable
 
 Cell = str | float | datetime.date | None
 SUFFIXES = ".csv", ".xlsx"

@@ -22,7 +22,7 @@ def cost(key, x, theta):
 
 def measure(risk, shared=None):
     posterior = bx.Posterior(dist.Normal(0.0, 1.0))
-    kernel = Kernel(Pathwise(cost), jax.random.key(0), jnp.ones(()), posterior._shape())
+    kernel = Kernel(Pathwise(cost), jax.random.key(0), jnp.ones(()), posterior.theta_shape())
     return Measure(kernel, posterior, risk, (), 10**6, shared)
 
 

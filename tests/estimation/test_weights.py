@@ -6,15 +6,15 @@ import pytest
 from scipy import stats
 
 import brojax as bx
-from brojax.arrays import Host, Traced
+from brojax.base.arrays import JaxBackend, NumPyBackend
 from brojax.estimation.weights import Draws, ranking, weigh
-from brojax.risks import as_risk
+from brojax.risks.measures import as_risk
 
 RISKS = [bx.Mean(), bx.CVaR(0.7), bx.VaR(0.7), bx.WorstCase(), bx.MeanVariance(0.3)]
 RISKS += [0.5 * bx.Mean() + 2 * bx.CVaR(0.9), as_risk(lambda values: jax.nn.logsumexp(values))]
 
 
-@pytest.mark.parametrize("xp", [Host(), Traced()], ids=["host", "traced"])
+@pytest.mark.parametrize("xp", [NumPyBackend(), JaxBackend()], ids=["host", "traced"])
 @pytest.mark.parametrize("risk", RISKS, ids=range(len(RISKS)))
 def test_a_mass_counts_as_that_many_copies(xp, risk):
     values, copies = np.random.default_rng(0).normal(size=6), np.array([1, 7, 2, 4, 6, 3])
@@ -28,9 +28,10 @@ def test_a_mass_counts_as_that_many_copies(xp, risk):
 def test_smoothing_a_quantile_leaves_a_bias_of_fourth_order():
     count, risk = 200_000, bx.VaR(0.9)
     values = stats.lognorm.ppf((np.arange(count) + 0.5) / count, 1)[None]
-    order, masses = ranking(Host(), risk, values), np.full_like(values, 1 / count)
+    order, masses = ranking(NumPyBackend(), risk, values), np.full_like(values, 1 / count)
     wide, narrow = (
-        weigh(Host(), risk, values, order, masses, band, Draws())[0][0] - stats.lognorm.ppf(0.9, 1)
+        weigh(NumPyBackend(), risk, values, order, masses, band, Draws())[0][0]
+        - stats.lognorm.ppf(0.9, 1)
         for band in (0.4, 0.2)
     )
     assert wide / narrow == pytest.approx(16, rel=0.1)

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 import pytest
 from jax import lax
 
-from brojax.functions import as_function
+from brojax.base.functions import as_function
 from brojax.simulation.program import accelerated
 
 N = 12

@@ -9,8 +9,8 @@ import pytest
 from jax import random
 from scipy import stats
 
-from brojax.arrays import Host
-from brojax.rewrites.spread import Place, can_spread, spread
+from brojax.base.arrays import NumPyBackend
+from brojax.rewrites.stratify import NoiseIndex, can_stratify, stratified
 from tests.quadratic import QUICK_TO_COMPILE
 
 RUNS = 4096
@@ -101,8 +101,8 @@ GROUPS += [{"own": with_a_key_of_its_own}]
 
 
 def at(function, key, place, count=RUNS):
-    places = Place(*place.stacked(Host(), count).T)
-    return jax.vmap(functools.partial(spread, function, key))(places)
+    places = NoiseIndex(*place.stacked(NumPyBackend(), count).T)
+    return jax.vmap(functools.partial(stratified, function, key))(places)
 
 
 @pytest.mark.parametrize("group", GROUPS, ids=" ".join)
@@ -113,7 +113,7 @@ def test_one_place_has_the_samplers_own_distribution(key, group):
 
     # Each row has a hypercube of its own, and the same cell in it.
     jit = functools.partial(jax.jit, compiler_options=QUICK_TO_COMPILE)
-    ours = jit(lambda key: at(draw, key, Place(np.arange(RUNS), 5, 12, 2, 8)))(key)
+    ours = jit(lambda key: at(draw, key, NoiseIndex(np.arange(RUNS), 5, 12, 2, 8)))(key)
     plain = jit(jax.vmap(draw))(random.split(key, RUNS))
     for name in group:
         rounded = (np.round(np.asarray(each[name], float), 4) for each in (ours, plain))
@@ -122,7 +122,7 @@ def test_one_place_has_the_samplers_own_distribution(key, group):
 
 def test_only_draws_that_can_be_followed_are_spread(key):
     def spreads(function):
-        return can_spread(jax.make_jaxpr(function)(key))
+        return can_stratify(jax.make_jaxpr(function)(key))
 
     assert all(map(spreads, [*SPREAD, *map(builtin, ["gamma", "poisson", "binomial", "beta"])]))
     assert not spreads(through_raw_words) and not spreads(with_a_key_of_its_own)
@@ -132,13 +132,15 @@ def test_only_draws_that_can_be_followed_are_spread(key):
 def test_runs_fill_every_stratum_alone_and_together(key, wide):
     scenario, run = np.divmod(np.arange(128), 16)
     with jax.enable_x64(wide):
-        draws = at(lambda key: random.uniform(key, (3,)), key, Place(0, scenario, 8, run, 16), 128)
+        draws = at(
+            lambda key: random.uniform(key, (3,)), key, NoiseIndex(0, scenario, 8, run, 16), 128
+        )
     draws = np.asarray(draws)
     assert (np.arange(128) == np.sort(draws * 128, 0).astype(int).T).all()
     assert (np.sort(draws.reshape(8, 16, 3) * 16, 1).astype(int) == np.arange(16)[:, None]).all()
 
 
 def test_different_draws_are_independent(key):
-    place = Place(0, 0, 1, np.arange(RUNS), RUNS)
+    place = NoiseIndex(0, 0, 1, np.arange(RUNS), RUNS)
     draws = np.asarray(at(lambda key: random.uniform(key, (40,)), key, place))
     assert np.abs(np.corrcoef(draws.T) - np.eye(40)).max() < 4.5 / RUNS**0.5

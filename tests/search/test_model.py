@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from brojax.arrays import Host
+from brojax.base.arrays import NumPyBackend
 from brojax.search import qp
 from brojax.search.hessian import LBFGS, System
 
-xp = Host()
+xp = NumPyBackend()
 
 
 def taught(rng, size, pairs=3):

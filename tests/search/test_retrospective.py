@@ -7,7 +7,7 @@ import pytest
 
 import brojax as bx
 from benchmarks import cases
-from brojax.results import Doubt
+from brojax.base.status import Doubt
 
 pytestmark = pytest.mark.filterwarnings("ignore:Too few posterior draws")
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import brojax as bx
-from brojax import trees
+from brojax.base import trees
 from brojax.simulation.estimators import Pathwise
 from brojax.simulation.grid import Grid
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import brojax as bx
-from brojax import compiled
+from brojax.base import compiled
 from brojax.simulation import kernel
 
 DRAWS = np.random.default_rng(0).normal(3, 1, 5000)

@@ -7,7 +7,7 @@ import pytest
 from numpyro.distributions import Laplace, Normal
 
 import brojax as bx
-from brojax.functions import as_function
+from brojax.base.functions import as_function
 from brojax.simulation import program
 
 

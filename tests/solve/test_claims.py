@@ -8,10 +8,10 @@ import optax
 import pytest
 
 import brojax as bx
-from brojax.arrays import Host
-from brojax.checks.projection import is_projection
-from brojax.constraints import as_constraint
-from brojax.region import Region
+from brojax.base.arrays import NumPyBackend
+from brojax.sets.constraints import as_constraint
+from brojax.sets.region import Region
+from brojax.solve.checks.projection import is_projection
 
 KNOWN = [0.0]
 
@@ -98,7 +98,7 @@ def rescaled(x):
 )
 def test_only_nearest_points_of_convex_sets_pass_for_projections(function, right):
     for size in (3, 40):
-        region = Region(Host(), as_constraint(function), jnp.ones(size))
+        region = Region(NumPyBackend(), as_constraint(function), jnp.ones(size))
         assert is_projection(region, np.linspace(0.1, 1, size)) == right
 
 

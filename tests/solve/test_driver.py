@@ -17,9 +17,9 @@ import pytest
 import tqdm
 
 import brojax as bx
-from brojax.search.optimizer import Averaged
+from brojax.search.optimizer import AveragedOptimizer
 from brojax.search.retrospective import Retrospective
-from brojax.search.schedule import Scheduled
+from brojax.search.schedule import ScheduledOptimizer
 from brojax.solve import driver
 from brojax.solve import settings as solve_settings
 from tests import quadratic
@@ -40,7 +40,7 @@ def solve(seed=0, **changes):
     return bx.minimize(jax.random.key(seed), **SETTINGS | changes)
 
 
-def with_signal(number, method=Scheduled):
+def with_signal(number, method=ScheduledOptimizer):
     """A search's `tell`, which signals its own process the third time."""
     tell, chunks = method.tell, iter(range(1, 1000))
 
@@ -54,7 +54,7 @@ def with_signal(number, method=Scheduled):
 
 
 def run_until_killed(path):
-    Scheduled.tell, driver._SAVE_SECONDS = with_signal(signal.SIGKILL), 0
+    ScheduledOptimizer.tell, driver._SAVE_SECONDS = with_signal(signal.SIGKILL), 0
     solve(checkpoint=path)
 
 
@@ -66,7 +66,7 @@ def finished(tmp_path_factory):
 
 @pytest.fixture
 def ctrl_c(monkeypatch):
-    for method in (Scheduled, Retrospective, Averaged):
+    for method in (ScheduledOptimizer, Retrospective, AveragedOptimizer):
         monkeypatch.setattr(method, "tell", with_signal(signal.SIGINT, method))
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
@@ -112,7 +112,7 @@ def test_a_killed_process_resumes_to_the_same_answer(finished, tmp_path):
 
 
 def test_a_finished_checkpoint_is_not_run_again(finished, monkeypatch):
-    monkeypatch.delattr(Scheduled, "tell")
+    monkeypatch.delattr(ScheduledOptimizer, "tell")
     assert_same(solve(checkpoint=finished[0]), finished[1])
 
 

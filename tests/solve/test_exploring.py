@@ -10,8 +10,8 @@ import pytest
 
 import brojax as bx
 from benchmarks.suites import choices, rosters
-from brojax.polyhedron import Polyhedron
 from brojax.search import lattice
+from brojax.sets.polyhedron import Polyhedron
 
 KNOWN, MEAN = [0.0], bx.Mean()
 

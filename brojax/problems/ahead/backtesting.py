@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 import brojax as bx
-from brojax import trees
+from brojax.base import trees
+from brojax.base.text import counted, figure, table
 from brojax.problems.ahead import orders, rules
 from brojax.problems.ahead.decide import decide, demand_range, promise
 from brojax.problems.ahead.forecast import forecast
@@ -19,7 +20,6 @@ from brojax.records.prices import Amount
 from brojax.risks import RiskLike, as_risk
 from brojax.solve.driver import progress_bar
 from brojax.tables import Table
-from brojax.text import counted, figure, table
 
 if TYPE_CHECKING:
     import pandas as pd

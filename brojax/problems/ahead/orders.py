@@ -10,7 +10,8 @@ import chex
 import numpy as np
 
 import brojax as bx
-from brojax import trees
+from brojax.base import trees
+from brojax.base.text import counted, figure, printable, table
 from brojax.problems.ahead.decide import decide, demand_range, promise
 from brojax.problems.ahead.forecast import forecast
 from brojax.records import patterns
@@ -20,7 +21,6 @@ from brojax.risks import RiskLike, as_risk
 from brojax.tables import Table, read_table
 from brojax.tables.messages import log
 from brojax.tables.writing import Cell, write_table
-from brojax.text import counted, figure, printable, table
 
 if TYPE_CHECKING:
     import pandas as pd

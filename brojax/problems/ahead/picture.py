@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from brojax import plots
-from brojax.text import counted, printable
+from brojax.base.text import counted, printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,0 +1,1 @@
+"""What every other package uses: pytrees, labels, array backends, compiling and safe text."""

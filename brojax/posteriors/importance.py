@@ -1,0 +1,66 @@
+"""Weights on draws: checking them, and judging whether enough draws carry them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from brojax.base import trees
+
+_FEW, _HEAVY = 100, 0.7
+
+
+def normalized(weights: Any) -> jax.Array:
+    """Weights that sum to one. Bad ones are refused, or under `jit` become NaN."""
+    xp: Any = jnp if trees.is_traced(weights) else np
+    valid = (weights >= 0) & (weights < np.inf)
+    if xp is np and not (valid.all() and weights.any()):
+        cause = (
+            "They are all zero"
+            if valid.all()
+            else f"Draw {valid.argmin()} has {weights[valid.argmin()]}"
+        )
+        raise ValueError(
+            f"Weights must be finite and not negative, and not all zero. {cause}. For log-weights, "
+            "pass np.exp(logs - logs.max())."
+        )
+    weights = xp.where(valid, weights / weights.max(), np.nan)
+    return jnp.asarray(weights / weights.sum())
+
+
+def effective_size(weights: Any) -> Any:
+    """Kish's, of weights that sum to one on the last axis."""
+    return 1 / (weights**2).sum(-1)
+
+
+def pareto_k(weights: np.ndarray) -> float:
+    """The shape of the largest weights' tail (Vehtari et al., arXiv 1507.02646).
+
+    The fit is that of Zhang and Stephens (2009). It is NaN for too few or too equal weights.
+    """
+    count = int(np.ceil(min(weights.size / 5, 3 * weights.size**0.5)))
+    ordered = np.sort(weights.astype(float))[-count - 1 :]
+    tail = ordered[ordered > ordered[0]] - ordered[0]
+    if tail.size < 20:
+        return np.nan
+    grid = 30 + int(tail.size**0.5)
+    rates = 1 - np.sqrt(grid / (np.arange(grid) + 0.5))
+    rates = rates / (3 * tail[int(tail.size / 4 + 0.5) - 1]) + 1 / tail[-1]
+    shapes = np.log1p(-rates[:, None] * tail).mean(1)
+    rate = rates @ special.softmax(tail.size * (np.log(-rates / shapes) - shapes - 1))
+    return float((np.log1p(-rate * tail).sum() + 5) / (tail.size + 10))  # With a weak prior at 0.5.
+
+
+def problems(weights: np.ndarray) -> tuple[str, ...]:
+    """What is poor, in plain words. A short list of scenarios may have any weights."""
+    with np.errstate(all="ignore"):
+        size, k = effective_size(weights), pareto_k(weights)
+    if weights.size < _FEW or not (size < min(_FEW, weights.size / 4) or k > _HEAVY):
+        return ()
+    return (
+        f"Few draws carry the weights: the effective size is {size:.0f} of {weights.size:,}, and "
+        f"Pareto k is {k:.2f}, which should be below {_HEAVY}. Start from more draws, or fit the "
+        "model again to all the data.",
+    )
