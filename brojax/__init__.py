@@ -3,6 +3,10 @@
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
+from brojax import _moved
+
+_moved.install()
+
 if TYPE_CHECKING:
     from brojax._api import *  # noqa: F403
 else:

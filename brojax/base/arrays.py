@@ -8,7 +8,7 @@ capacity, and a branch is a loop of at most one turn, which `vmap` can skip.
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,11 @@ import scipy.special
 
 from brojax.base import trees
 
-Array = Any
+Array: TypeAlias = np.ndarray | jax.Array
+# One number, which is an array of no axes in a trace, and has an axis of members in a batch.
+Float: TypeAlias = float | np.floating | Array
+Int: TypeAlias = int | np.integer | Array
+Bool: TypeAlias = bool | np.bool_ | Array
 State = TypeVar("State")
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import brojax as bx
+from brojax.base.progress import progress_bar
 from brojax.base.text import counted, printable
 from brojax.cli import ahead, as_json, loading, messages, outputs, report, solving
 from brojax.cli.answer import Answer, chosen_risk
@@ -20,7 +21,6 @@ from brojax.cli.wording import Terms
 from brojax.problems import Problem
 from brojax.problems.builtin import BuiltIn
 from brojax.records.patterns import LEVEL
-from brojax.solve.driver import progress_bar
 from brojax.tables.writing import write_table
 
 _SHOWN = 6  # Groups' notices beyond these are left to the JSON.

@@ -12,6 +12,7 @@ import numpy as np
 
 import brojax as bx
 from brojax.base import labels, trees
+from brojax.base.progress import progress_bar
 from brojax.base.text import counted, figure, table
 from brojax.estimation.errors import student
 from brojax.problems.builtin import BuiltIn
@@ -19,7 +20,6 @@ from brojax.problems.chronology import oldest_first
 from brojax.problems.pilot import in_full, together
 from brojax.problems.problem import Problem
 from brojax.records.record import Record
-from brojax.solve.driver import progress_bar
 
 MAX_WINDOWS = 20_000
 

@@ -218,7 +218,7 @@ class CallLog:
 
 
 class Lookup(Node):
-    """A simulator that reads a `CallLog`. Its number is a leaf, so all logs share one compilation."""
+    """A simulator that reads a `CallLog`. Its number is a leaf, so logs share a compilation."""
 
     number: Any
     shapes: tuple[tuple[str, tuple[int, ...]], ...] = static()

@@ -1,6 +1,5 @@
 """The loop that joins a search to a measure, with progress, Ctrl-C and checkpoints around it."""
 
-import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -10,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
-from tqdm import tqdm
 
 from brojax.base.arrays import Array, Backend
 from brojax.base.jaxprs import is_key
@@ -66,16 +64,6 @@ def in_turn(xp: Backend, work: Callable[[], T]) -> T:
     # Members that call out, or talk to each other over a named axis, must stay in step.
     each = run if traced.effects else jax.custom_batching.sequential_vmap(run)
     return jax.tree.unflatten(jax.tree.structure(shape), each(*traced.consts))
-
-
-def progress_bar(
-    task: str, unit: str, total: int | None, wanted: bool | None, done: int = 0
-) -> Any:
-    """Unless it is wanted or unwanted, it shows in terminals and notebooks."""
-    shown = sys.stderr.isatty() or "ipykernel" in sys.modules if wanted is None else wanted
-    runs = unit == " runs"  # Which are many, and often over too soon to be worth showing.
-    display = {"unit": unit, "unit_scale": runs, "leave": False, "delay": 0.5 * runs}
-    return tqdm(None, task, total, initial=done, disable=not shown, **display)
 
 
 class Checkpoint(NamedTuple):

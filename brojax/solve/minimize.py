@@ -9,6 +9,7 @@ import numpy as np
 import optax
 
 from brojax.base import labels, trees
+from brojax.base.progress import progress_bar
 from brojax.base.status import Doubt, Status
 from brojax.base.trees import PyTree
 from brojax.estimation.scenarios import ScenarioSampler
@@ -41,7 +42,7 @@ from brojax.simulation.program import Simulator
 from brojax.solve import settings
 from brojax.solve.checks import audit
 from brojax.solve.checks.projection import is_projection
-from brojax.solve.driver import Driver, in_turn, progress_bar
+from brojax.solve.driver import Driver, in_turn
 from brojax.solve.regret import regret_problem
 from brojax.solve.report import report
 from brojax.solve.results import Result

@@ -185,7 +185,7 @@ def test_progress_shows_in_terminals_and_notebooks(finished, monkeypatch, capsys
     def at_once(*args, **options):
         return tqdm.tqdm(*args, **options | {"delay": 0, "mininterval": 0, "miniters": 1})
 
-    monkeypatch.setattr(driver, "tqdm", at_once)
+    monkeypatch.setattr("brojax.base.progress.tqdm", at_once)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: place == "terminal")
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     if place == "notebook":

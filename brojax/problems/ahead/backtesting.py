@@ -11,6 +11,7 @@ import numpy as np
 
 import brojax as bx
 from brojax.base import trees
+from brojax.base.progress import progress_bar
 from brojax.base.text import counted, figure, table
 from brojax.problems.ahead import orders, rules
 from brojax.problems.ahead.decide import decide, demand_range, promise
@@ -18,7 +19,6 @@ from brojax.problems.ahead.forecast import forecast
 from brojax.problems.backtesting import Backtest
 from brojax.records.prices import Amount
 from brojax.risks import RiskLike, as_risk
-from brojax.solve.driver import progress_bar
 from brojax.tables import Table
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from scipy import stats
 
 import brojax as bx
 from brojax.posteriors import importance
-from tests.test_storage import STORED
+from tests.solve.test_storage import STORED
 
 
 def identity(key, x, theta):

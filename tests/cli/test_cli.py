@@ -387,7 +387,7 @@ def test_a_groups_number_is_no_asset(files):
 
 
 def test_the_readmes_till_log_gives_orders_and_a_backtest(files):
-    root = Path(__file__).parents[1]
+    root = Path(__file__).parents[2]
     solve, backtest = re.findall(r"brojax (.* docs/till\.csv .*)", (root / "README.md").read_text())
     with contextlib.chdir(root):
         orders, tests = answer(solve), answer(backtest)
@@ -461,7 +461,7 @@ def test_only_rounding_is_cleared_from_an_own_decision(x, error, constraint, exp
     assert zeros.cleared(result, problem).x == {"a": np.float32(expected), "b": 2}
 
 
-TILL = Path(__file__).parents[1] / "docs" / "till.csv"
+TILL = Path(__file__).parents[2] / "docs" / "till.csv"
 AHEAD = f"newsvendor --data {TILL} --by item --ahead 7 --cost Cost --price Price"
 
 

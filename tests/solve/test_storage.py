@@ -13,7 +13,7 @@ import pytest
 import brojax as bx
 from brojax.solve import storage
 
-STORED = Path(__file__).parent / "data"
+STORED = Path(__file__).parents[1] / "data"
 Policy = collections.namedtuple("Policy", ["low", "high"])
 
 
