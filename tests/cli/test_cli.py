@@ -19,7 +19,7 @@ from benchmarks import exact
 from benchmarks.files import in_groups, independent, write
 from brojax.cli import cache, loading, main, zeros
 from brojax.cli.catalog import OPTIONS, PROBLEMS, flag
-from brojax.cli.wording import MeasureInfo
+from brojax.cli.wording import Terms
 from brojax.problems import Backtest, Problem, newsvendor
 
 OWN = """
@@ -425,7 +425,7 @@ def test_many_groups_of_an_own_problem_each_get_their_own_answer(files):
 def test_a_tie_with_the_plug_in_is_no_win():
     realised = np.array([[1.0, 2, 3], [1, 2, 3], [3, 2, 1], [2, 3, 4]])
     found = Backtest(("plug-in", "a", "b", "c"), 3, 1, np.arange(3), (), realised, realised)
-    assert MeasureInfo(newsvendor.problem()).verdict(found).startswith("The plug-in ties with b")
+    assert Terms(newsvendor.problem()).verdict(found).startswith("The plug-in ties with b")
 
 
 def test_the_answer_leads_in_the_problems_units_and_last_keeps_recent_rows(files):
