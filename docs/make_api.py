@@ -118,4 +118,4 @@ def render() -> str:
 
 
 if __name__ == "__main__":
-    Path(__file__).with_name("api.md").write_text(render(), encoding="utf-8")
+    (Path(__file__).parent / "reference" / "api.md").write_text(render(), encoding="utf-8")

@@ -25,7 +25,7 @@ import pytest
 import brojax as bx
 
 ROOT = Path(__file__).parents[1]
-README, PAGES = ROOT / "README.md", sorted((ROOT / "docs").glob("*.md"))
+README, PAGES = ROOT / "README.md", sorted((ROOT / "docs").rglob("*.md"))
 SOURCES = sorted((ROOT / "brojax").rglob("*.py"))
 BLOCK = re.compile(r"^( *<!-- not run: .+? -->\s*?\n)?( *)```(\w*)\n(.*?)^\2```", re.M | re.S)
 NAMES = {"bx": bx, "jax": jax, "jnp": jnp, "numpyro": numpyro, "dist": dist, "optax": optax}
@@ -114,5 +114,5 @@ def test_relative_links_resolve(page):
 def test_api_reference_is_current():
     pytest.importorskip("matplotlib")
     render = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["render"]
-    written = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    written = (ROOT / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
     assert written == render(), "Run: python docs/make_api.py"
