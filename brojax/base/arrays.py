@@ -14,8 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
+from numpy.typing import ArrayLike
 
 from brojax.base import trees
+from brojax.base.trees import PyTree
 
 Array: TypeAlias = np.ndarray | jax.Array
 # One number, which is an array of no axes in a trace, and has an axis of members in a batch.
@@ -41,24 +43,26 @@ class NumPyBackend:
         return np.errstate(all="ignore")
 
     def loop(
-        self, more: Callable[[State], Any], step: Callable[[State], State], state: State
+        self, more: Callable[[State], Bool], step: Callable[[State], State], state: State
     ) -> State:
         """Apply `step` while `more` holds."""
         while more(state):
             state = step(state)
         return state
 
-    def when(self, condition: Any, step: Callable[[State], State], state: State) -> State:
+    def when(self, condition: Bool, step: Callable[[State], State], state: State) -> State:
         """Apply `step` if the condition holds."""
         return step(state) if condition else state
 
-    def choose(self, condition: Any, chosen: State, other: State) -> State:
+    def choose(self, condition: Bool, chosen: State, other: State) -> State:
         """`where` over whole trees. The condition may have an entry for each member."""
         if np.ndim(condition):
             return jax.tree.map(functools.partial(_where, np, condition), chosen, other)
         return chosen if condition else other
 
-    def among(self, wanted: Array, step: Callable[..., State], state: State, *inputs: Any) -> State:
+    def among(
+        self, wanted: Bool, step: Callable[..., State], state: State, *inputs: PyTree
+    ) -> State:
         """Apply `step(state, *inputs)` to the wanted members, which are on a leading axis."""
         index = np.flatnonzero(wanted)
 
@@ -67,49 +71,49 @@ class NumPyBackend:
 
         return jax.tree.map(merged, state, step(*trees.take((state, *inputs), index)))
 
-    def room(self, count: Any, capacity: int) -> int:
+    def room(self, count: Int, capacity: int) -> int:
         """The length of an array that holds `count` entries, and never more than `capacity`."""
         return int(count)
 
-    def put(self, array: Array, index: Any, value: Any) -> Array:
+    def put(self, array: Array, index: Any, value: ArrayLike) -> Array:
         """The array with `value` at `index`. Do not use the old array again."""
         array[index] = value
         return array
 
-    def each(self, function: Callable[..., Any], *arrays: Array) -> Any:
+    def each(self, function: Callable[..., PyTree], *arrays: Array) -> PyTree:
         """Map a function over a leading axis, one row at a time."""
         results = [function(*row) for row in zip(*arrays, strict=True)]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
-    def together(self, function: Callable[..., Any], *arrays: Any) -> Any:
+    def together(self, function: Callable[..., PyTree], *arrays: PyTree) -> PyTree:
         """The same, where a trace may do all rows at once."""
         return self.each(function, *arrays)
 
-    def real(self, value: Any) -> Array:
+    def real(self, value: ArrayLike) -> Array:
         """The value in the type that control is computed in."""
         return self.asarray(value, float)
 
-    def as_int(self, value: Any) -> Array:
+    def as_int(self, value: ArrayLike) -> Array:
         """A count, rounded down."""
         return self.asarray(value).astype(int)
 
-    def words(self, value: Any) -> Array:
+    def words(self, value: ArrayLike) -> Array:
         """The value as 32-bit words."""
         return self.asarray(value).astype(np.uint32)
 
-    def ratio(self, top: Any, bottom: Any) -> Array:
+    def ratio(self, top: Float, bottom: Float) -> Array:
         """A quotient that is zero where the divisor is not positive."""
         return trees.ratio(top, bottom, self)
 
-    def finite(self, values: Array) -> Array:
+    def finite(self, values: Float) -> Array:
         """With zero in place of NaN and infinity."""
         return self.where(self.isfinite(values), values, 0)
 
-    def clip(self, values: Array, low: Any, high: Any) -> Array:
+    def clip(self, values: Float, low: Float, high: Float) -> Array:
         """As NumPy's, which is slow on small arrays."""
         return self.minimum(self.maximum(values, low), high)
 
-    def norm(self, values: Array, axis: Any = -1) -> Array:
+    def norm(self, values: Array, axis: int | tuple[int, ...] | None = -1) -> Array:
         """The Euclidean length."""
         return self.sqrt((values**2).sum(axis))
 
@@ -145,7 +149,7 @@ class JaxBackend(NumPyBackend):
         return jax.default_matmul_precision("highest")  # GPUs otherwise round to 10 bits.
 
     def loop(
-        self, more: Callable[[State], Any], step: Callable[[State], State], state: State
+        self, more: Callable[[State], Bool], step: Callable[[State], State], state: State
     ) -> State:
         def like(new: Any, old: Any) -> jax.Array:
             return jnp.asarray(new).astype(jnp.result_type(old))
@@ -153,25 +157,27 @@ class JaxBackend(NumPyBackend):
         state = jax.tree.map(like, state, state)
         return jax.lax.while_loop(more, lambda old: jax.tree.map(like, step(old), old), state)
 
-    def when(self, condition: Any, step: Callable[[State], State], state: State) -> State:
+    def when(self, condition: Bool, step: Callable[[State], State], state: State) -> State:
         return self.loop(lambda s: s[0], lambda s: (False, step(s[1])), (condition, state))[1]
 
-    def choose(self, condition: Any, chosen: State, other: State) -> State:
+    def choose(self, condition: Bool, chosen: State, other: State) -> State:
         return jax.tree.map(functools.partial(_where, jnp, condition), chosen, other)
 
-    def among(self, wanted: Array, step: Callable[..., State], state: State, *inputs: Any) -> State:
+    def among(
+        self, wanted: Bool, step: Callable[..., State], state: State, *inputs: PyTree
+    ) -> State:
         return self.choose(wanted, step(state, *inputs), state)
 
-    def room(self, count: Any, capacity: int) -> int:
+    def room(self, count: Int, capacity: int) -> int:
         return capacity
 
-    def put(self, array: Array, index: Any, value: Any) -> Array:
+    def put(self, array: Array, index: Any, value: ArrayLike) -> Array:
         return jnp.asarray(array).at[index].set(jnp.asarray(value, array.dtype), mode="drop")
 
-    def each(self, function: Callable[..., Any], *arrays: Array) -> Any:
+    def each(self, function: Callable[..., PyTree], *arrays: Array) -> PyTree:
         return jax.lax.map(lambda row: function(*row), arrays)
 
-    def together(self, function: Callable[..., Any], *arrays: Any) -> Any:
+    def together(self, function: Callable[..., PyTree], *arrays: PyTree) -> PyTree:
         return jax.vmap(function)(*arrays)
 
     def matvec(self, matrices: Array, vectors: Array) -> Array:
@@ -181,7 +187,7 @@ class JaxBackend(NumPyBackend):
         return (vectors[..., None] * matrices).sum(-2)
 
 
-def _where(module: Any, condition: Any, chosen: Array, other: Array) -> Array:
+def _where(module: Any, condition: Bool, chosen: Array, other: Array) -> Array:
     if chosen is other:
         return chosen
     further = max(np.ndim(chosen), np.ndim(other)) - np.ndim(condition)
@@ -190,7 +196,7 @@ def _where(module: Any, condition: Any, chosen: Array, other: Array) -> Array:
     )
 
 
-def backend_for(*inputs: Any, traced: bool = False) -> Backend:
+def backend_for(*inputs: PyTree, traced: bool = False) -> Backend:
     """NumPy, unless an input is abstract or the caller is inside `jit`."""
     inside = traced or trees.is_traced((inputs, jax.device_put(np.float32(0))))
     return JaxBackend() if inside else NumPyBackend()

@@ -1,10 +1,8 @@
 """Random numbers as hashes of their place, which are the same in NumPy and in JAX."""
 
-from typing import Any
-
 import numpy as np
 
-from brojax.base.arrays import Array, Backend
+from brojax.base.arrays import Array, Backend, Int
 
 
 def mix(word: Array) -> Array:
@@ -14,15 +12,15 @@ def mix(word: Array) -> Array:
     return word ^ (word >> np.uint32(16))
 
 
-def digest(xp: Backend, *parts: Any) -> Array:
+def digest(xp: Backend, first: Int, *others: Int) -> Array:
     """One well-mixed word for each combination of whole numbers."""
-    word: Array = np.uint32(0)
     with np.errstate(over="ignore"):  # Words are meant to wrap.
-        for part in parts:
+        word = mix(xp.words(first) + np.uint32(0x9E3779B9))
+        for part in others:
             word = mix(word + xp.words(part) + np.uint32(0x9E3779B9))
     return word
 
 
-def uniform(xp: Backend, *parts: Any) -> Array:
+def uniform(xp: Backend, *parts: Int) -> Array:
     """A number in (0, 1) for each combination of whole numbers."""
     return (xp.real(digest(xp, *parts) >> np.uint32(9)) + 0.5) / 2**23

@@ -23,7 +23,7 @@ import numpy as np
 from jax.extend import core
 from jax.extend.core import primitives
 
-from brojax.base.arrays import Array, Backend, JaxBackend
+from brojax.base.arrays import Array, Backend, Int, JaxBackend
 from brojax.base.compiled import rewriting
 from brojax.base.hashing import digest, mix
 from brojax.base.jaxprs import CALLS, CONTROL, apply, equations, is_key, scan_layout
@@ -37,11 +37,11 @@ _SAMPLERS = "random_gamma", "random_poisson"  # Loops that JAX keeps folded up, 
 class NoiseIndex(NamedTuple):
     """Where a run is. Equal places get equal noise, and different streams are independent."""
 
-    stream: Array
-    scenario: Array
-    scenarios: Array
-    run: Array
-    runs: Array
+    stream: Int
+    scenario: Int
+    scenarios: Int
+    run: Int
+    runs: Int
 
     def stacked(self, xp: Backend, count: int) -> Array:
         """A row of words for each of `count` runs."""

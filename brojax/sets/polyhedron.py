@@ -10,8 +10,9 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from brojax.base.arrays import Array, Backend
+from brojax.base.arrays import Array, Backend, Float
 
 
 class Polyhedron(NamedTuple):
@@ -38,14 +39,14 @@ class Polyhedron(NamedTuple):
         bounds = functools.reduce(xp.maximum, lows), functools.reduce(xp.minimum, highs)
         return cls(*bounds, *map(xp.concatenate, limits))
 
-    def steps_from(self, xp: Backend, x: Array, units: Array) -> "Polyhedron":
+    def steps_from(self, xp: Backend, x: Array, units: Float) -> "Polyhedron":
         """The steps, in these units, that stay in the set. `x` is in it, but for rounding."""
         values, equal = self.rows @ x, self.floor == self.ceiling
         floor, ceiling = xp.minimum(self.floor - values, 0), xp.maximum(self.ceiling - values, 0)
         bounds = (self.low - x) / units, (self.high - x) / units
         return Polyhedron(*bounds, self.rows * units, floor * ~equal, ceiling * ~equal)
 
-    def project(self, xp: Backend, points: Array, dtype: Any) -> Array:
+    def project(self, xp: Backend, points: Array, dtype: DTypeLike) -> Array:
         """The nearest points, on the last axis. They are NaN if the set is empty.
 
         Args:
@@ -56,7 +57,7 @@ class Polyhedron(NamedTuple):
         nearest, _, _ = self._solve(xp, points.reshape(-1, points.shape[-1]), dtype)
         return nearest.reshape(points.shape)
 
-    def tangent(self, xp: Backend, point: Array, dtype: Any) -> Array:
+    def tangent(self, xp: Backend, point: Array, dtype: DTypeLike) -> Array:
         """The projection's derivative: the projector onto the face that it lands on."""
         _, free, held = self._solve(xp, point[None], dtype)
         normals = xp.where(held[0][:, None] & free, self.rows, 0)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from brojax.base import trees
-from brojax.base.arrays import Array, Backend
+from brojax.base.arrays import Array, Backend, Bool, Float
 from brojax.base.compiled import compiled
 from brojax.base.trees import PyTree
 from brojax.sets.constraints import Constraint
@@ -41,7 +41,7 @@ class Region:
         region.shape = self.shape._replace(low=low, high=high)
         return region
 
-    def pinned(self, which: Array, values: Array) -> "Region":
+    def pinned(self, which: Bool, values: Float) -> "Region":
         """With some coordinates held at these values. Both may have a row for each point."""
         xp, (low, high, *_) = self.xp, self.shape
         return self.within(

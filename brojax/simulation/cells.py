@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from brojax.base.arrays import Array, Backend, JaxBackend
+from brojax.base.arrays import Array, Backend, Int, JaxBackend
 from brojax.base.hashing import digest
 from brojax.base.trees import PyTree
 from brojax.rewrites.stratify import NoiseIndex
@@ -25,16 +25,16 @@ class Cells(NamedTuple):
     Attributes:
         points, thetas: Raveled decisions, and draws of θ, each on a leading axis.
         owner: Each cell's row of `points`.
-        index: On a last axis, its strip's rows of `thetas`.
+        draws: On a last axis, its strip's rows of `thetas`.
         place: Its first run's. Where `place.runs` is zero, the runs are plainly independent.
     """
 
     points: Array
-    owner: Array
+    owner: Int
     thetas: PyTree
-    index: Array
+    draws: Array
     place: NoiseIndex
-    repeats: Array
+    repeats: Int
 
 
 class Table(NamedTuple):
@@ -42,7 +42,7 @@ class Table(NamedTuple):
 
     points: Array
     owner: Array
-    index: Array
+    draws: Array
     places: Array
     starts: Array  # The runs before each cell, and then their total.
 
@@ -53,7 +53,7 @@ class Table(NamedTuple):
             xp.broadcast_to(part, shape).ravel()
             for part in (cells.owner, cells.repeats, *map(xp.words, cells.place))
         )
-        index = xp.broadcast_to(cells.index, (*shape, cells.index.shape[-1]))
+        index = xp.broadcast_to(cells.draws, (*shape, cells.draws.shape[-1]))
         starts = xp.concatenate([xp.zeros(1, int), xp.cumsum(repeats)])
         return cls(
             cells.points,
@@ -142,7 +142,7 @@ def _sums(
             return jnp.where(tables.starts[member, further] <= run, further, cell)
 
         cell = jax.lax.fori_loop(0, cells.bit_length(), halve, jnp.zeros_like(run))
-        index = tables.index[member, cell]
+        index = tables.draws[member, cell]
         rows = block(
             jax.tree.map(lambda leaf, own: leaf[member] if own else leaf, inputs, mapped[0]),
             tables.points[member, tables.owner[member, cell]],

@@ -20,7 +20,7 @@ from jax.extend import core
 from jax.sharding import Mesh
 
 from brojax.base import trees
-from brojax.base.arrays import Array, Backend, backend_for
+from brojax.base.arrays import Array, Backend, Int, backend_for
 from brojax.base.compiled import program_for
 from brojax.base.hashing import digest
 from brojax.base.trees import PyTree
@@ -76,10 +76,10 @@ class Kernel:
         like: PyTree,
         theta: PyTree,
         mesh: Mesh | None = None,
-        others: Any = None,
+        others: PyTree = None,
         *,
         gradient: bool = True,
-        fixed: Array = None,
+        fixed: Array | None = None,
         budget: int = 2**31,
     ) -> None:
         self.estimator, self.like, self.mesh, self.gradient = estimator, like, mesh, gradient
@@ -109,7 +109,7 @@ class Kernel:
         self.outputs = slice(len(estimator.outputs))
         self._executables: dict[tuple[int, int], Any] = {}
 
-    def strip_for(self, scenarios: Any, runs: Any) -> int:
+    def strip_for(self, scenarios: Int, runs: Int) -> int:
         """The strip for so many scenarios that share their noise, in a sample of so many runs."""
         wide = _WIDER * _STRIP
         large = not self.xp.traced and runs >= _LARGE and scenarios >= 4 * wide
@@ -132,7 +132,7 @@ class Kernel:
         kernel.outputs = slice(output, output + 1)
         return kernel
 
-    def sums(self, cells: Cells, seed: Any, width: Array = None) -> Array:
+    def sums(self, cells: Cells, seed: Int, width: Array | None = None) -> Array:
         """For each cell, scenario and output, the sum of its runs' rows.
 
         Args:
@@ -145,7 +145,7 @@ class Kernel:
             estimator = estimator._replace(width=trees.unravel(self.like, width))
         inputs = estimator, self.words ^ digest(xp, seed, xp.arange(self.words.size)), self.like
         parts = map(np.shape, (cells.owner, cells.repeats, *cells.place))
-        shape = np.broadcast_shapes(cells.index.shape[:-1], *parts)
+        shape = np.broadcast_shapes(cells.draws.shape[:-1], *parts)
         table = Table.of(xp, cells._replace(points=cells.points.astype(self.dtype)), shape)
         run = self._in_trace if xp.traced else self._on_host
         sums = external.completed(estimator, lambda: run(inputs, cells.thetas, table))
@@ -153,7 +153,7 @@ class Kernel:
             self.fault = Fault(*self.log.fault[1:], True, self.log.fault[0])
         return sums.reshape(*shape, *sums.shape[1:])
 
-    def halves(self, rows: Array, runs: Any) -> Array:
+    def halves(self, rows: Array, runs: Int) -> Array:
         """Costs and gradients from sums over the two halves of `runs`, on the axis before last."""
         if not self.gradient:
             return rows * (2 / runs)
@@ -172,7 +172,7 @@ class Kernel:
         return xp.where(xp.append(False, xp.resize(self.fixed, self._columns - 1)), 0, rows)
 
     def _in_trace(self, inputs: Any, thetas: PyTree, table: Table) -> Array:
-        strip, devices = table.index.shape[1], self.mesh.size if self.mesh else 1
+        strip, devices = table.draws.shape[1], self.mesh.size if self.mesh else 1
         tile = self._tile(strip)
         rows = min(tile // strip, 64 if strip == 1 else 8)
 
@@ -184,7 +184,7 @@ class Kernel:
 
         # Whatever the simulator closes over becomes an input, since members may differ in it.
         first = np.zeros(rows, int)
-        lanes = table.points[first], trees.take(thetas, table.index[first]), table.places[first]
+        lanes = table.points[first], trees.take(thetas, table.draws[first]), table.places[first]
         traced = jax.make_jaxpr(self._program((*inputs, *lanes), None))(*inputs, *lanes)
 
         def block(own: tuple[list[Any], list[Any]], *lanes: Any) -> jax.Array:
@@ -196,14 +196,14 @@ class Kernel:
         return self._wanted(pooled_sums(block, layout, own, thetas, table))
 
     def _on_host(self, inputs: Any, thetas: PyTree, table: Table) -> Array:
-        xp, strip, count = self.xp, table.index.shape[1], int(table.starts[-1])
+        xp, strip, count = self.xp, table.draws.shape[1], int(table.starts[-1])
         tile = self._tile(strip) // strip * (self.mesh.size if self.mesh else 1)
 
         def prepare(first: int, length: int) -> tuple[Array, tuple[Any, ...]]:
             run = np.minimum(first + np.arange(length + -length % tile), count - 1)
             cell = np.searchsorted(table.starts, run, "right") - 1
             places = advanced(xp, table.places[cell], run - table.starts[cell])
-            lanes = table.points[table.owner[cell]], trees.take(thetas, table.index[cell]), places
+            lanes = table.points[table.owner[cell]], trees.take(thetas, table.draws[cell]), places
             return cell[:length], lanes
 
         def run(first: int) -> tuple[Array, Array, Fault | None]:
