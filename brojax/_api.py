@@ -1,6 +1,7 @@
 """The public names, in one place. The package loads them on first use."""
 
 from brojax.analysis.compare import Comparison, compare
+from brojax.analysis.costs import expected_costs
 from brojax.analysis.evaluate import evaluate, evaluate_gradient, true_cost_interval
 from brojax.analysis.worth import value_of_data, value_of_information
 from brojax.base.status import Status
@@ -64,6 +65,7 @@ __all__ = [
     "compare",
     "evaluate",
     "evaluate_gradient",
+    "expected_costs",
     "fixed_sample",
     "load",
     "minimize",
