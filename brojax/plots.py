@@ -1,36 +1,31 @@
-"""Pictures of solves and decisions. Each function takes and returns Matplotlib axes."""
+"""Pictures of solves and decisions. Each function takes and returns Matplotlib axes.
+
+A title states a ranking or a gain only where the 95% intervals bear it out.
+"""
 
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import chex
 import jax
 import numpy as np
 
-from brojax.analysis.compare import Comparison
-from brojax.analysis.evaluate import evaluate
-from brojax.analysis.worth import Information
+import brojax as bx
 from brojax.base import trees
-from brojax.base.status import Status
+from brojax.base.claims import clear_change
 from brojax.base.text import figure, printable, rounded
-from brojax.base.trees import PyTree
-from brojax.estimation.scenarios import ScenarioSampler
-from brojax.posteriors import Posterior, PosteriorLike, as_posterior
-from brojax.rewrites.stratify import NoiseIndex
-from brojax.risks import CVaR, RiskLike, VaR, as_risk
-from brojax.sets import ConstraintLike
-from brojax.simulation import faults
-from brojax.simulation.cells import Cells
-from brojax.simulation.estimators import Pathwise, as_estimator
-from brojax.simulation.kernel import Kernel
-from brojax.simulation.program import Simulator
-from brojax.solve.results import Estimate, Result
+from brojax.risks import as_risk
+from brojax.typing import ConstraintLike, PosteriorLike, PyTree, RiskLike, Simulator
+
+if TYPE_CHECKING:
+    from brojax.analysis.worth import Information
 
 try:
     import matplotlib.pyplot as plt
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 except ImportError as error:
     raise ImportError(
         "Plots need Matplotlib, which is in the extra `plot`. Install it in this environment."
@@ -40,11 +35,9 @@ __all__ = ["data_worth", "input_worth", "path", "risk_curve", "spread", "tradeof
 
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # A user's $ is not a formula.
 _NAMED = 8  # Coordinates in a legend.
-# Scenarios in a block share their noise, which is fast. Many blocks keep it from shifting them all.
-_BLOCKS, _BLOCK_SCENARIOS = 64, 64
 
 
-def path(result: Result, ax: Axes | None = None) -> Axes:
+def path(result: bx.Result, ax: Axes | None = None) -> Axes:
     """Each coordinate of a solve against the step, with a dot at the decision returned.
 
     Past eight coordinates, the eight that moved most are named and the rest are grey.
@@ -57,7 +50,7 @@ def path(result: Result, ax: Axes | None = None) -> Axes:
     leaves = [np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(result.path)]
     iterates = np.concatenate(leaves, axis=1)
     steps, unit = np.linspace(0, int(result.steps), len(iterates)), "step"
-    if not isinstance(result.status, Status):  # From under jit, where the last iterate repeats.
+    if not isinstance(result.status, bx.Status):  # From under jit, where the last iterate repeats.
         moves = np.flatnonzero((iterates != iterates[-1]).any(1))
         iterates = iterates[: moves.max(initial=0) + 2]
         steps, unit = np.arange(len(iterates), dtype=float), "stored iterate"
@@ -78,7 +71,7 @@ def path(result: Result, ax: Axes | None = None) -> Axes:
     ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.set_xlim(left=0)
     ax.set_xlabel(unit)
-    ending = f"{Status(int(result.status))} after {int(result.simulations):,} simulations"
+    ending = f"{bx.Status(int(result.status))} after {int(result.simulations):,} simulations"
     entitle(ax, f"{trees.describe(result.x, most=2)}: {ending}")
     ax.set_ylabel(next(iter(final)) if len(final) == 1 else "decision", **AS_TEXT)
     if len(final) > 1:
@@ -117,22 +110,20 @@ def risk_curve(
     if len(varying) == 1:
         name, places = list(trees.coordinates(decisions[0]))[varying[0]], points[:, varying[0]]
     order = np.argsort(places)
-    posterior, risk = as_posterior(posterior), as_risk(risk)
-    value, low, high = _columns(
-        [
-            evaluate(
-                key, simulate, decisions[i], posterior, risk, budget=budget, constraint=constraint
-            )
-            for i in order
-        ]
-    )
+    posterior, risk = bx.Posterior(posterior), as_risk(risk)
+    places, decisions = places[order], [decisions[row] for row in order]
+    estimates = [
+        bx.evaluate(key, simulate, x, posterior, risk, budget=budget, constraint=constraint)
+        for x in decisions
+    ]
+    value, low, high = _columns(estimates)
 
     ax = _axes(ax)
-    [line] = ax.plot(places[order], value, label=str(risk).lstrip("_"))
-    ax.fill_between(places[order], low, high, color=line.get_color(), alpha=0.25, linewidth=0)
+    [line] = ax.plot(places, value, label=str(risk).lstrip("_"))
+    ax.fill_between(places, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
     ax.set_xlabel(name, **AS_TEXT)
     ax.set_ylabel("risk, with its 95% band")
-    entitle(ax, f"Of these, {risk} is least at {name} = {figure(places[order][value.argmin()])}")
+    entitle(ax, f"Of these, {risk} {_least(name, places[low <= high.min()], places)}")
     ax.legend(frameon=False)
     return ax
 
@@ -162,11 +153,9 @@ def spread(
     """
     if not isinstance(decisions, Mapping) or not decisions:
         raise ValueError('decisions must map labels to decisions, such as {"cautious": result.x}.')
-    risks, count = (VaR(alpha), CVaR(alpha)), _BLOCKS * _BLOCK_SCENARIOS
-    inner = trees.as_count(budget, "budget", count) // count
-    estimator, posterior = as_estimator(simulate).cost_only(), as_posterior(posterior)
+    risks, posterior = (bx.VaR(alpha), bx.CVaR(alpha)), bx.Posterior(posterior)
     costs = np.array(
-        [_expected_costs(key, estimator, x, posterior, inner) for x in decisions.values()]
+        [bx.expected_costs(key, simulate, x, posterior, budget=budget) for x in decisions.values()]
     )
     left, right = _window(costs)
 
@@ -203,17 +192,17 @@ def spread(
     ax.set_axisbelow(True)
     _legend(ax, legend, loc="upper center", ncols=2)
     rescale(ax.xaxis, scale, unit)
-    tails = np.array([float(risks[1](values)) for values in costs])
-    worst = f"in the worst {100 * (1 - alpha):.4g}% of worlds"
-    safest = f"‘{labels[tails.argmin()]}’ does best {worst}"
-    alike = (
-        f"{'Each' if len(tails) > 1 else 'It'} averages {figure(scale * tails[0])}{unit} {worst}"
-    )
-    entitle(ax, safest if np.ptp(tails) else alike)
+    # The marks have no intervals, so the title gives their range and ranks nothing.
+    tails = sorted(scale * float(risks[1](values)) for values in costs)
+    least, most = figure(tails[0]) + unit, figure(tails[-1]) + unit
+    averages = f"They average from about {least} to {most}"
+    if least == most:
+        averages = f"{'Each' if len(tails) > 1 else 'It'} averages about {least}"
+    entitle(ax, f"{averages} in the worst {100 * (1 - alpha):.4g}% of worlds")
     return ax
 
 
-def tradeoff(comparison: Comparison, ax: Axes | None = None) -> Axes:
+def tradeoff(comparison: bx.Comparison, ax: Axes | None = None) -> Axes:
     """Each decision of a `compare` by its mean cost and its tail, with 95% intervals.
 
     Lower left is better. A line joins the decisions from the mean to the most cautious.
@@ -227,17 +216,15 @@ def tradeoff(comparison: Comparison, ax: Axes | None = None) -> Axes:
         bars = ax.errorbar(mean[0, index], tail[0, index], up, across, marker, markersize=size)
         legend[label] = bars.lines[0]
     ax.set(xlabel="mean cost", ylabel=f"tail: {comparison.tail_risk}")
-    lost, saved = mean[0, -1] - mean[0].min(), tail[0, mean[0].argmin()] - tail[0, -1]
-    trade = f"costs {figure(lost)} on average, and saves {figure(saved)} in the tail"
-    entitle(ax, f"{comparison.labels[-1]} {trade}")
+    entitle(ax, _trade(comparison))
     _legend(ax, legend, title="minimizes", loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 
 def data_worth(
     sizes: Sequence[int],
-    savings: Estimate,
-    ceiling: Estimate,
+    savings: bx.Estimate,
+    ceiling: bx.Estimate,
     ax: Axes | None = None,
     *,
     unit: str = "observations",
@@ -258,18 +245,16 @@ def data_worth(
     ax.set_xticks(counts, [f"{count:,}" for count in counts])
     ax.set_xticks([], minor=True)
     ax.set_xlabel(f"further {printable(unit)}", **AS_TEXT)
-    share = (
-        f"would save {min(value[-1] / top, 1):.0%} of what knowing all would"
-        if top
-        else "save nothing"
-    )
-    entitle(ax, f"{counts[-1]:,} more {unit} {share}")
+    finding = "would bring no clear saving"
+    if low[-1] > 0 and ceiling.low > 0:
+        finding = f"would save about {min(value[-1] / top, 1):.0%} of what knowing all would"
+    entitle(ax, f"{counts[-1]:,} more {unit} {finding}")
     ax.legend(frameon=False)
     return ax
 
 
 def input_worth(
-    information: Information, ax: Axes | None = None, *, scale: float = 1.0, unit: str = ""
+    information: "Information", ax: Axes | None = None, *, scale: float = 1.0, unit: str = ""
 ) -> Axes:
     """The saving from learning each input, ranked, below that from learning them all.
 
@@ -277,22 +262,28 @@ def input_worth(
         scale, unit: As in `spread`.
     """
     ranked = sorted(information.inputs.items(), key=lambda item: -float(item[1].value))
-    whole = [("all inputs", information.total)] * all(x is not information.total for _, x in ranked)
+    is_only_input = any(saving is information.total for _, saving in ranked)
+    whole = [] if is_only_input else [("all inputs", information.total)]
     names = [printable(str(name)) for name, _ in whole + ranked]
-    value, low, high = _columns([own for _, own in whole + ranked])
+    value, low, high = _columns([saving for _, saving in whole + ranked])
     ax, colors = _axes(ax, 1.6 + 0.4 * len(names)), ["0.6"] * len(whole) + ["C0"] * len(ranked)
     ax.barh(range(len(names)), value, 0.6, xerr=[value - low, high - value], color=colors)
     ax.set_yticks(range(len(names)), names, **AS_TEXT)
     ax.set(xlabel="saving, with its 95% interval", xlim=(0, None))
     ax.set_ylim(max(len(names) - 0.5, 1), min(len(names) - 2, -0.5))
     rescale(ax.xaxis, scale, unit)
-    best = min(len(whole), len(ranked))
-    saving = rounded(scale * value[best], scale * value[best])
-    entitle(ax, f"Knowing {names[best]} would save {saving}{unit}")
+    title = "No input shows a clear saving"
+    # The largest saving of one input that is clearly above zero, or else that of them all.
+    for row in [*range(len(whole), len(names)), *range(len(whole))]:
+        if low[row] > 0:
+            saving = scale * value[row]
+            title = f"Knowing {names[row]} would save about {rounded(saving, saving)}{unit}"
+            break
+    entitle(ax, title)
     return ax
 
 
-def rescale(axis: Any, scale: float, unit: str) -> None:
+def rescale(axis: Axis, scale: float, unit: str) -> None:
     """Label an axis of costs as multiples of them, rising in the usual direction."""
     if scale != 1 or unit:
         axis.set_major_formatter(lambda value, _: f"{scale * value + 0.0:.6g}{unit}")
@@ -306,6 +297,34 @@ def entitle(ax: Axes, text: str) -> None:
     )
 
 
+def _least(name: str, contenders: np.ndarray, places: np.ndarray) -> str:
+    """Where a risk is least, given the places whose intervals leave that possible."""
+    if not 0 < len(contenders) < len(places):
+        return f"is too close to tell apart at every {name}"
+    first, last = figure(contenders[0]), figure(contenders[-1])
+    if len(contenders) == 1:
+        return f"is least at {name} = {first}"
+    return f"is least somewhere from {name} = {first} to {last}"
+
+
+def _trade(comparison: bx.Comparison) -> str:
+    """How the last decision differs from the one of least mean cost before it."""
+    last = len(comparison.labels) - 1
+    first = int(_columns(comparison.mean)[0, : max(last, 1)].argmin())
+    mean = clear_change(comparison.mean, comparison.mean_change, first, last)
+    tail = clear_change(comparison.tail, comparison.tail_change, first, last)
+    label = comparison.labels[last]
+    if not (mean or tail):
+        return f"{label} and {comparison.labels[first]} are too close to tell apart"
+
+    def effect(change: float) -> str:
+        if not change:
+            return "makes no clear difference"
+        return f"{'costs' if change > 0 else 'saves'} {figure(abs(change))}"
+
+    return f"{label} {effect(mean)} on average, and {effect(tail)} in the tail"
+
+
 def _axes(ax: Axes | None, height: float = 4.0) -> Axes:
     return plt.subplots(figsize=(7, height), layout="constrained")[1] if ax is None else ax
 
@@ -317,7 +336,7 @@ def _legend(ax: Axes, entries: Mapping[str, Artist], **options: Any) -> None:
         text.set(text=label, **AS_TEXT)
 
 
-def _columns(estimates: Sequence[Estimate]) -> np.ndarray:
+def _columns(estimates: Sequence[bx.Estimate]) -> np.ndarray:
     return np.array([(each.value, each.low, each.high) for each in estimates], float).T
 
 
@@ -335,26 +354,6 @@ def _unstacked(xs: PyTree) -> list[PyTree]:
         jax.tree.map(lambda leaf, i=i: np.asarray(leaf)[i] if np.ndim(leaf) else leaf, xs)
         for i in range(length)
     ]
-
-
-def _expected_costs(
-    key: chex.PRNGKey, estimator: Pathwise, x: PyTree, posterior: Posterior, inner: int
-) -> np.ndarray:
-    """The expected cost in independent scenarios. Those of a block share their noise."""
-    x, count = trees.as_decision(x), _BLOCKS * _BLOCK_SCENARIOS
-    inputs = trees.as_key(key), x, posterior.theta_shape()
-    kernel = Kernel(estimator.prepare(*inputs), *inputs, gradient=False)
-    thetas, point = (
-        ScenarioSampler(kernel, posterior).independent(0, count, count),
-        trees.ravel(x, np),
-    )
-    scenario = np.arange(count)
-    place = NoiseIndex(scenario // _BLOCK_SCENARIOS, 0, 1, 0, inner)
-    with kernel.xp.context():
-        sums = kernel.sums(Cells(point[None], 0, thetas, scenario[:, None], place, inner), 0)
-    if kernel.fault:
-        raise faults.explain(kernel.estimator, kernel.fault, x)
-    return sums.ravel() / inner
 
 
 def _window(costs: np.ndarray) -> tuple[float, float]:

@@ -11,6 +11,7 @@ import pytest
 
 import brojax as bx
 from brojax import plots
+from brojax.analysis.worth import Information
 from tests import quadratic
 
 plt.switch_backend("Agg")
@@ -38,6 +39,14 @@ def result_of(path, status=bx.Status.CONVERGED, steps=None):
 
 def legend_of(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def title_of(ax):
+    return ax.get_title().replace("\n", " ")
+
+
+def estimate(value):
+    return bx.Estimate(value, value - 0.1, value + 0.2, 1000)
 
 
 def markers(ax, shape):
@@ -99,6 +108,20 @@ def test_risk_curve_and_its_band_hold_the_exact_risk(key):
     assert legend_of(ax) == ["CVaR(0.5)", "CVaR(0.9)"]
 
 
+@pytest.mark.parametrize(
+    ("values", "finding"),
+    [
+        ([3, 1, 2], "is least at x = 1"),
+        ([3, 1, 1.2], "is least somewhere from x = 1 to 2"),
+        ([1.1, 1, 1.2], "is too close to tell apart at every x"),
+    ],
+)
+def test_risk_curve_places_the_least_no_closer_than_its_band(key, monkeypatch, values, finding):
+    monkeypatch.setattr(bx, "evaluate", lambda key, cost, x, *_, **__: estimate(values[int(x)]))
+    ax = plots.risk_curve(key, priced, [0.0, 1.0, 2.0], [1.0], bx.Mean())
+    assert title_of(ax) == f"Of these, Mean() {finding}"
+
+
 def test_risk_curve_finds_the_coordinate_that_varies(key):
     def cost(key, x, theta):
         return x[AWKWARD] * theta + x["fixed"]
@@ -125,6 +148,7 @@ def test_spread_marks_the_exact_var_and_cvar(key):
     ax = plots.spread(key, quadratic.simulate, decisions, quadratic.posterior(), 0.75)
     assert [label.get_text() for label in ax.get_yticklabels()] == list(decisions)
     assert legend_of(ax) == ["VaR(0.75)", "CVaR(0.75)"]
+    assert title_of(ax).startswith("They average from about") and "bold" not in title_of(ax)
     xs = np.array(list(decisions.values()))
     error = 1.5 * np.sqrt(quadratic.variance(xs) / 4096)  # Bounds that of either mark.
     for shape, exact in (("o", quadratic.var), ("D", quadratic.cvar)):
@@ -181,10 +205,35 @@ def test_spread_refuses_bad_input(key, decisions, options, cause):
 
 
 def comparison_of(labels, means, tails):
-    def estimates(values):
-        return tuple(bx.Estimate(value, value - 0.1, value + 0.2, 1000) for value in values)
+    means, tails = tuple(map(estimate, means)), tuple(map(estimate, tails))
+    return bx.Comparison(labels, (), means, tails, (), (), bx.CVaR(0.9))
 
-    return bx.Comparison(labels, (), estimates(means), estimates(tails), (), (), bx.CVaR(0.9))
+
+@pytest.mark.parametrize(
+    ("mean", "tail", "title"),
+    [
+        (2, -3, "b costs 2 on average, and saves 3 in the tail"),
+        (0.2, -3, "b makes no clear difference on average, and saves 3 in the tail"),
+        (2, -0.2, "b costs 2 on average, and makes no clear difference in the tail"),
+        (0.2, -0.2, "b and a are too close to tell apart"),
+    ],
+)
+def test_tradeoff_states_only_clear_differences(mean, tail, title):
+    assert title_of(plots.tradeoff(comparison_of(("a", "b"), (0, mean), (0, tail)))) == title
+
+
+def test_a_saving_is_stated_only_if_its_interval_is_above_zero():
+    def inputs(total, **savings):
+        savings = {name: estimate(value) for name, value in savings.items()}
+        return title_of(plots.input_worth(Information(0.0, estimate(total), savings)))
+
+    def data(saving):
+        return title_of(plots.data_worth([5], estimate(np.array([saving])), estimate(2.0)))
+
+    assert inputs(3.0, a=0.05, b=2.0) == "Knowing b would save about 2.0"
+    assert inputs(3.0, a=0.05, b=0.02) == "Knowing all inputs would save about 3.0"
+    assert inputs(0.08, a=0.05) == "No input shows a clear saving"
+    assert "would save about 50%" in data(1.0) and "no clear saving" in data(0.05)
 
 
 def test_tradeoff_places_each_decision_with_its_intervals():

@@ -11,7 +11,7 @@ import brojax as bx
 from brojax.base.text import counted, figure, printable, table
 from brojax.cli import as_json, messages, report
 from brojax.cli.answer import Answer, chosen_risk
-from brojax.cli.wording import Terms
+from brojax.cli.wording import Wording
 from brojax.problems import Orders, OrdersBacktest, backtest_ahead, newsvendor, order_ahead
 
 _MOST = 200  # Items in a report. The sheet and the JSON have them all.
@@ -22,31 +22,31 @@ def answer(args: argparse.Namespace, sales: Any, options: dict[str, Any]) -> tup
     risk, named = chosen_risk(args)
     flags = {name: getattr(args, name) for name in ("by", "last", "budget")}
     flags |= options | {"using": args.using or (), "pool": bool(args.pool), "risk": risk}
-    key, terms = jax.random.key(args.seed), Terms(newsvendor.problem())
-    terms.labels = ()  # A decision here is a list of orders.
+    key, wording = jax.random.key(args.seed), Wording(newsvendor.problem())
+    wording.labels = ()  # A decision here is a list of orders.
     if args.command == "solve":
         messages.progress("Solving")
         orders = order_ahead(key, sales, args.ahead, **flags)
-        found, reading = _solved(orders, terms), orders.history.reading
+        found, reading = _solved(orders, wording), orders.history.reading
     else:
         sizes = {"window": args.window, "horizon": args.horizon}
         test = backtest_ahead(key, sales, args.ahead, **sizes, **flags)
-        found, reading = _tested(test, terms), test.reading
+        found, reading = _tested(test, wording), test.reading
     named |= {"ahead": args.ahead, "using": args.using}
     if "groups" in found.record:
         named["by"] = args.by or "item"
     return found._replace(record=named | found.record), reading
 
 
-def _solved(orders: Orders, terms: Terms) -> Answer:
+def _solved(orders: Orders, wording: Wording) -> Answer:
     first, last = orders.dates[[0, -1]]
     opening = f"Orders for {first}" + f" to {last}" * bool(last > first)
     total = orders.estimate.value.sum()
     if isinstance(orders.risk, bx.Mean):
         figures = f"The expected profit is {figure(-total)} in all."
     else:
-        heading = terms.heading(orders.risk)
-        figures = f"Added up, ‘{heading}’ comes to {terms.amount(total, orders.risk)}."
+        heading = wording.heading(orders.risk)
+        figures = f"Added up, ‘{heading}’ comes to {wording.amount(total, orders.risk)}."
     promised = f"A cautious profit to promise is {figure(-orders.promised.sum())}"
     if len(orders.items) > 1:
         figures += f" {promised}: the sum of what each item makes or beats 9 times in 10."
@@ -106,13 +106,13 @@ def _grouped(records: dict[str, Any], faults: dict[Any, Any]) -> dict[str, Any]:
     }
 
 
-def _tested(test: OrdersBacktest, terms: Terms) -> Answer:
+def _tested(test: OrdersBacktest, wording: Wording) -> Answer:
     scores = test.scores()
     rows = [("orders from", "profit a day", "too much or too little", "change", "95% interval")]
     change = scores.change
     for n, label in enumerate(test.labels):
-        own = terms.interval(bx.Estimate(change.value[n], change.low[n], change.high[n], 0))
-        cells = terms.amount(scores.cost[n]), figure(test.mismatch[n])
+        own = wording.interval(bx.Estimate(change.value[n], change.low[n], change.high[n], 0))
+        cells = wording.amount(scores.cost[n]), figure(test.mismatch[n])
         rows.append((label, *cells, *(own if n else ("", ""))))
     key = (
         f"In each of {counted(len(scores.firsts), 'window')}, the orders came from "
@@ -125,24 +125,24 @@ def _tested(test: OrdersBacktest, terms: Terms) -> Answer:
         key += f" Sales fell within their 80% range on {test.covered:.0%} of days."
     if np.isfinite(test.broken):
         key += f" An item's promised profit was missed in {test.broken:.0%} of windows."
-    lines = [terms.verdict(scores), "", *table(rows), ""]
-    record = _scored(test, terms)
+    lines = [wording.verdict(scores), "", *table(rows), ""]
+    record = _scored(test, wording)
     if test.by:
         items = {name: test.item(name) for name in test.items}
         each = [(printable(name), *map(figure, own.mismatch)) for name, own in items.items()]
         head = printable(" / ".join(test.by)), *test.labels
         lines += ["Too much or too little, for each:", *table([head, *each[:_MOST]]), ""]
-        records = {name: _scored(own, terms) for name, own in items.items()}
+        records = {name: _scored(own, wording) for name, own in items.items()}
         record |= _grouped(records, dict.fromkeys(items) | test.faults)
-    return Answer([*lines, *report.wrapped(key)], record, ("backtests", {"": scores}, terms))
+    return Answer([*lines, *report.wrapped(key)], record, ("backtests", {"": scores}, wording))
 
 
-def _scored(test: OrdersBacktest, terms: Terms) -> dict[str, Any]:
+def _scored(test: OrdersBacktest, wording: Wording) -> dict[str, Any]:
     if not len((scores := test.scores()).firsts):
         return {"x": None, "status": "failed", "fault": "It has no known sales on a scored day."}
     if len(test.items) > 1:  # Each item's own record has its orders.
         scores = dataclasses.replace(scores, x=([],) * len(test.labels))
-    record = as_json.backtest(scores, terms)
+    record = as_json.backtest(scores, wording)
     for way, mismatch in zip(record["decisions"], test.mismatch, strict=True):
         way["mismatch"] = as_json.number(mismatch)
     return record | {name: as_json.number(getattr(test, name)) for name in ("covered", "broken")}

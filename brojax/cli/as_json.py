@@ -9,15 +9,15 @@ import numpy as np
 import brojax as bx
 from brojax.base.trees import coordinates
 from brojax.cli.solving import Decision, Solution, Worth
-from brojax.cli.wording import Terms
+from brojax.cli.wording import Wording
 from brojax.problems import Backtest
 
 
-def solution(found: Solution, terms: Terms) -> dict[str, Any]:
+def solution(found: Solution, wording: Wording) -> dict[str, Any]:
     """The decision at the top level, and others in the same form under `plug_in` and `mean`."""
 
     def entry(decision: Decision) -> dict[str, Any]:
-        return _result(decision.result, terms) | {"estimate": _estimate(decision.estimate)}
+        return _result(decision.result, wording) | {"estimate": _estimate(decision.estimate)}
 
     record = entry(found.best) | {"plug_in": found.plug_in and entry(found.plug_in)}
     if found.mean:
@@ -26,33 +26,33 @@ def solution(found: Solution, terms: Terms) -> dict[str, Any]:
     return record
 
 
-def comparison(found: bx.Comparison, terms: Terms) -> dict[str, Any]:
+def comparison(found: bx.Comparison, wording: Wording) -> dict[str, Any]:
     """One entry for each decision."""
     scores = "mean", "mean_change", "tail", "tail_change"
     return {
         "tail_risk": str(found.tail_risk),
         "decisions": [
             {"label": label}
-            | _result(found.results[row], terms)
+            | _result(found.results[row], wording)
             | {score: _estimate(getattr(found, score)[row]) for score in scores}
             for row, label in enumerate(found.labels)
         ],
     }
 
 
-def worth(found: Worth, terms: Terms) -> dict[str, Any]:
+def worth(found: Worth, wording: Wording) -> dict[str, Any]:
     """Today's decision, and the savings."""
     information, data = found.information, _estimate(found.data)
     sizes = enumerate(found.sizes if data else ())
     return {
-        "x": _decision(information.x, terms),
+        "x": _decision(information.x, wording),
         "total": _estimate(information.total),
         "inputs": {str(name): _estimate(own) for name, own in information.inputs.items()},
         "sizes": [{"size": size} | {end: data[end][n] for end in data} for n, size in sizes],
     }
 
 
-def backtest(found: Backtest, terms: Terms) -> dict[str, Any]:
+def backtest(found: Backtest, wording: Wording) -> dict[str, Any]:
     """One entry for each way of deciding, with its every window."""
     change = _estimate(found.change)
     scores = "cost", "worst", "exceeded", "realised", "promised"
@@ -67,7 +67,7 @@ def backtest(found: Backtest, terms: Terms) -> dict[str, Any]:
             {"label": label}
             | {score: _plain(getattr(found, score)[row]) for score in scores}
             | {"change": {end: change[end][row] for end in change} if row else None}
-            | {"x": [_decision(x, terms) for x in found.x[row]]}
+            | {"x": [_decision(x, wording) for x in found.x[row]]}
             for row, label in enumerate(found.labels)
         ],
     }
@@ -78,13 +78,15 @@ def number(value: float) -> float | None:
     return float(f"{value + 0.0:.7g}") if math.isfinite(value) else None
 
 
-def _decision(x: Any, terms: Terms) -> Any:
+def _decision(x: Any, wording: Wording) -> Any:
     """A scalar stays a bare number."""
-    return _plain(terms.named(x) if terms.labels and np.ndim(x) else x)
+    return _plain(wording.named(x) if wording.labels and np.ndim(x) else x)
 
 
-def _result(result: bx.Result, terms: Terms) -> dict[str, Any]:
-    decisions = {name: _decision(getattr(result, name), terms) for name in ("x", "error", "rival")}
+def _result(result: bx.Result, wording: Wording) -> dict[str, Any]:
+    decisions = {
+        name: _decision(getattr(result, name), wording) for name in ("x", "error", "rival")
+    }
     return decisions | {"status": str(result.status), "simulations": result.simulations}
 
 

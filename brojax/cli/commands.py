@@ -17,7 +17,7 @@ from brojax.cli import ahead, as_json, loading, messages, outputs, report, solvi
 from brojax.cli.answer import Answer, chosen_risk
 from brojax.cli.catalog import PROBLEMS, flag
 from brojax.cli.loading import Source
-from brojax.cli.wording import Terms
+from brojax.cli.wording import Wording
 from brojax.problems import Problem
 from brojax.problems.builtin import BuiltIn
 from brojax.records.patterns import LEVEL
@@ -75,30 +75,33 @@ def _notices(problem: Problem, level: float) -> list[str]:
 
 
 def _solve(problem: Problem, _: Source, args: argparse.Namespace) -> Answer:
-    (risk, named), terms = chosen_risk(args), Terms(problem)
+    (risk, named), wording = chosen_risk(args), Wording(problem)
     problem = solving.posed(problem, risk)
     found = solving.solve(problem, risk, args.seed, args.budget, overlap=args.problem in PROBLEMS)
-    drawn = "solution", found, terms, problem, args.seed
-    sheet = functools.partial(outputs.sheet, (), [((), found, terms)])
-    record = named | as_json.solution(found, terms)
-    return Answer(report.solution(found, terms), record, drawn, sheet)
+    drawn = "solution", found, wording, problem, args.seed
+    sheet = functools.partial(outputs.sheet, (), [((), found, wording)])
+    record = named | as_json.solution(found, wording)
+    return Answer(report.solution(found, wording), record, drawn, sheet)
 
 
 def _compare(problem: Problem, _: Source, args: argparse.Namespace) -> Answer:
-    found, terms = solving.compare(problem, args.alphas, args.seed, args.budget), Terms(problem)
-    drawn = "comparison", found, terms
-    return Answer(report.comparison(found, terms), as_json.comparison(found, terms), drawn)
+    found, wording = solving.compare(problem, args.alphas, args.seed, args.budget), Wording(problem)
+    drawn = "comparison", found, wording
+    return Answer(report.comparison(found, wording), as_json.comparison(found, wording), drawn)
 
 
 def _worth(problem: Problem, _: Source, args: argparse.Namespace) -> Answer:
-    (risk, named), terms = chosen_risk(args), Terms(problem)
+    (risk, named), wording = chosen_risk(args), Wording(problem)
     found = solving.worth(solving.posed(problem, risk), risk, args.sizes, args.seed, args.budget)
-    drawn = "worth", found, terms
-    return Answer(report.worth(found, terms, risk), named | as_json.worth(found, terms), drawn)
+    drawn = "worth", found, wording
+    return Answer(report.worth(found, wording, risk), named | as_json.worth(found, wording), drawn)
 
 
 def _backtest(problem: Problem, source: Source, args: argparse.Namespace) -> Answer:
-    rows, terms = problem.record if isinstance(problem, BuiltIn) else source.rows, Terms(problem)
+    rows, wording = (
+        problem.record if isinstance(problem, BuiltIn) else source.rows,
+        Wording(problem),
+    )
     if rows is None or problem.score is None:
         raise ValueError(
             "A backtest needs rows of data, and a problem that can score them: newsvendor, "
@@ -111,8 +114,8 @@ def _backtest(problem: Problem, source: Source, args: argparse.Namespace) -> Ans
             stacklevel=1,
         )
     found = solving.backtest(source.make, rows, args)
-    drawn = "backtests", {"": found}, terms
-    return Answer(report.backtest(found, terms), as_json.backtest(found, terms), drawn)
+    drawn = "backtests", {"": found}, wording
+    return Answer(report.backtest(found, wording), as_json.backtest(found, wording), drawn)
 
 
 _COMMANDS = {"solve": _solve, "compare": _compare, "worth": _worth, "backtest": _backtest}
@@ -122,7 +125,7 @@ def _by_group(source: Source, args: argparse.Namespace, asked: dict[str, Any]) -
     """Each group's answer or fault. Only the answers are kept, and not the problems."""
     groups = source.groups or {}
     found: dict[Any, Any] = dict(groups)
-    terms = dict[str, Terms]()
+    wording = dict[str, Wording]()
     notices: dict[str, list[str]] = {name: [] for name in groups}
 
     def problems() -> Iterator[tuple[str, Problem]]:
@@ -134,7 +137,7 @@ def _by_group(source: Source, args: argparse.Namespace, asked: dict[str, Any]) -
             except ValueError as error:
                 found[name] = error
                 continue
-            terms[name], notices[name] = Terms(problem), _notices(problem, LEVEL / len(groups))
+            wording[name], notices[name] = Wording(problem), _notices(problem, LEVEL / len(groups))
             yield name, problem
 
     def answer(name: str, problem: Problem) -> Any:
@@ -162,7 +165,7 @@ def _by_group(source: Source, args: argparse.Namespace, asked: dict[str, Any]) -
         if name in faults:
             record = {"x": None, "status": "failed", "fault": messages.explain(own)}
         elif args.command == "solve":
-            record = named | as_json.solution(own, terms[name])
+            record = named | as_json.solution(own, wording[name])
         else:
             record = own.record
             lines += [f"{source.by} {name}: {own.lines[0]}", *own.lines[1:], ""]
@@ -170,15 +173,17 @@ def _by_group(source: Source, args: argparse.Namespace, asked: dict[str, Any]) -
         records[name] = asked | reading | record | {"warnings": notices[name]}
     sound, shared = (
         {n: own for n, own in found.items() if n not in faults},
-        next(iter(terms.values())),
+        next(iter(wording.values())),
     )
     drawn: tuple[Any, ...] = "groups", sound, shared
     if args.command == "solve":
-        lines = report.groups(found, source.by, terms, {name: len(groups[name]) for name in sound})
+        lines = report.groups(
+            found, source.by, wording, {name: len(groups[name]) for name in sound}
+        )
     elif args.command == "backtest":
         tests = {name: own.drawn[1][""] for name, own in sound.items()}
         lines, drawn = report.backtests(tests, source.by, shared), ("backtests", tests, shared)
-    rows = [(name.labels, found[name], terms.get(name)) for name in groups]
+    rows = [(name.labels, found[name], wording.get(name)) for name in groups]
     sheet = functools.partial(outputs.sheet, source.titles, rows)
     return Answer(lines, {"by": source.by, "groups": records}, drawn, sheet)
 

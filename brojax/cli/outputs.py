@@ -8,7 +8,7 @@ from pathlib import Path
 
 from brojax.base.trees import coordinates
 from brojax.cli.solving import Solution
-from brojax.cli.wording import Terms
+from brojax.cli.wording import Wording
 from brojax.tables.writing import SUFFIXES, Cell
 
 _PICTURES = ".png", ".svg", ".pdf"
@@ -36,10 +36,10 @@ def check(args: argparse.Namespace) -> None:
 
 
 def sheet(
-    by: Sequence[str], found: Sequence[tuple[Sequence[str], Solution | ValueError, Terms | None]]
+    by: Sequence[str], found: Sequence[tuple[Sequence[str], Solution | ValueError, Wording | None]]
 ) -> list[list[Cell]]:
     """A header, and a row for each group: its labels, and its solution or its fault."""
-    rows = [_cells(own, terms) for _, own, terms in found]
+    rows = [_cells(own, wording) for _, own, wording in found]
     header = [*dict.fromkeys(key for row in rows for key in row if key != _NOTE), _NOTE]
     table: list[list[Cell]] = [[*by, *(" ".join(filter(None, key)) for key in header)]]
     for (labels, _, _), row in zip(found, rows, strict=True):
@@ -48,15 +48,17 @@ def sheet(
     return table
 
 
-def _cells(found: Solution | ValueError, terms: Terms | None) -> dict[tuple[str, str], Cell]:
+def _cells(found: Solution | ValueError, wording: Wording | None) -> dict[tuple[str, str], Cell]:
     """By a pair of whose figure it is and of what, so that no label can take another's column."""
-    if isinstance(found, ValueError) or terms is None:
+    if isinstance(found, ValueError) or wording is None:
         return {_NOTE: str(found)}
     cells: dict[tuple[str, str], Cell] = {}
     for title, own in found.decisions().items():
         prefix = "" if own is found.best else title
-        cells |= {(prefix, n): v for n, v in coordinates(terms.named(own.result.x)).items()}
+        cells |= {(prefix, n): v for n, v in coordinates(wording.named(own.result.x)).items()}
         if own.estimate:
-            value = terms.side(found.risk) * terms.scale * float(own.estimate.value)
-            cells[prefix, terms.heading(found.risk) + f" ({terms.mark})" * bool(terms.mark)] = value
+            value = wording.sign_of(found.risk) * wording.scale * float(own.estimate.value)
+            cells[
+                prefix, wording.heading(found.risk) + f" ({wording.mark})" * bool(wording.mark)
+            ] = value
     return cells | {_NOTE: " ".join(found.best.result.warnings) or None}

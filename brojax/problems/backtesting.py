@@ -16,10 +16,9 @@ from brojax.base.progress import progress_bar
 from brojax.base.text import counted, figure, table
 from brojax.estimation.errors import student
 from brojax.problems.builtin import BuiltIn
-from brojax.problems.chronology import oldest_first
+from brojax.problems.chronology import days_of, oldest_first
 from brojax.problems.pilot import in_full, together
 from brojax.problems.problem import Problem
-from brojax.records.record import Record
 
 MAX_WINDOWS = 20_000
 
@@ -172,9 +171,7 @@ def backtest(
             f"{counted(len(faults), 'window')} gave no decision. {faults[0]}", stacklevel=2
         )
     x, realised, promised = zip(*(found[first] for first in sorted(found)), strict=True)
-    days = None
-    if isinstance(rows, Record) and rows.days is not None:
-        days = np.floor(rows.days).astype(int).astype("M8[D]")
+    days = days_of(rows)
     return Backtest(
         ("plug-in", *map(str, risks)),
         window,

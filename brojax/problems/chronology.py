@@ -1,25 +1,38 @@
 """Putting a history in the order of its dates, so that no decision sees its future."""
 
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Hashable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from brojax.base.text import printable
 from brojax.records.columns import find_dates, timeline
+from brojax.records.record import Record
 from brojax.tables import Table
 from brojax.tables.grid import Column
 from brojax.tables.moments import DAY, read_moments
 
 
+class _Times(NamedTuple):
+    """When each row was.
+
+    Attributes:
+        order: Values that sort as the dates do.
+        settled: Whether they are the dates themselves, and not a guess at day and month.
+    """
+
+    order: np.ndarray
+    settled: bool
+
+
 def oldest_first(rows: Any) -> Any:
     """The rows, sorted by their dates if they have any. Rows of one date keep their order."""
-    dated = dict(_dates(rows))
+    dated = {name: times.order for name, times in _dates(rows)}
     known = {name: times[times == times] for name, times in dated.items()}
-    if not dated or any((times[1:] >= times[:-1]).all() for times in known.values()):
+    if not dated or any(map(_rises, known.values())):
         return rows
-    falling = [name for name, times in known.items() if (times[1:] <= times[:-1]).all()]
+    falling = [name for name, times in known.items() if _rises(times[::-1])]
     name = (falling or list(dated))[0]
     if len(known[name]) < len(rows):
         raise ValueError(
@@ -33,47 +46,73 @@ def oldest_first(rows: Any) -> Any:
             stacklevel=3,
         )
     order = np.argsort(dated[name], stable=True)
-    return rows.iloc[order] if hasattr(type(rows), "iloc") else _taken(rows, order)
-
-
-def _taken(rows: Any, order: np.ndarray) -> Any:
+    if hasattr(type(rows), "iloc"):
+        return rows.iloc[order]
     return rows.take(order) if hasattr(type(rows), "column_names") else rows[order]
 
 
-def _dates(rows: Any) -> Iterator[tuple[Any, np.ndarray]]:
+def days_of(rows: Any) -> np.ndarray | None:
+    """The date of each of these rows, which are oldest first, or None if any is not known."""
+    if isinstance(rows, Record):
+        return None if rows.days is None else _as_days(rows.days)
+    for _, (times, settled) in _dates(rows):
+        if settled and (times == times).all() and _rises(times):
+            return _as_days(times)
+    return None
+
+
+def _as_days(times: np.ndarray) -> np.ndarray | None:
+    if times.dtype.kind == "M":
+        return times.astype("M8[D]")
+    if times.dtype.kind != "O":
+        return np.floor(times).astype(int).astype("M8[D]")
+    try:  # Through text, so that a time keeps the date of its own zone.
+        return np.array([time.strftime("%Y-%m-%d") for time in times], "M8[D]")
+    except ValueError:  # Such as 30 February, in a climate model's calendar.
+        return None
+
+
+def _rises(times: np.ndarray) -> bool:
+    return bool((times[1:] >= times[:-1]).all())
+
+
+def _dates(rows: Any) -> Iterator[tuple[Hashable, _Times]]:
     """The dates that label the rows, under None, or else each column of dates under its name."""
     if isinstance(rows, Table):
         position = find_dates(rows, None)
-        if position is not None and (times := timeline(rows, position)[1]) is not None:
-            yield rows.titles[position], times
+        days, order = timeline(rows, position)
+        if position is not None and order is not None:
+            yield rows.titles[position], _Times(order, days is not None)
         return
-    labels: list[Any] = []
+    indexes = []
     if hasattr(type(rows), "iloc"):
-        labels = [rows.index.get_level_values(level) for level in range(rows.index.nlevels)]
+        indexes = [rows.index.get_level_values(level) for level in range(rows.index.nlevels)]
     elif hasattr(type(rows), "coords"):
-        labels = [own for own in rows.coords.values() if own.dims == rows.dims[:1]]
-    for own in labels:
-        if (times := _as_dates(own)) is not None:
+        indexes = [index for index in rows.coords.values() if index.dims == rows.dims[:1]]
+    for index in indexes:
+        if (times := _as_times(index)) is not None:
             yield None, times
             return
     names = getattr(rows, "column_names", getattr(rows, "columns", None))
-    names = getattr(getattr(rows, "dtype", None), "names", None) if names is None else names
-    for name in () if names is None else names:
-        if (times := _as_dates(rows[name])) is not None:
+    if names is None:
+        names = getattr(getattr(rows, "dtype", None), "names", None) or ()
+    for name in names:
+        if (times := _as_times(rows[name])) is not None:
             yield name, times
 
 
-def _as_dates(column: Any) -> np.ndarray | None:
-    """Values that sort as the column's dates do, if it holds dates."""
+def _as_times(column: object) -> _Times | None:
+    """None unless the column holds dates."""
     values = np.asarray(column)
     if values.ndim != 1 or not len(values):
         return None
     if values.dtype.kind == "M" or all(hasattr(value, "strftime") for value in values):
-        return values
+        has_days = values.dtype.kind == "M" or hasattr(values[0], "year")  # Not times of day alone.
+        return _Times(values, has_days)
     if values.dtype.kind not in "OUT":
         return None
     days, seconds, _ = read_moments(Column.of(list(map(str, values))), None, None)
-    readings = [each + np.nan_to_num(seconds) / DAY for each in days.values()]
+    readings = [reading + np.nan_to_num(seconds) / DAY for reading in days.values()]
     # Where days and months could be swapped, the right reading has the smaller steps.
-    times = min(readings, key=lambda own: np.nansum(np.abs(np.diff(own))))
-    return times if np.isfinite(times).mean() > 0.5 else None
+    times = min(readings, key=lambda reading: np.nansum(np.abs(np.diff(reading))))
+    return _Times(times, len(readings) == 1) if np.isfinite(times).mean() > 0.5 else None

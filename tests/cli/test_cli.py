@@ -19,8 +19,7 @@ from benchmarks import exact
 from benchmarks.files import in_groups, independent, write
 from brojax.cli import cache, loading, main, zeros
 from brojax.cli.catalog import OPTIONS, PROBLEMS, flag
-from brojax.cli.wording import Terms
-from brojax.problems import Backtest, Problem, newsvendor
+from brojax.problems import Problem
 
 OWN = """
 import jax
@@ -73,6 +72,9 @@ FILES = {
         for side, total in zip(("customer", "provider"), exact.PAPER_TOTALS, strict=True)
     ),
 }
+ROOT = Path(__file__).parents[2]
+TILL = ROOT / "docs" / "till.csv"
+AHEAD = f"newsvendor --data {TILL} --by item --ahead 7 --cost Cost --price Price"
 OWN_SOLVE = "solve own.py:centres --data centres.csv --risk mean --budget 20000"
 
 
@@ -386,15 +388,27 @@ def test_a_groups_number_is_no_asset(files):
     ]
 
 
-def test_the_readmes_till_log_gives_orders_and_a_backtest(files):
-    root = Path(__file__).parents[2]
-    solve, backtest = re.findall(r"brojax (.* docs/till\.csv .*)", (root / "README.md").read_text())
-    with contextlib.chdir(root):
-        orders, tests = answer(solve), answer(backtest)
-        status, out, _ = run(backtest, "--plot", str(files / "till.svg"))
-    assert list(orders["groups"]) == list(tests["groups"]) and orders["warnings"] == []
-    assert all(own["x"] > 0 for own in orders["groups"].values())
-    assert status == 0 and out.count("promises broken") == len(tests["groups"])
+def test_the_readmes_till_log_gives_a_sheet_with_the_orders_of_the_json(files):
+    [line] = re.findall(r"brojax (.* docs/till\.csv .*)", (ROOT / "README.md").read_text())
+    found = answer(line.replace("docs/till.csv", str(TILL)))
+    sheet = bx.tables.read_table(files / "orders.csv")
+    days = [day for group in found["groups"].values() for day in group["days"]]
+    assert (found["risk"], found["warnings"]) == ("mean", [])
+    assert [day["x"] for day in days] == sheet.numbers("order").tolist()
+    sundays = [np.datetime64(day["date"]).item().weekday() == 6 for day in days]
+    assert [day["x"] == 0 for day in days] == [day["closed"] for day in days] == sundays
+    for group in found["groups"].values():
+        assert sum(day["estimate"]["value"] for day in group["days"]) < group["promised"] < 0
+
+
+def test_a_backtest_by_item_calls_no_winner_within_chance(files):
+    line = f"backtest newsvendor --data {TILL} --by item --cost 1 --price 3 --plot till.svg"
+    status, out, _ = run(line)
+    verdicts = re.findall(r"^item .*", out, re.M)
+    assert status == 0 and out.count("promises broken") == len(verdicts) > 1
+    assert "item Bun: Too close to tell" in out
+    assert not any(re.search("(beats the|wins).*could be chance", verdict) for verdict in verdicts)
+    assert "too close to tell" in (files / "till.svg").read_text()
 
 
 def test_a_backtest_says_when_the_plug_in_wins(files):
@@ -420,12 +434,6 @@ def test_many_groups_of_an_own_problem_each_get_their_own_answer(files):
     *sound, faulty = answer("solve aim.py:problem --data aims.csv --by shop")["groups"].values()
     np.testing.assert_allclose([own["x"] for own in sound], sizes, rtol=1e-3)
     assert faulty["status"] == "failed"
-
-
-def test_a_tie_with_the_plug_in_is_no_win():
-    realised = np.array([[1.0, 2, 3], [1, 2, 3], [3, 2, 1], [2, 3, 4]])
-    found = Backtest(("plug-in", "a", "b", "c"), 3, 1, np.arange(3), (), realised, realised)
-    assert Terms(newsvendor.problem()).verdict(found).startswith("The plug-in ties with b")
 
 
 def test_the_answer_leads_in_the_problems_units_and_last_keeps_recent_rows(files):
@@ -459,21 +467,6 @@ def test_only_rounding_is_cleared_from_an_own_decision(x, error, constraint, exp
     point, errors = ({"a": np.float32(own), "b": np.float32(2)} for own in (x, error))
     result = bx.Result(point, errors, errors, np.inf, bx.Status.CONVERGED, 0, 0, None, False)
     assert zeros.cleared(result, problem).x == {"a": np.float32(expected), "b": 2}
-
-
-TILL = Path(__file__).parents[2] / "docs" / "till.csv"
-AHEAD = f"newsvendor --data {TILL} --by item --ahead 7 --cost Cost --price Price"
-
-
-def test_orders_ahead_are_the_same_in_json_and_in_the_sheet():
-    found, sheet = answer(f"solve {AHEAD} --out orders.csv"), bx.tables.read_table("orders.csv")
-    days = [day for group in found["groups"].values() for day in group["days"]]
-    assert found["risk"] == "mean"
-    assert [day["x"] for day in days] == sheet.numbers("order").tolist()
-    sundays = [np.datetime64(day["date"]).item().weekday() == 6 for day in days]
-    assert [day["x"] == 0 for day in days] == [day["closed"] for day in days] == sundays
-    for group in found["groups"].values():
-        assert sum(day["estimate"]["value"] for day in group["days"]) < group["promised"] < 0
 
 
 def test_a_backtest_ahead_scores_three_ways_of_ordering():

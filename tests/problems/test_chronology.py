@@ -7,8 +7,8 @@ import pytest
 import xarray
 
 import brojax as bx
-from brojax.problems import Problem, backtest
-from brojax.problems.chronology import oldest_first
+from brojax.problems import Problem, backtest, queue
+from brojax.problems.chronology import days_of, oldest_first
 
 DAYS, VALUES = pd.date_range("2024-12-20", periods=20), np.arange(20.0)
 FRAME = pd.DataFrame({"date": DAYS, "y": VALUES})
@@ -30,6 +30,7 @@ def test_newest_first_is_turned_round_and_oldest_first_is_left(name):
     rows = HISTORIES[name]
     assert oldest_first(rows) is rows
     assert oldest_first(rows[::-1])["y"].tolist() == VALUES.tolist()
+    np.testing.assert_array_equal(days_of(rows), DAYS.to_numpy("M8[D]"))
 
 
 def test_other_containers_are_sorted_too(table):
@@ -41,6 +42,14 @@ def test_other_containers_are_sorted_too(table):
     assert oldest_first(pyarrow.table(FRAME[::-1]))["y"].to_pylist() == VALUES.tolist()
     rows = table(date=DAYS.strftime("%Y-%m-%d")[::-1], y=VALUES[::-1])
     assert oldest_first(rows).numbers("y").tolist() == VALUES.tolist()
+    np.testing.assert_array_equal(days_of(oldest_first(rows)), DAYS.to_numpy("M8[D]"))
+
+
+def test_no_date_is_guessed(table):
+    unclear = {"date": ["01/02/2025", "01/03/2025", "01/04/2025"], "y": [1, 2, 3]}
+    clock = queue.problem(table(arrival=["09:00", "09:07", "09:12"], service=[3, 4, 2])).record
+    for rows in (pd.DataFrame(unclear), table(**unclear), clock, VALUES):
+        assert days_of(rows) is None
 
 
 def test_rows_with_no_dates_are_left_as_they_are():
@@ -78,3 +87,4 @@ def test_a_backtest_scores_later_rows_by_name(key, extra, score):
 
     found = backtest(key, make, returns[::-1], window=10, horizon=10, budget=2000)
     np.testing.assert_allclose(found.cost, -15.5, rtol=1e-3)
+    assert found.dates.astype(str).tolist() == [["2024-12-30", "2025-01-08"]]

@@ -154,6 +154,7 @@ def order_ahead(
         budget: Roughly the simulator runs for each order.
         reading: How to read the table, as the command's flags do, such as `stock=` or `last=`.
 
+    >>> import numpy as np
     >>> from brojax.problems import order_ahead
     >>> dates = np.arange("2026-03-02", "2026-03-30", dtype="datetime64[D]")
     >>> sales = {"date": dates, "loaves": [40, 38, 41, 39, 55, 80, 0] * 4}
