@@ -17,7 +17,7 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
-import numpyro
+import numpy as np
 import numpyro.distributions as dist
 import optax
 import pytest
@@ -28,7 +28,7 @@ ROOT = Path(__file__).parents[1]
 README, PAGES = ROOT / "README.md", sorted((ROOT / "docs").rglob("*.md"))
 SOURCES = sorted((ROOT / "brojax").rglob("*.py"))
 BLOCK = re.compile(r"^( *<!-- not run: .+? -->\s*?\n)?( *)```(\w*)\n(.*?)^\2```", re.M | re.S)
-NAMES = {"bx": bx, "jax": jax, "jnp": jnp, "numpyro": numpyro, "dist": dist, "optax": optax}
+NAMES = {"bx": bx, "jax": jax, "jnp": jnp, "np": np, "dist": dist, "optax": optax}
 EXTRAS = "matplotlib", "nbclient", "numba", "skfolio"
 FILES = {"data-files.md": {"trades.csv": "side,price\nbuy,10.5\nsell,11\n"}}
 
@@ -58,8 +58,11 @@ def prose_of(page):
 
 
 def anchors_of(page):
-    headings = re.findall(r"^#+ (.+)", prose_of(page), re.M)
-    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+    anchors = set()
+    for heading in re.findall(r"^#+ (.+)", prose_of(page), re.M):
+        anchor = re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-")
+        anchors.add(f"{anchor}-1" if anchor in anchors else anchor)
+    return anchors
 
 
 @pytest.mark.parametrize("source", [s for s in SOURCES if b">>> " in s.read_bytes()], ids=name_of)
@@ -77,8 +80,14 @@ def test_readme_runs_as_one_script_on_the_base_install(tmp_path):
         f"import runpy, sys; sys.modules.update(dict.fromkeys({EXTRAS})); "
         f"sys.path.append({str(ROOT)!r}); runpy.run_path('readme.py', run_name='__main__')"
     )
-    command = [sys.executable, "-W", "error::UserWarning", "-c", start]
-    subprocess.run(command, cwd=tmp_path, check=True, timeout=900)
+    command = [sys.executable, "-X", "utf8", "-W", "error::UserWarning", "-c", start]
+    done = subprocess.run(command, cwd=tmp_path, stdout=subprocess.PIPE, check=True, timeout=900)
+
+    # The three examples find the order that the README quotes, each in its own way.
+    solved, *_, chained, batched = done.stdout.decode().splitlines()[1:]
+    orders = solved.split()[1], chained, re.findall(r"[\d.]+", batched)[2]
+    quoted = re.search(r"^  x  ([\d.]+)", README.read_text(encoding="utf-8"), re.M)[1]
+    assert list(map(float, orders)) == pytest.approx([float(quoted)] * 3, abs=0.25)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
@@ -109,6 +118,11 @@ def test_relative_links_resolve(page):
         target = page.parent / name if name else page
         assert target.exists(), link
         assert not anchor or anchor in anchors_of(target), link
+
+
+def test_readme_links_every_page():
+    linked = set(re.findall(r"\]\((docs/[^)#]+)", README.read_text(encoding="utf-8")))
+    assert set(map(name_of, PAGES)) <= linked
 
 
 def test_api_reference_is_current():

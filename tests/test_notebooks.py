@@ -1,5 +1,10 @@
-"""The notebooks run, draw their pictures, and bear out what their text says."""
+"""The notebooks run, draw their pictures, and bear out what their text says.
 
+The first runs in a Jupyter kernel. The rest run in this process, which has already imported JAX.
+"""
+
+import ast
+import contextlib
 import importlib.util
 import json
 from pathlib import Path
@@ -8,7 +13,7 @@ import pytest
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 
-# Run in each notebook's kernel after its last cell.
+# Run after each notebook's last cell.
 CLAIMS = {
     "1-first-decision": """
 worst = jnp.sort(posterior.draws["mean"])[: posterior.size // 10]
@@ -52,33 +57,60 @@ assert sum(wages[name] * result.x[name] for name in shifts) < 0.8 * 1590  # The 
 """,
 }
 
-each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+
+def stem_of(path):
+    return path.stem
 
 
-@each_notebook
+def cells_of(path):
+    return json.loads(path.read_text(encoding="utf-8"))["cells"]
+
+
+def run_cell(source, names):
+    """Run a cell, and print its last expression as a kernel would."""
+    statements = ast.parse(source).body
+    exec(compile(ast.Module(statements[:-1], []), "<cell>", "exec"), names)
+    exec(compile(ast.Interactive(statements[-1:]), "<cell>", "single"), names)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=stem_of)
 def test_is_stored_without_outputs(path):
-    cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
-    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in cells)
+    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in cells_of(path))
 
 
-@each_notebook
-def test_runs(path, tmp_path, monkeypatch):
+def test_first_runs_in_a_kernel(tmp_path, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    monkeypatch.delenv("MPLBACKEND", raising=False)  # The kernel then draws inline.
+    notebook = nbformat.read(NOTEBOOKS[0], as_version=4)
+    notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS[NOTEBOOKS[0].stem]))
+    nbclient.execute(notebook, cwd=tmp_path, timeout=900, startup_timeout=300)
+
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    errors = "".join(output.text for output in outputs if output.get("name") == "stderr")
+    assert "UserWarning" not in errors and "RuntimeWarning" not in errors, errors
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS[1:], ids=stem_of)
+def test_runs(path, tmp_path, monkeypatch):
+    pytest.importorskip("matplotlib").use("Agg")
+    pyplot = importlib.import_module("matplotlib.pyplot")
     if path.stem == "5-portfolio" and not importlib.util.find_spec("skfolio"):
         pytest.skip("skfolio is not installed")
-    monkeypatch.delenv("MPLBACKEND", raising=False)  # The kernel then draws inline.
-    notebook = nbformat.read(path, as_version=4)
-    notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS[path.stem]))
-    try:
-        nbclient.execute(notebook, cwd=tmp_path, timeout=900, startup_timeout=300)
-    finally:
-        nbformat.write(notebook, tmp_path / path.name)  # To look at, under pytest's --basetemp.
+    monkeypatch.chdir(tmp_path)
+    pyplot.close("all")
 
-    pictures = 0
-    for cell in notebook.cells:
-        outputs = cell.get("outputs", [])
-        pictures += sum("image/png" in output.get("data", {}) for output in outputs)
-        errors = "".join(output.text for output in outputs if output.get("name") == "stderr")
-        warned = "UserWarning" in errors or "RuntimeWarning" in errors
-        assert warned == ("warns" in cell.metadata.get("tags", [])), errors
+    names, pictures = {"__name__": "__main__"}, 0
+    for cell in cells_of(path):
+        if cell["cell_type"] != "code":
+            continue
+        # In a cell without this tag, pytest's settings make a warning an error.
+        warns = "warns" in cell["metadata"].get("tags", [])
+        with pytest.warns(UserWarning) if warns else contextlib.nullcontext():
+            run_cell("".join(cell["source"]), names)
+        for number in pyplot.get_fignums():
+            pyplot.figure(number).draw_without_rendering()
+            pyplot.close(number)
+            pictures += 1
+    exec(CLAIMS[path.stem], names)
     assert pictures
