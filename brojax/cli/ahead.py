@@ -2,7 +2,7 @@
 
 import argparse
 import dataclasses
-from typing import Any
+from collections.abc import Iterable
 
 import jax
 import numpy as np
@@ -11,15 +11,17 @@ import brojax as bx
 from brojax.base.text import counted, figure, printable, table
 from brojax.cli import as_json, messages, report
 from brojax.cli.answer import Answer, chosen_risk
+from brojax.cli.as_json import Json
 from brojax.cli.wording import Wording
 from brojax.problems import Orders, OrdersBacktest, backtest_ahead, newsvendor, order_ahead
+from brojax.tables import Table
 
 _MOST = 200  # Items in a report. The sheet and the JSON have them all.
 
 
-def answer(args: argparse.Namespace, sales: Any, options: dict[str, Any]) -> tuple[Answer, str]:
+def answer(args: argparse.Namespace, sales: Table, options: Json) -> tuple[Answer, str]:
     """The command's answer, and how the table of sales was read."""
-    risk, named = chosen_risk(args)
+    risk, asked = chosen_risk(args)
     flags = {name: getattr(args, name) for name in ("by", "last", "budget")}
     flags |= options | {"using": args.using or (), "pool": bool(args.pool), "risk": risk}
     key, wording = jax.random.key(args.seed), Wording(newsvendor.problem())
@@ -32,15 +34,15 @@ def answer(args: argparse.Namespace, sales: Any, options: dict[str, Any]) -> tup
         sizes = {"window": args.window, "horizon": args.horizon}
         test = backtest_ahead(key, sales, args.ahead, **sizes, **flags)
         found, reading = _tested(test, wording), test.reading
-    named |= {"ahead": args.ahead, "using": args.using}
+    asked |= {"ahead": args.ahead, "using": args.using}
     if "groups" in found.record:
-        named["by"] = args.by or "item"
-    return found._replace(record=named | found.record), reading
+        asked["by"] = args.by or "item"
+    return found._replace(record=asked | found.record), reading
 
 
 def _solved(orders: Orders, wording: Wording) -> Answer:
     first, last = orders.dates[[0, -1]]
-    opening = f"Orders for {first}" + f" to {last}" * bool(last > first)
+    opening = f"Orders for {first} to {last}" if last > first else f"Orders for {first}"
     total = orders.estimate.value.sum()
     if isinstance(orders.risk, bx.Mean):
         figures = f"The expected profit is {figure(-total)} in all."
@@ -58,62 +60,59 @@ def _solved(orders: Orders, wording: Wording) -> Answer:
         lines.append("--out FILE gives each order's profit and range of demand.")
     if orders.faults:
         lines.append(f"{counted(len(orders.faults), 'item')} had a fault: see the warnings.")
-    records = {name: _item(orders, n) for n, name in enumerate(orders.items)}
-    record = _grouped(records, orders.history.items) if orders.history.by else records[""]
-    return Answer(lines, record, ("orders", orders), orders.rows)
+    records = {name: _item(orders, item) for item, name in enumerate(orders.items)}
+    record = _grouped(records, orders.history.items.items()) if orders.history.by else records[""]
+    return Answer(lines, record, orders, wording, sheet=orders.rows)
 
 
 def _by_day(orders: Orders) -> list[str]:
     rows = [("date", "order", "demand, on 8 days in 10")]
-    for n, date in enumerate(orders.dates.tolist()):
-        x, low, high = (figure(own[0, n]) for own in (orders.x, orders.low, orders.high))
-        demand = "closed" if orders.closed[0, n] else f"{low} to {high}"
-        rows.append((f"{date:%a} {date}", x, demand))
+    for day, date in enumerate(orders.dates.tolist()):
+        demand = f"{figure(orders.low[0, day])} to {figure(orders.high[0, day])}"
+        if orders.closed[0, day]:
+            demand = "closed"
+        rows.append((f"{date:%a} {date}", figure(orders.x[0, day]), demand))
     return table(rows)
 
 
-def _item(orders: Orders, n: int) -> dict[str, Any]:
-    def own(values: np.ndarray, day: int) -> float | None:
-        return as_json.number(values[n, day])
+def _item(orders: Orders, item: int) -> Json:
+    """The JSON of one item."""
 
+    def numbers(day: int, **arrays: np.ndarray) -> Json:
+        return {name: as_json.number(values[item, day]) for name, values in arrays.items()}
+
+    risk = orders.estimate
     days = [
         {
             "date": str(date),
-            "x": own(orders.x, day),
-            "error": own(orders.error, day),
-            "estimate": {
-                e: own(getattr(orders.estimate, e), day) for e in ("value", "low", "high")
-            },
-            "demand": {end: own(getattr(orders, end), day) for end in ("low", "median", "high")},
-            "closed": bool(orders.closed[n, day]),
+            **numbers(day, x=orders.x, error=orders.error),
+            "estimate": numbers(day, value=risk.value, low=risk.low, high=risk.high),
+            "demand": numbers(day, low=orders.low, median=orders.median, high=orders.high),
+            "closed": bool(orders.closed[item, day]),
         }
         for day, date in enumerate(orders.dates)
     ]
-    status = bx.Status.CONVERGED if orders.converged[n].all() else bx.Status.OUT_OF_BUDGET
-    cost, price = orders.history.prices[n, -len(days)].tolist()
-    promised = as_json.number(orders.promised[n])
+    status = bx.Status.CONVERGED if orders.converged[item].all() else bx.Status.OUT_OF_BUDGET
+    cost, price = orders.history.prices[item, -len(days)].tolist()
+    promised = as_json.number(orders.promised[item])
     return {"status": str(status), "cost": cost, "price": price, "promised": promised, "days": days}
 
 
-def _grouped(records: dict[str, Any], faults: dict[Any, Any]) -> dict[str, Any]:
-    """With a record for each item's fault too."""
-    failed: dict[str, Any] = {"x": None, "days": [], "status": "failed"}
-    return {
-        "groups": {
-            name: failed | {"fault": str(fault)} if fault else records[name]
-            for name, fault in faults.items()
-        }
+def _grouped(records: dict[str, Json], items: Iterable[tuple[str, object]]) -> Json:
+    """The JSON of all `items`, each of which is a name with its fault or None."""
+    failed: Json = {"x": None, "days": [], "status": "failed"}
+    groups = {
+        name: failed | {"fault": str(fault)} if fault else records[name] for name, fault in items
     }
+    return {"groups": groups}
 
 
 def _tested(test: OrdersBacktest, wording: Wording) -> Answer:
     scores = test.scores()
     rows = [("orders from", "profit a day", "too much or too little", "change", "95% interval")]
-    change = scores.change
-    for n, label in enumerate(test.labels):
-        own = wording.interval(bx.Estimate(change.value[n], change.low[n], change.high[n], 0))
-        cells = wording.amount(scores.cost[n]), figure(test.mismatch[n])
-        rows.append((label, *cells, *(own if n else ("", ""))))
+    for way, change in enumerate(report.change_cells(scores, wording)):
+        cells = wording.amount(scores.cost[way]), figure(test.mismatch[way])
+        rows.append((test.labels[way], *cells, *change))
     key = (
         f"In each of {counted(len(scores.firsts), 'window')}, the orders came from "
         f"{counted(test.window, 'day')} alone, and were scored on the next {test.sold.shape[-1]}. "
@@ -129,15 +128,15 @@ def _tested(test: OrdersBacktest, wording: Wording) -> Answer:
     record = _scored(test, wording)
     if test.by:
         items = {name: test.item(name) for name in test.items}
-        each = [(printable(name), *map(figure, own.mismatch)) for name, own in items.items()]
+        each = [(printable(name), *map(figure, item.mismatch)) for name, item in items.items()]
         head = printable(" / ".join(test.by)), *test.labels
         lines += ["Too much or too little, for each:", *table([head, *each[:_MOST]]), ""]
-        records = {name: _scored(own, wording) for name, own in items.items()}
-        record |= _grouped(records, dict.fromkeys(items) | test.faults)
-    return Answer([*lines, *report.wrapped(key)], record, ("backtests", {"": scores}, wording))
+        records = {name: _scored(item, wording) for name, item in items.items()}
+        record |= _grouped(records, (dict.fromkeys(items) | test.faults).items())
+    return Answer([*lines, *report.wrapped(key)], record, scores, wording)
 
 
-def _scored(test: OrdersBacktest, wording: Wording) -> dict[str, Any]:
+def _scored(test: OrdersBacktest, wording: Wording) -> Json:
     if not len((scores := test.scores()).firsts):
         return {"x": None, "status": "failed", "fault": "It has no known sales on a scored day."}
     if len(test.items) > 1:  # Each item's own record has its orders.

@@ -60,7 +60,8 @@ def _check_ahead(
 ) -> None:
     """Refuse flags that need --ahead or clash with it, and settle the defaults that it moves."""
     if args.ahead is None:
-        for name in sorted(given & {"using", *["risk"] * (args.command == "backtest")}):
+        needs_ahead = {"using", "risk"} if args.command == "backtest" else {"using"}
+        for name in sorted(given & needs_ahead):
             parser.error(f"{flag(name)} is for orders on the coming days. Give --ahead N too.")
     elif args.problem != "newsvendor":
         parser.error(f"--ahead belongs to newsvendor, not to {args.problem}.")
@@ -96,12 +97,12 @@ def _parser() -> argparse.ArgumentParser:
     solve = _command(commands, "solve", "find the decision of least risk, and the plug-in decision")
     worth = _command(commands, "worth", "show what more data, and each input, would be worth")
     risks = "mean, mean-variance:A, var:A, cvar:A, regret:A or outcomes:A"
-    for command in (solve, worth):
+    for command, ending in ((solve, ". With --ahead it is mean"), (worth, "")):
         command.add_argument(
             "--risk",
             type=_risk,
             help=f"{risks}. The default, cvar:0.9, is the mean cost over the worst tenth of the "
-            "posterior" + ". With --ahead it is mean" * (command is solve),
+            f"posterior{ending}",
         )
     solve.add_argument("--out", metavar="FILE", help="also save the decisions: .csv or .xlsx")
     worth.add_argument(
@@ -172,9 +173,13 @@ def _shared_flags(command: argparse.ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="the text encoding, such as cp1251")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
     for name, (value, _) in OPTIONS.items():  # The epilog lists these under their problems.
-        kind: dict[str, Any] = {"type": {"X": _number, "X|NAME": _amount}.get(value, str)}
-        kind = kind if value else {"action": "store_const", "const": True}
-        command.add_argument(flag(name), help=argparse.SUPPRESS, **kind)
+        if value:
+            kind = _number if value == "X" else _amount if value == "X|NAME" else str
+            command.add_argument(flag(name), help=argparse.SUPPRESS, type=kind)
+        else:
+            command.add_argument(
+                flag(name), help=argparse.SUPPRESS, action="store_true", default=None
+            )
 
 
 def _problems() -> str:
@@ -188,8 +193,10 @@ def _problems() -> str:
             value, purpose = OPTIONS[option]
             lines.append(row(f"  {flag(option)} {value}", purpose))
         lines.append("")
-    own = "your own: a brojax.problems.Problem, or a function that makes one from the --data table"
-    return "\n".join([*lines, row("FILE.py:NAME", own)])
+    users = (
+        "your own: a brojax.problems.Problem, or a function that makes one from the --data table"
+    )
+    return "\n".join([*lines, row("FILE.py:NAME", users)])
 
 
 def _problem(text: str) -> str:

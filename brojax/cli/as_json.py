@@ -11,22 +11,25 @@ from brojax.base.trees import coordinates
 from brojax.cli.solving import Decision, Solution, Worth
 from brojax.cli.wording import Wording
 from brojax.problems import Backtest
+from brojax.typing import PyTree
+
+Json = dict[str, Any]  # An object. Its values are whatever JSON can hold.
 
 
-def solution(found: Solution, wording: Wording) -> dict[str, Any]:
+def solution(found: Solution, wording: Wording) -> Json:
     """The decision at the top level, and others in the same form under `plug_in` and `mean`."""
 
-    def entry(decision: Decision) -> dict[str, Any]:
+    def entry(decision: Decision) -> Json:
         return _result(decision.result, wording) | {"estimate": _estimate(decision.estimate)}
 
     record = entry(found.best) | {"plug_in": found.plug_in and entry(found.plug_in)}
     if found.mean:
-        ours, best = ({"expected": _estimate(own)} for own in found.means)
+        ours, best = ({"expected": _estimate(mean)} for mean in found.means)
         record |= ours | {"mean": entry(found.mean) | best}
     return record
 
 
-def comparison(found: bx.Comparison, wording: Wording) -> dict[str, Any]:
+def comparison(found: bx.Comparison, wording: Wording) -> Json:
     """One entry for each decision."""
     scores = "mean", "mean_change", "tail", "tail_change"
     return {
@@ -40,19 +43,19 @@ def comparison(found: bx.Comparison, wording: Wording) -> dict[str, Any]:
     }
 
 
-def worth(found: Worth, wording: Wording) -> dict[str, Any]:
+def worth(found: Worth, wording: Wording) -> Json:
     """Today's decision, and the savings."""
     information, data = found.information, _estimate(found.data)
-    sizes = enumerate(found.sizes if data else ())
+    sizes = found.sizes if data else ()
     return {
         "x": _decision(information.x, wording),
         "total": _estimate(information.total),
-        "inputs": {str(name): _estimate(own) for name, own in information.inputs.items()},
-        "sizes": [{"size": size} | {end: data[end][n] for end in data} for n, size in sizes],
+        "inputs": {str(name): _estimate(saving) for name, saving in information.inputs.items()},
+        "sizes": [{"size": size} | _row(data, row) for row, size in enumerate(sizes)],
     }
 
 
-def backtest(found: Backtest, wording: Wording) -> dict[str, Any]:
+def backtest(found: Backtest, wording: Wording) -> Json:
     """One entry for each way of deciding, with its every window."""
     change = _estimate(found.change)
     scores = "cost", "worst", "exceeded", "realised", "promised"
@@ -66,7 +69,7 @@ def backtest(found: Backtest, wording: Wording) -> dict[str, Any]:
         "decisions": [
             {"label": label}
             | {score: _plain(getattr(found, score)[row]) for score in scores}
-            | {"change": {end: change[end][row] for end in change} if row else None}
+            | {"change": _row(change, row) if row else None}
             | {"x": [_decision(x, wording) for x in found.x[row]]}
             for row, label in enumerate(found.labels)
         ],
@@ -74,27 +77,34 @@ def backtest(found: Backtest, wording: Wording) -> dict[str, Any]:
 
 
 def number(value: float) -> float | None:
-    """To the seven digits that float32 holds, or null."""
+    """The number to the seven digits that float32 holds, or null."""
     return float(f"{value + 0.0:.7g}") if math.isfinite(value) else None
 
 
-def _decision(x: Any, wording: Wording) -> Any:
-    """A scalar stays a bare number."""
+def _decision(x: PyTree, wording: Wording) -> Any:
+    """The decision with its labels. A scalar stays a bare number."""
     return _plain(wording.named(x) if wording.labels and np.ndim(x) else x)
 
 
-def _result(result: bx.Result, wording: Wording) -> dict[str, Any]:
+def _result(result: bx.Result, wording: Wording) -> Json:
     decisions = {
         name: _decision(getattr(result, name), wording) for name in ("x", "error", "rival")
     }
     return decisions | {"status": str(result.status), "simulations": result.simulations}
 
 
-def _estimate(estimate: bx.Estimate | None) -> Any:
-    return estimate and {end: _plain(getattr(estimate, end)) for end in ("value", "low", "high")}
+def _estimate(estimate: bx.Estimate | None) -> Json | None:
+    if estimate is None:
+        return None
+    return {end: _plain(getattr(estimate, end)) for end in ("value", "low", "high")}
 
 
-def _plain(tree: Any) -> Any:
+def _row(estimate: Json | None, row: int) -> Json:
+    """One entry of an estimate whose value and ends are lists."""
+    return {end: values[row] for end, values in (estimate or {}).items()}
+
+
+def _plain(tree: PyTree) -> Any:
     """Dicts, lists and numbers, with null for what JSON cannot hold."""
     if isinstance(tree, Mapping):
         return {str(name): _plain(value) for name, value in tree.items()}

@@ -7,12 +7,11 @@ import sys
 import traceback
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 from brojax.base.text import printable
 from brojax.cli import cache
 
-OWN_MODULE = "brojax_own_problem"  # The name under which a user's file is imported.
+USERS_MODULE = "brojax_own_problem"  # The name under which a user's file is imported.
 _ERASE_LINE = "\r\x1b[K"
 
 
@@ -45,7 +44,7 @@ def collect_warnings() -> Iterator[list[str]]:
     """Show each warning of any thread or of the file reader once, as it arises, and list them."""
     found: list[str] = []
 
-    def note(message: Any, *_: Any) -> None:
+    def note(message: object, *_: object) -> None:
         if (text := str(message)) not in found and not cache.absorb(text):
             found.append(text)
             say(f"warning: {text}")
@@ -73,7 +72,7 @@ def explain(error: BaseException) -> str:
     places = [
         f"{frame.f_code.co_filename}, line {line}: "
         for frame, line in traceback.walk_tb(error.__traceback__)
-        if frame.f_globals.get("__name__") == OWN_MODULE
+        if frame.f_globals.get("__name__") == USERS_MODULE
     ]
     # JAX's own note speaks of a traceback, and none is shown.
     notes = [note for note in getattr(error, "__notes__", ()) if "traceback" not in note]

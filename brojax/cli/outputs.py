@@ -39,7 +39,7 @@ def sheet(
     by: Sequence[str], found: Sequence[tuple[Sequence[str], Solution | ValueError, Wording | None]]
 ) -> list[list[Cell]]:
     """A header, and a row for each group: its labels, and its solution or its fault."""
-    rows = [_cells(own, wording) for _, own, wording in found]
+    rows = [_cells(solution, wording) for _, solution, wording in found]
     header = [*dict.fromkeys(key for row in rows for key in row if key != _NOTE), _NOTE]
     table: list[list[Cell]] = [[*by, *(" ".join(filter(None, key)) for key in header)]]
     for (labels, _, _), row in zip(found, rows, strict=True):
@@ -49,16 +49,18 @@ def sheet(
 
 
 def _cells(found: Solution | ValueError, wording: Wording | None) -> dict[tuple[str, str], Cell]:
-    """By a pair of whose figure it is and of what, so that no label can take another's column."""
+    """One row. A key is a decision's title and a label, so that no two columns can clash."""
     if isinstance(found, ValueError) or wording is None:
         return {_NOTE: str(found)}
     cells: dict[tuple[str, str], Cell] = {}
-    for title, own in found.decisions().items():
-        prefix = "" if own is found.best else title
-        cells |= {(prefix, n): v for n, v in coordinates(wording.named(own.result.x)).items()}
-        if own.estimate:
-            value = wording.sign_of(found.risk) * wording.scale * float(own.estimate.value)
-            cells[
-                prefix, wording.heading(found.risk) + f" ({wording.mark})" * bool(wording.mark)
-            ] = value
+    heading = wording.heading(found.risk)
+    if wording.mark:
+        heading += f" ({wording.mark})"
+    for title, decision in found.decisions().items():
+        prefix = "" if decision is found.best else title
+        for label, value in coordinates(wording.named(decision.result.x)).items():
+            cells[prefix, label] = value
+        if decision.estimate:
+            scale = wording.sign_of(found.risk) * wording.scale
+            cells[prefix, heading] = scale * float(decision.estimate.value)
     return cells | {_NOTE: " ".join(found.best.result.warnings) or None}

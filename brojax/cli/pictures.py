@@ -13,6 +13,7 @@ import brojax as bx
 from brojax import plots
 from brojax.base.text import printable
 from brojax.base.trees import coordinates
+from brojax.cli.answer import Answer
 from brojax.cli.solving import Decision, Solution, Worth
 from brojax.cli.wording import Wording, clear_results, level_of
 from brojax.plots import AS_TEXT
@@ -21,6 +22,25 @@ from brojax.typing import PyTree
 
 _MOST = 24  # Rows of a picture.
 _DATE_TICKS = 6  # As many whole dates as fit side by side.
+
+
+def draw(answer: Answer, seed: int) -> Figure:
+    """The picture of what a command found."""
+    found, wording = answer.found, answer.wording
+    if isinstance(found, Solution):
+        assert answer.problem is not None
+        return solution(found, wording, answer.problem, seed)
+    if isinstance(found, bx.Comparison):
+        return comparison(found, wording)
+    if isinstance(found, Worth):
+        return worth(found, wording)
+    if isinstance(found, Backtest):
+        return backtest(found, wording)
+    if isinstance(found, Orders):
+        return found.plot(Figure())
+    tests = {name: group for name, group in found.items() if isinstance(group, Backtest)}
+    solutions = {name: group for name, group in found.items() if isinstance(group, Solution)}
+    return backtests(tests, wording) if tests else groups(solutions, wording)
 
 
 def solution(found: Solution, wording: Wording, problem: Problem, seed: int) -> Figure:
@@ -85,11 +105,6 @@ def groups(found: dict[str, Solution], wording: Wording) -> Figure:
     by_group = [dict(zip(names, xs[:, column], strict=True)) for xs in (ours, theirs)]
     _pairs(figure.subplots(), by_group, label)
     return figure
-
-
-def orders(found: Orders) -> Figure:
-    """Recent sales, and the coming days' orders."""
-    return found.plot(Figure())
 
 
 def comparison(found: bx.Comparison, wording: Wording) -> Figure:
@@ -159,8 +174,8 @@ def _tally(tests: list[Backtest]) -> str:
     for test in tests:
         better, worse = clear_results(test)
         differs = (test.realised != test.realised[0]).any(1)
-        beaten += better.any()
-        wins += worse.any() and worse[differs].all()
+        beaten += bool(better.any())
+        wins += bool(worse.any() and worse[differs].all())
     if not beaten + wins:
         return f"In all {len(tests)} groups, the best way of deciding is too close to tell"
     tally = f"The plug-in is beaten in {beaten} of {len(tests)} groups, and wins in {wins}"

@@ -1,7 +1,6 @@
 """Results as text for people. Each leads with its finding."""
 
 import textwrap
-from typing import Any
 
 import brojax as bx
 from brojax.base.text import counted, figure, printable, table, with_error
@@ -16,16 +15,17 @@ _ROUNDING = 1e-12  # An interval this narrow around an exact zero comes from ari
 
 def solution(found: Solution, wording: Wording) -> list[str]:
     """The decision and its risk, with the plug-in's beside them."""
-    (result, estimate), risk = found.best, found.risk
+    risk, (result, estimate) = found.risk, found.best
+    lines = [wording.advice(result.x)]
+    if estimate:
+        lines += wrapped(wording.sentence(risk, estimate.value))
+    if found.mean:
+        lines += wrapped(wording.on_average(found.mean.result.x, result.x, found.means))
+    if found.plug_in:
+        lines += wrapped(wording.face_value(found.plug_in.result.x, result.x))
     names = ["", *coordinates(wording.named(result.x)), wording.heading(risk), "95% interval"]
-    columns = [[title, *_cells(own, wording, risk)] for title, own in found.decisions().items()]
-    lines = [
-        wording.advice(result.x),
-        *wrapped(wording.sentence(risk, estimate.value) if estimate else ""),
-        *wrapped(
-            wording.on_average(found.mean.result.x, result.x, found.means) if found.mean else ""
-        ),
-        *wrapped(wording.face_value(found.plug_in.result.x, result.x) if found.plug_in else ""),
+    columns = [
+        [title, *_cells(decision, wording, risk)] for title, decision in found.decisions().items()
     ]
     lines += ["", *table(list(zip(names, *columns, strict=False))), ""]
     if result.rival is not None:
@@ -34,34 +34,38 @@ def solution(found: Solution, wording: Wording) -> list[str]:
         )
     if result.status == bx.Status.OUT_OF_BUDGET:
         lines.append(result.status.message)
-    errors = " ± is its standard error." * any("±" in line for line in lines)
-    ending = (
-        f"{str(result.status).capitalize()} after {result.simulations:,} runs of the simulation."
-    )
-    return [*lines, ending + errors]
+    status = str(result.status).capitalize()
+    ending = f"{status} after {result.simulations:,} runs of the simulation."
+    if any("±" in line for line in lines):
+        ending += " ± is its standard error."
+    return [*lines, ending]
 
 
 def groups(
-    found: dict[str, Any], by: str, wording: dict[str, Wording], sizes: dict[str, int]
+    found: dict[str, Solution], by: str, wordings: dict[str, Wording], sizes: dict[str, int]
 ) -> list[str]:
-    """A line for each group's solution, or for its fault."""
-    named, first = next((name, own) for name, own in found.items() if isinstance(own, Solution))
-    shared, rows = wording[named], []
-    titles = [ON_AVERAGE] * bool(first.mean) + ["plug-in"]
-    for name, own in found.items():
-        if isinstance(own, Solution) and own.best.estimate:
-            others = (own.decisions().get(title) for title in titles)
-            briefs = [shared.listed(other.result.x) if other else "" for other in others]
-            amount = shared.amount(own.best.estimate.value, own.risk)
-            cells = wording[name].advice(own.best.result.x), amount, *briefs, f"{sizes[name]:,}"
-            rows.append((printable(name), *cells))
+    """A line for each group's solution, or for its fault. `sizes` has every group's rows."""
+    first_name, first = next(iter(found.items()))
+    shared = wordings[first_name]
+    titles = [ON_AVERAGE, "plug-in"] if first.mean else ["plug-in"]
+    rows = [[printable(by), "decision", shared.heading(first.risk), *titles, shared.unit]]
+    for name, size in sizes.items():
+        group = found.get(name)
+        if group and group.best.estimate:
+            others = (group.decisions().get(title) for title in titles)
+            cells = [
+                wordings[name].advice(group.best.result.x),
+                shared.amount(group.best.estimate.value, group.risk),
+                *(shared.listed(other.result.x) if other else "" for other in others),
+                f"{size:,}",
+            ]
         else:
-            rows.append(
-                (printable(name), "No decision: see the warning.", *[""] * (len(titles) + 2))
-            )
-    head = printable(by), "decision", shared.heading(first.risk), *titles, shared.unit
-    key = shared.example(named, first.risk, first.best.estimate and first.best.estimate.value)
-    return [*table([head, *rows]), "", *wrapped(f"{key} {_PLUG_IN}")]
+            cells = ["No decision: see the warning.", *[""] * (len(titles) + 2)]
+        rows.append([printable(name), *cells])
+    key = _PLUG_IN
+    if first.best.estimate:
+        key = f"{shared.example(first_name, first.risk, first.best.estimate.value)} {key}"
+    return [*table(rows), "", *wrapped(key)]
 
 
 def comparison(found: bx.Comparison, wording: Wording) -> list[str]:
@@ -73,7 +77,8 @@ def comparison(found: bx.Comparison, wording: Wording) -> list[str]:
         for scores in (found.mean, found.mean_change, found.tail, found.tail_change):
             cells.append(_with_reach(scores[row], wording))
         columns.append(cells)
-        notes += [f"{label}: {result.status.message}"] * (result.status == bx.Status.OUT_OF_BUDGET)
+        if result.status == bx.Status.OUT_OF_BUDGET:
+            notes.append(f"{label}: {result.status.message}")
     names += [wording.heading(bx.Mean()), "  change", wording.heading(found.tail_risk), "  change"]
     notes += wrapped(
         f"{wording.example(found.labels[-1], found.tail_risk, found.tail[-1].value)} {_PLUG_IN} "
@@ -92,15 +97,16 @@ def worth(found: Worth, wording: Wording, risk: bx.Risk) -> list[str]:
     """Each saving in a sentence."""
     information = found.information
 
-    def saving(value: Any, low: Any, high: Any) -> str:
-        ends = [wording.size(v, max(high - low, high / 10)) for v in (value, low, high)]
+    def saving(value: float, low: float, high: float) -> str:
+        precision = max(high - low, high / 10)
+        about, least, most = (wording.size(end, precision) for end in (value, low, high))
         if not low > 0:
-            return f"would bring no clear saving ({ends[1]} to {ends[2]}{wording.period})."
-        return f"would save about {ends[0]}{wording.period} ({ends[1]} to {ends[2]})."
+            return f"would bring no clear saving ({least} to {most}{wording.period})."
+        return f"would save about {about}{wording.period} ({least} to {most})."
 
-    def known(name: Any, own: bx.Estimate) -> str:
+    def knowing(name: object, estimate: bx.Estimate) -> str:
         name = name if isinstance(name, str) else f"input {name}"
-        return f"Knowing {name} exactly {saving(own.value, own.low, own.high)}"
+        return f"Knowing {name} exactly {saving(estimate.value, estimate.low, estimate.high)}"
 
     lines = [f"Today's decision: {wording.advice(information.x)}", ""]
     if found.data is None:
@@ -109,8 +115,9 @@ def worth(found: Worth, wording: Wording, risk: bx.Risk) -> list[str]:
         rows = zip(found.sizes, found.data.value, found.data.low, found.data.high, strict=True)
         lines += [f"{size:,} more {wording.unit} {saving(*ends)}" for size, *ends in rows]
     inputs = sorted(information.inputs.items(), key=lambda item: -float(item[1].value))
-    whole = [] if any(own is information.total for _, own in inputs) else [information.total]
-    lines += [known("every input", own) for own in whole] + [known(*item) for item in inputs]
+    if all(estimate is not information.total for _, estimate in inputs):
+        lines.append(knowing("every input", information.total))
+    lines += [knowing(name, estimate) for name, estimate in inputs]
     note = (
         f"A saving is what deciding again would then gain, in ‘{wording.heading(risk)}’. "
         "Its 95% interval is in brackets."
@@ -134,29 +141,34 @@ def backtest(found: Backtest, wording: Wording) -> list[str]:
     ]
 
 
-def _backtest_table(found: Backtest, wording: Wording) -> list[str]:
-    """A row for each way of deciding."""
-    change, noun = found.change, wording.noun + wording.period
-    rows = [("minimizes", noun, "worst tenth", "promises broken", "change", "95% interval")]
-    for n, label in enumerate(found.labels):
-        own = wording.interval(bx.Estimate(change.value[n], change.low[n], change.high[n], 0))
-        scores = wording.amount(found.cost[n]), wording.amount(found.worst[n])
-        rows.append((label, *scores, f"{found.exceeded[n]:.0%}", *(own if n else ("", ""))))
-    return table(rows)
-
-
 def backtests(found: dict[str, Backtest], by: str, wording: Wording) -> list[str]:
     """A verdict and a table for each group, with one key."""
     lines = []
-    for name, own in found.items():
-        rows = (f"  {line}" for line in _backtest_table(own, wording))
-        lines += [f"{by} {name}: {wording.verdict(own)}", *rows, ""]
-    sizes = {(own.window, own.horizon, len(own.firsts)) for own in found.values()}
-    longest = max(found.values(), key=lambda own: own.firsts[-1])
-    others = ["Those sizes are the longest group's, and --json has each group's."] * (
-        len(sizes) > 1
-    )
-    return [*lines, *_backtest_key(longest, wording), *others]
+    for name, test in found.items():
+        rows = (f"  {line}" for line in _backtest_table(test, wording))
+        lines += [f"{by} {name}: {wording.verdict(test)}", *rows, ""]
+    lines += _backtest_key(max(found.values(), key=lambda test: test.firsts[-1]), wording)
+    if len({(test.window, test.horizon, len(test.firsts)) for test in found.values()}) > 1:
+        lines.append("Those sizes are the longest group's, and --json has each group's.")
+    return lines
+
+
+def change_cells(found: Backtest, wording: Wording) -> list[tuple[str, str]]:
+    """Each way's change from the plug-in, and its interval. The plug-in's own cells are empty."""
+    change = found.change
+    _, *others = zip(change.value, change.low, change.high, strict=True)
+    estimates = (bx.Estimate(value, low, high, 0) for value, low, high in others)
+    return [("", ""), *map(wording.interval, estimates)]
+
+
+def _backtest_table(found: Backtest, wording: Wording) -> list[str]:
+    """A row for each way of deciding."""
+    noun = wording.noun + wording.period
+    rows = [("minimizes", noun, "worst tenth", "promises broken", "change", "95% interval")]
+    for way, change in enumerate(change_cells(found, wording)):
+        scores = wording.amount(found.cost[way]), wording.amount(found.worst[way])
+        rows.append((found.labels[way], *scores, f"{found.exceeded[way]:.0%}", *change))
+    return table(rows)
 
 
 def _backtest_key(found: Backtest, wording: Wording) -> list[str]:
@@ -169,7 +181,7 @@ def _backtest_key(found: Backtest, wording: Wording) -> list[str]:
     )
 
 
-def _cells(decision: Decision, wording: Wording, risk: Any) -> list[str]:
+def _cells(decision: Decision, wording: Wording, risk: bx.Risk | None) -> list[str]:
     result, estimate = decision
     values, errors = (coordinates(tree).values() for tree in (result.x, result.error))
     largest = max(map(abs, values))
@@ -180,7 +192,7 @@ def _cells(decision: Decision, wording: Wording, risk: Any) -> list[str]:
 
 
 def _coordinate(value: float, error: float, largest: float) -> str:
-    """With its error, unless that is beyond the third digit, or both are only rounding."""
+    """A value with its error, unless that is past the third digit, or both are only rounding."""
     if abs(value) <= 3 * error <= 1e-6 * largest:
         return "0"
     return figure(value) if error < 1e-3 * abs(value) else with_error(value, error)

@@ -3,24 +3,28 @@
 import argparse
 import contextlib
 import dataclasses
+import itertools
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 import brojax as bx
 from brojax import problems
-from brojax.analysis.scoring import score
 from brojax.cli import messages
 from brojax.cli.zeros import cleared
 from brojax.problems import Problem
+from brojax.problems.batch import together
 from brojax.problems.builtin import BuiltIn
-from brojax.problems.pilot import together
-from brojax.solve.batch import Batch
+from brojax.typing import PyTree
+
+if TYPE_CHECKING:
+    from brojax.analysis.worth import Information
+    from brojax.solve.batch import Batch, Minima
 
 T = TypeVar("T")
 ON_AVERAGE = "best on average"
@@ -50,21 +54,21 @@ class Solution(NamedTuple):
     means: Sequence[bx.Estimate] = ()
 
     def decisions(self) -> dict[str, Decision]:
-        """Under their titles."""
+        """The decisions that there are, each under the title of its column."""
         every = {"recommended": self.best, ON_AVERAGE: self.mean, "plug-in": self.plug_in}
-        return {title: own for title, own in every.items() if own}
+        return {title: decision for title, decision in every.items() if decision}
 
 
 class Worth(NamedTuple):
     """What `brojax worth` found. `data` is None if the problem cannot imagine any."""
 
-    information: Any
+    information: "Information"
     sizes: Sequence[int]
     data: bx.Estimate | None
 
 
 def posed(problem: Problem, risk: bx.Risk) -> Problem:
-    """With the simulator that suits the risk."""
+    """The problem with the simulator that suits the risk."""
     single = isinstance(risk, bx.Outcomes) and problem.outcome
     return dataclasses.replace(problem, simulate=single) if single else problem
 
@@ -81,9 +85,9 @@ def solve(
     later = _in_background if overlap else lambda work: work
 
     def minimize(
-        source: bx.Posterior, risk: bx.Risk, progress: bool | None, budget: int | None = budget
+        belief: bx.Posterior, risk: bx.Risk, progress: bool | None, budget: int | None = budget
     ) -> bx.Result:
-        settings = problem.simulate, problem.start, source, risk, problem.constraint
+        settings = problem.simulate, problem.start, belief, risk, problem.constraint
         result = bx.minimize(solve_key, *settings, budget=budget, progress=progress)
         if result.status == bx.Status.DIVERGING:
             raise ValueError("The search found no minimum.")
@@ -118,8 +122,8 @@ def solve(
     with _stoppable():
         mean = minimize(centre, bx.Mean(), False, budget or _ONE_DRAW)
     means = [
-        bx.evaluate(score_key, problem.simulate, own.x, centre, bx.Mean(), budget=budget)
-        for own in (result, mean)
+        bx.evaluate(score_key, problem.simulate, x, centre, bx.Mean(), budget=budget)
+        for x in (result.x, mean.x)
     ]
     return found._replace(mean=scored(mean), means=means)
 
@@ -129,61 +133,78 @@ def _shows_mean(problem: Problem, risk: bx.Risk) -> bool:
 
 
 def solve_each(
-    named: Iterable[tuple[str, Any]], risk: bx.Risk, seed: int, budget: int | None, brief: bool
+    named: Iterable[tuple[str, Problem]],
+    risk: bx.Risk,
+    seed: int,
+    budget: int | None,
+    batched: bool,
 ) -> Iterator[tuple[str, Solution | ValueError]]:
-    """Solve groups in turn, or if they are `brief`, many at a time on small samples."""
-    each = ((name, posed(own, risk)) for name, own in named)
-    for members, batch in (
-        together(jax.random.key(seed), each, budget) if brief else ((dict([n]), None) for n in each)
-    ):
-        found: Sequence[Solution | None] = [None] * len(members)
-        with_mean = _shows_mean(next(iter(members.values())), risk)
-        with contextlib.suppress(ValueError):  # A full solve will say whose fault it is.
-            found = found if batch is None else _solve_batch(batch, risk, with_mean)
-        for (name, problem), own in zip(members.items(), found, strict=True):
+    """Solve groups in turn, or if they are `batched`, many at a time on small samples."""
+    named = ((name, posed(problem, risk)) for name, problem in named)
+    batches: Iterator[tuple[dict[str, Problem], Batch | None]]
+    if batched:
+        batches = together(jax.random.key(seed), named, budget)
+    else:
+        batches = (({name: problem}, None) for name, problem in named)
+    for members, batch in batches:
+        solutions: Sequence[Solution | None] = [None] * len(members)
+        if batch is not None:
+            with_mean = _shows_mean(next(iter(members.values())), risk)
+            with contextlib.suppress(ValueError):  # A full solve will say whose fault it is.
+                solutions = _solve_batch(batch, risk, with_mean)
+        for (name, problem), found in zip(members.items(), solutions, strict=True):
+            overlap = isinstance(problem, BuiltIn)
             try:
                 with _stoppable():
-                    own = own or solve(problem, risk, seed, budget, isinstance(problem, BuiltIn))
-                yield name, own._replace(posterior=None)
+                    found = found or solve(problem, risk, seed, budget, overlap)
+                yield name, found._replace(posterior=None)
             except ValueError as error:
                 yield name, error
 
 
-def _solve_batch(batch: Batch, risk: bx.Risk, with_mean: bool) -> list[Solution | None]:
-    """None stands for a user's problem whose search did not end."""
+def _solve_batch(batch: "Batch", risk: bx.Risk, with_mean: bool) -> list[Solution | None]:
+    """Each problem's solution, or None for a user's problem whose search did not end."""
 
-    def estimates(own: bx.Risk, x: np.ndarray) -> list[bx.Estimate]:
-        pairs = zip(*batch.estimate(own, x), strict=True)
-        return [bx.Estimate(value, value - reach, value + reach, 0) for value, reach in pairs]
+    def estimates(scored: bx.Risk, minima: "Minima") -> list[bx.Estimate]:
+        found = batch.estimate(scored, minima.x)
+        rows = zip(found.value, found.low, found.high, strict=True)
+        return [bx.Estimate(value, low, high, 0) for value, low, high in rows]
 
-    def decisions(x: np.ndarray, own: bx.Risk | None) -> Iterator[Decision]:
-        spent, settled, error = batch.spent, batch.settled, batch.error(own, x)
-        for n, estimate in enumerate(estimates(risk, x)):
-            point, scatter, zero = map(batch.decision, (x[n], error[n], 0 * x[n]))
-            status = bx.Status.CONVERGED if settled[n] else bx.Status.OUT_OF_BUDGET
-            result = bx.Result(point, scatter, zero, np.inf, status, spent, 0, None, False)
-            yield Decision(result, estimate)
+    def decisions(minimized: bx.Risk | None, minima: "Minima") -> list[Decision]:
+        errors = batch.error(minimized, minima.x)
+        results = (
+            bx.Result(
+                x=batch.decision(x),
+                error=batch.decision(error),
+                draws_error=batch.decision(0 * x),
+                tail_draws=np.inf,
+                status=bx.Status.CONVERGED if settled else bx.Status.OUT_OF_BUDGET,
+                simulations=minima.spent,
+                steps=0,
+                path=None,
+                switched=False,
+            )
+            for x, error, settled in zip(minima.x, errors, minima.settled, strict=True)
+        )
+        return list(map(Decision, results, estimates(risk, minima)))
 
-    fitted = batch.plug_in()
-    plug_ins = list(decisions(fitted, None))
-    best = batch.minimize(risk, fitted)
-    columns: list[Iterable[Any]] = [list(decisions(best, risk)), plug_ins]
+    plug_in = batch.plug_in()
+    best = batch.minimize(risk, plug_in.x)
+    pairs = zip(decisions(risk, best), decisions(None, plug_in), strict=True)
+    solutions = [Solution(None, risk, ours, theirs) for ours, theirs in pairs]
     if with_mean:
-        mean = batch.minimize(bx.Mean(), fitted)
-        columns.append(list(decisions(mean, bx.Mean())))
-        columns.append(zip(*(estimates(bx.Mean(), x) for x in (best, mean)), strict=True))
-    return [
-        Solution(None, risk, *row)
-        if batch.known or all(own.result.status == bx.Status.CONVERGED for own in row[:2])
-        else None
-        for row in zip(*columns, strict=True)
-    ]
+        mean = batch.minimize(bx.Mean(), plug_in.x)
+        means = zip(estimates(bx.Mean(), best), estimates(bx.Mean(), mean), strict=True)
+        rows = zip(solutions, decisions(bx.Mean(), mean), means, strict=True)
+        solutions = [found._replace(mean=decision, means=pair) for found, decision, pair in rows]
+    usable = batch.tuned | (best.settled & plug_in.settled)
+    return [found if usable[row] else None for row, found in enumerate(solutions)]
 
 
 def backtest(
-    make: Callable[[Any], Problem], rows: Any, args: argparse.Namespace
+    make: Callable[..., Problem], rows: object, args: argparse.Namespace
 ) -> problems.Backtest:
-    """With the flags as its settings."""
+    """Run a backtest with the flags as its settings."""
     settings = {name: getattr(args, name) for name in ("window", "horizon", "alpha", "budget")}
     with _stoppable():
         return problems.backtest(jax.random.key(args.seed), make, rows, **settings)
@@ -202,13 +223,27 @@ def compare(
         plug_in = problem.best_fit(infer_key)
         found = bx.compare(solve_key, *settings, alphas=alphas, plug_in=plug_in, budget=budget)
     results = tuple(cleared(result, problem) for result in found.results)
-    changes: dict[str, Any] = {"results": results}
-    decisions, total = [result.x for result in results], budget and budget * len(results)
-    if any(x is not result.x for x, result in zip(decisions, found.results, strict=True)):
-        for name, risk in (("mean", bx.Mean()), ("tail", found.tail_risk)):
-            scores, steps = score(score_key, problem.simulate, decisions, posterior, risk, total)
-            changes |= {name: tuple(scores), f"{name}_change": (None, *steps)}
-    return dataclasses.replace(found, **changes)
+    xs = [result.x for result in results]
+    if all(x is result.x for x, result in zip(xs, found.results, strict=True)):
+        return dataclasses.replace(found, results=results)
+
+    def score(risk: bx.Risk, x: PyTree, baseline: PyTree = None) -> bx.Estimate:
+        runs = 2 * budget if budget and baseline is not None else budget
+        settings = problem.simulate, x, posterior, risk
+        return bx.evaluate(score_key, *settings, budget=runs, baseline=baseline)
+
+    def changes(risk: bx.Risk) -> tuple[bx.Estimate | None, ...]:
+        return None, *(score(risk, x, before) for before, x in itertools.pairwise(xs))
+
+    # A decision was set to zero, so its scores must be those of zero.
+    return dataclasses.replace(
+        found,
+        results=results,
+        mean=tuple(score(bx.Mean(), x) for x in xs),
+        tail=tuple(score(found.tail_risk, x) for x in xs),
+        mean_change=changes(bx.Mean()),
+        tail_change=changes(found.tail_risk),
+    )
 
 
 def worth(
@@ -224,8 +259,13 @@ def worth(
         information = bx.value_of_information(*settings, groups=problem.inputs, budget=budget)
         if problem.observe or problem.imagine:
             messages.progress("Valuing further data")
-            ways: dict[str, Any] = {"observe": problem.observe, "imagine": problem.imagine}
-            data = bx.value_of_data(*settings, sizes=sizes, budget=budget, **ways)
+            data = bx.value_of_data(
+                *settings,
+                sizes=sizes,
+                budget=budget,
+                observe=problem.observe,
+                imagine=problem.imagine,
+            )
     return Worth(information, sizes, data)
 
 

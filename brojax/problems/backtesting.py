@@ -3,24 +3,45 @@
 import contextlib
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import chex
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
 
 import brojax as bx
 from brojax.base import labels, trees
 from brojax.base.progress import progress_bar
 from brojax.base.text import counted, figure, table
-from brojax.estimation.errors import student
+from brojax.problems.batch import in_full, together
 from brojax.problems.builtin import BuiltIn
 from brojax.problems.chronology import days_of, oldest_first
-from brojax.problems.pilot import in_full, together
 from brojax.problems.problem import Problem
+from brojax.typing import PyTree
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+    from brojax.solve.batch import Batch
 
 MAX_WINDOWS = 20_000
+
+
+class _Way(NamedTuple):
+    """A way of deciding over the posterior: the risk that it minimizes, and the one it reports."""
+
+    minimized: bx.Risk
+    reported: bx.Risk
+
+
+class _Decided(NamedTuple):
+    """One window's decisions, from the plug-in's on, and the risk reported for each."""
+
+    x: list[PyTree]
+    promised: list[float]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -41,7 +62,7 @@ class Backtest:
     window: int
     horizon: int
     firsts: np.ndarray
-    x: tuple[list[Any], ...]
+    x: tuple[list[PyTree], ...]
     realised: np.ndarray
     promised: np.ndarray
     dates: np.ndarray | None = None
@@ -53,7 +74,7 @@ class Backtest:
 
     @property
     def worst(self) -> np.ndarray:
-        """The same over the worst tenth of its windows."""
+        """For each way, the mean realised cost of a row in its worst tenth of windows."""
         return np.sort(self.realised)[:, -len(self.firsts) // 10 :].mean(1)
 
     @property
@@ -62,8 +83,8 @@ class Backtest:
         return np.mean(self.realised > self.promised + 1e-6 * np.abs(self.promised), 1)
 
     @property
-    def change(self) -> "bx.Estimate":
-        """Its cost less the plug-in's, with a 95% interval that allows for overlapping windows."""
+    def change(self) -> bx.Estimate:
+        """Each way's cost less the plug-in's, with a 95% interval that allows for overlap."""
         changes = self.realised - self.realised[0]
         mean, reach = changes.mean(1), overlapping_reach(changes, self.window / self.horizon)
         return bx.Estimate(mean, mean - reach, mean + reach, 0)
@@ -71,10 +92,10 @@ class Backtest:
     def __repr__(self) -> str:
         change = self.change
         rows = [("minimizes", "cost", "worst tenth", "risk exceeded", "less the plug-in's")]
-        for n, label in enumerate(self.labels):
-            ends = (figure(end[n]) for end in (change.value, change.low, change.high))
-            scores = figure(self.cost[n]), figure(self.worst[n]), f"{self.exceeded[n]:.0%}"
-            rows.append((label, *scores, "{} ({} to {})".format(*ends) if n else ""))
+        for way, label in enumerate(self.labels):
+            value, low, high = (figure(end[way]) for end in (change.value, change.low, change.high))
+            scores = figure(self.cost[way]), figure(self.worst[way]), f"{self.exceeded[way]:.0%}"
+            rows.append((label, *scores, f"{value} ({low} to {high})" if way else ""))
         return "\n".join([f"Backtest of {counted(len(self.firsts), 'window')}", *table(rows)])
 
 
@@ -91,7 +112,7 @@ def overlapping_reach(series: np.ndarray, overlap: float) -> np.ndarray:
     waves = np.arange(1, max(int(min(0.4 * count ** (2 / 3), count / (1 + overlap))), 1) + 1)
     cosines = np.cos(np.pi * np.outer(np.arange(count) + 0.5, waves) / count)
     sizes = series @ cosines / np.sinc(np.minimum(waves * overlap / count, 1) / 2)
-    return student(len(waves)) * np.sqrt(2 * np.mean(sizes**2, 1)) / count
+    return special.stdtrit(len(waves), 0.975) * np.sqrt(2 * np.mean(sizes**2, 1)) / count
 
 
 def backtest(
@@ -144,7 +165,8 @@ def backtest(
             f"{len(rows):,} rows, where 1 to {MAX_WINDOWS:,} are needed. "
             + ("Lengthen the horizon." if firsts else "Shorten the window or the horizon.")
         )
-    risks, found, faults = (bx.Mean(), tail, bx.Regret(tail)), {}, []
+    ways = [_Way(bx.Mean(), bx.Mean()), _Way(tail, tail), _Way(bx.Regret(tail), tail)]
+    faults = []
 
     def problems() -> Iterator[tuple[int, Problem]]:
         for first in firsts:
@@ -160,89 +182,101 @@ def backtest(
                 )
             yield first, problem
 
+    decided, realised = {}, {}
     with progress_bar("Backtesting", " windows", len(firsts), progress) as bar:
-        for first, problem, decisions, promised in _decide(key, problems(), risks, budget, bar):
+        for first, problem, found in _decide(key, problems(), ways, budget, bar):
             later = rows[first : first + horizon]
-            found[first] = decisions, [_score(problem, x, later) for x in decisions], promised
-    if not found:
+            decided[first] = found
+            realised[first] = [_mean_cost(problem, x, later) for x in found.x]
+    if not decided:
         raise faults[0]
     if faults:
         warnings.warn(
             f"{counted(len(faults), 'window')} gave no decision. {faults[0]}", stacklevel=2
         )
-    x, realised, promised = zip(*(found[first] for first in sorted(found)), strict=True)
-    days = days_of(rows)
+    scored, days = np.array(sorted(decided)), days_of(rows)
     return Backtest(
-        ("plug-in", *map(str, risks)),
-        window,
-        horizon,
-        np.array(sorted(found)),
-        tuple(map(list, zip(*x, strict=True))),
-        np.array(realised).T,
-        np.array(promised, float).T,
-        None if days is None else days[np.array(sorted(found))[:, None] + [0, horizon - 1]],
+        labels=("plug-in", *(str(way.minimized) for way in ways)),
+        window=window,
+        horizon=horizon,
+        firsts=scored,
+        x=tuple(map(list, zip(*(decided[first].x for first in scored), strict=True))),
+        realised=np.array([realised[first] for first in scored]).T,
+        promised=np.array([decided[first].promised for first in scored], float).T,
+        dates=None if days is None else days[scored[:, None] + [0, horizon - 1]],
     )
 
 
 def _decide(
     key: chex.PRNGKey,
     problems: Iterator[tuple[int, Problem]],
-    risks: Sequence[Any],
+    ways: list[_Way],
     budget: int | None,
-    bar: Any,
-) -> Iterator[tuple[int, Problem, Sequence[Any], Sequence[Any]]]:
-    """Each window's decisions and their risks: together where that is safe, or else in turn."""
-    reported = *risks[:2], risks[1]
-
-    def alone(problem: Problem) -> Iterator[tuple[Any, Any]]:
-        fit, posterior = problem.best_fit(key), problem.infer(key)
-        cases = zip([fit, *[posterior] * 3], [risks[0], *risks], [risks[0], *reported], strict=True)
-        for source, risk, shown in cases:
-            result = in_full(key, problem, source, risk, budget)
-            estimate = bx.evaluate(key, problem.simulate, result.x, source, shown, budget=budget)
-            yield jax.device_get(result.x), estimate.value
-
+    bar: "tqdm",
+) -> Iterator[tuple[int, Problem, _Decided]]:
+    """Each window's decisions: found together where that is safe, or else in turn."""
     for members, batch in together(key, problems, budget):
-        settled, done = np.full(len(members), batch is not None), 0
-        if batch is not None:
-            decisions = [batch.plug_in()]
-            promised = [batch.plug_in_cost(decisions[0])]
-            for risk, shown in zip(risks, reported, strict=True):
-                settled &= batch.settled | batch.known
-                decisions.append(batch.minimize(risk, decisions[:2][-1]))
-                promised.append(batch.estimate(shown, decisions[-1])[0])
-                bar.update(len(members) // 4)
-                done += len(members) // 4
-        for n, (first, problem) in enumerate(members.items()):
-            if batch is not None and settled[n]:
-                found = [batch.decision(x[n]) for x in decisions], [own[n] for own in promised]
-                yield first, problem, *found
-            else:
-                x, values = zip(*alone(problem), strict=True)
-                yield first, problem, x, values
-            bar.update(n >= done)
+        end = bar.n + len(members)
+        found = [None] * len(members) if batch is None else _in_batch(batch, ways, bar)
+        for (first, problem), decided in zip(members.items(), found, strict=True):
+            yield first, problem, decided or _alone(key, problem, ways, budget)
+            bar.update(int(bar.n < end))
 
 
-def _called(score: Callable[..., Any], x: Any, rows: Any) -> Any:
-    """Columns come in the order of x, as θ does. pandas gets a Series, which it matches by name."""
-    if not (labels.is_labelled(x) and hasattr(type(rows), "iloc") and rows.ndim == 2):
-        return score(x, rows)
-    if set(x.keys()) <= set(rows.columns) and rows.columns.is_unique:
-        own = iter(x.keys())
-        rows = rows[[next(own) if name in set(x.keys()) else name for name in rows.columns]]
-    else:
-        labels.check_by_position((x, labels.Labelled(None, (tuple(rows.columns),))))
-    if set(x.keys()) < set(rows.columns):  # The score picks its columns, perhaps in another order.
-        with contextlib.suppress(Exception), warnings.catch_warnings(action="error"):
-            return score(x.to_pandas(), rows)
-    return score(x, rows)
+def _in_batch(batch: "Batch", ways: list[_Way], bar: "tqdm") -> list[_Decided | None]:
+    """None stands for a window of a user's problem whose searches did not end."""
+    minima = [batch.plug_in()]
+    promised = [batch.plug_in_cost(minima[0].x)]
+    for way in ways:
+        start = minima[min(len(minima) - 1, 1)].x  # The mean's decision, once that is found.
+        minima.append(batch.minimize(way.minimized, start))
+        promised.append(batch.estimate(way.reported, minima[-1].x).value)
+        bar.update(batch.count // (1 + len(ways)))
+    # The last search, under regret, is taken as it stands.
+    settled = batch.tuned | np.all([found.settled for found in minima[:-1]], 0)
+    return [
+        _Decided([batch.decision(found.x[row]) for found in minima], list(risks))
+        if settled[row]
+        else None
+        for row, risks in enumerate(np.transpose(promised))
+    ]
 
 
-def _score(problem: Any, x: Any, rows: Any) -> float:
-    costs = np.asarray(_called(problem.score, x, rows), float)
+def _alone(key: chex.PRNGKey, problem: Problem, ways: list[_Way], budget: int | None) -> _Decided:
+    """By a full solve for each way."""
+    cases = [(problem.best_fit(key), _Way(bx.Mean(), bx.Mean()))]
+    posterior, decided = problem.infer(key), _Decided([], [])
+    cases += [(posterior, way) for way in ways]
+    for belief, way in cases:
+        x = in_full(key, problem, belief, way.minimized, budget).x
+        estimate = bx.evaluate(key, problem.simulate, x, belief, way.reported, budget=budget)
+        decided.x.append(jax.device_get(x))
+        decided.promised.append(estimate.value)
+    return decided
+
+
+def _mean_cost(problem: Problem, x: PyTree, rows: Any) -> float:
+    assert problem.score is not None
+    costs = np.asarray(_score_by_name(problem.score, x, rows), float)
     if costs.shape != (len(rows),) or not np.isfinite(costs).all():
         raise ValueError(
             f"score must return one finite cost for each of {counted(len(rows), 'row')}: got "
             f"shape {costs.shape}, with {np.sum(~np.isfinite(costs))} not finite."
         )
     return float(costs.mean())
+
+
+def _score_by_name(score: Callable[..., ArrayLike], x: PyTree, rows: Any) -> ArrayLike:
+    """Columns come in the order of x, as θ does. pandas gets a Series, which it matches by name."""
+    if not (labels.is_labelled(x) and hasattr(type(rows), "iloc") and rows.ndim == 2):
+        return score(x, rows)
+    names = set(x.keys())
+    if names <= set(rows.columns) and rows.columns.is_unique:
+        in_order = iter(x.keys())
+        rows = rows[[next(in_order) if name in names else name for name in rows.columns]]
+    else:
+        labels.check_by_position((x, labels.Labelled(None, (tuple(rows.columns),))))
+    if names < set(rows.columns):  # The score picks its columns, perhaps in another order.
+        with contextlib.suppress(Exception), warnings.catch_warnings(action="error"):
+            return score(x.to_pandas(), rows)
+    return score(x, rows)

@@ -3,14 +3,19 @@
 import dataclasses
 import logging
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from brojax.problems.problem import Problem
 from brojax.records.patterns import LEVEL
 from brojax.records.record import Record
-from brojax.solve.batch import POOL
 
-DRAWS = 50_000
+if TYPE_CHECKING:
+    from brojax.tables import Table
+
+# Posterior draws. A problem that is solved among many chooses its few scenarios from fewer.
+DRAWS, FEW_DRAWS = 50_000, 2048
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,22 +40,34 @@ class BuiltIn(Problem):
 
 
 def draws_for(record: Record) -> int:
-    """The number of posterior draws."""
-    return POOL if record.brief else DRAWS
+    """How many posterior draws a problem makes from this record."""
+    return FEW_DRAWS if record.brief else DRAWS
 
 
-def later_errors(learned: Any, left: Any, further: int, seen: int) -> Any:
-    """A mean's error splits into what further data would settle, and what they would leave."""
+def later_errors(learned: np.ndarray, left: np.ndarray, further: int, seen: int) -> np.ndarray:
+    """Draws of a mean's error after `further` observations, on top of those `seen`.
+
+    Args:
+        learned, left: Independent draws of today's error. The first stand for the part that the
+            further data would settle, and the second for the part that they would leave.
+    """
     return (further**0.5 * learned + seen**0.5 * left) / (further + seen) ** 0.5
 
 
-def from_source(
-    source: Any, example: Record, read: Callable[[Any], Record], make: Callable[[Record], BuiltIn]
+def from_data(
+    data: "Table | Record | None",
+    example: Record,
+    read: Callable[["Table"], Record],
+    make: Callable[[Record], BuiltIn],
 ) -> BuiltIn:
-    """From nothing, a `Record` or a table. Whoever gives a record also asks for its checks."""
-    if source is None or isinstance(source, Record):
-        return make(example if source is None else source)
-    log, problem = logging.getLogger("brojax.tables"), make(read(source))
+    """The problem for a table, a `Record`, or the example if there are no data.
+
+    Patterns in a table are logged as warnings. Whoever gives a record calls `check` for those.
+    """
+    if data is None or isinstance(data, Record):
+        return make(example if data is None else data)
+    problem = make(read(data))
+    log = logging.getLogger("brojax.tables")
     log.info(problem.record.reading)
     for message in problem.check(LEVEL):
         log.warning(message)

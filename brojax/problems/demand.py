@@ -18,14 +18,19 @@ from brojax.problems.histogram import SIZE, Histogram
 from brojax.records.record import Record, is_whole
 
 _PRIOR_DAYS = 10  # What the gamma is worth in each bin, against the days that reached it.
-_LEVELS = 8  # The most different stocks that get an edge of their own.
+_STOCKS = 8  # The most different stocks that get an edge of their own.
+_TINY = 1e-300  # In place of a probability of zero, which has no logarithm.
 
 
 def learn(record: Record) -> tuple[Histogram, dict[str, Any]]:
     """The bins, and the fields of a `Problem` that say what is known of their probabilities."""
     sold, out = record.values.T
-    fields: dict[str, Any] = {"record": record, "unit": f"{record.period}s"}
-    fields["period"] = f"a {record.period}"
+    fields: dict[str, Any] = {
+        "record": record,
+        "unit": f"{record.period}s",
+        "period": f"a {record.period}",
+        "smooth": False,
+    }
     if out.any():
         bins, posterior, plug_in = _censored(sold, out > 0, draws_for(record))
         fields["observe"] = jax.tree_util.Partial(_one_day)
@@ -33,7 +38,7 @@ def learn(record: Record) -> tuple[Histogram, dict[str, Any]]:
         bins = Histogram.of(sold).padded() if record.part else Histogram.of(sold)
         posterior, plug_in = bins.posterior(0, draws_for(record)), bins.best_fit()
         fields["imagine"] = bins.imagine
-    inputs, fields["smooth"] = {"demand": range(bins.low.size)}, False
+    inputs = {"demand": range(bins.low.size)}
     return bins, fields | {"posterior": posterior, "plug_in": plug_in, "inputs": inputs}
 
 
@@ -41,7 +46,10 @@ def _one_day(theta: jax.Array) -> dist.Distribution:
     return dist.Categorical(theta / theta.sum())
 
 
-def _censored(sold: np.ndarray, out: np.ndarray, draws: int) -> tuple[Histogram, np.ndarray, Any]:
+def _censored(
+    sold: np.ndarray, out: np.ndarray, draws: int
+) -> tuple[Histogram, np.ndarray, np.ndarray]:
+    """The bins, and the posterior and best fit of their probabilities, if some days sold out."""
     if not sold[~out].any():
         raise ValueError(
             "Every day with sales sold out, so the data set no limit to demand. Stock more for "
@@ -49,16 +57,20 @@ def _censored(sold: np.ndarray, out: np.ndarray, draws: int) -> tuple[Histogram,
         )
     whole, scale = is_whole(sold), sold[sold > 0].mean()
     slack = 0.5 if whole else 1e-9 * scale  # A bin starts this far below its least value.
-    levels = np.sin(np.linspace(0, np.pi / 2, SIZE - _LEVELS - 2)[1:-1]) ** 2
+    # Quantiles for the edges. They crowd towards both ends, as a `Histogram`'s bins do.
+    levels = np.sin(np.linspace(0, np.pi / 2, SIZE - _STOCKS - 2)[1:-1]) ** 2
 
     def edges_at(points: np.ndarray) -> np.ndarray:
+        """The bins' least values: these points, zero, and the commonest stocks."""
         stocks, counts = np.unique(sold[out], return_counts=True)
-        points = np.r_[0, 2 * slack, stocks[np.argsort(-counts)[:_LEVELS]], points]
+        points = np.r_[0, 2 * slack, stocks[np.argsort(-counts)[:_STOCKS]], points]
         return np.unique(points.round() if whole else points)
 
     def tally(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each bin, the days whose demand ended in it, and those that sold out in it."""
         places = np.searchsorted(edges, sold, "right") - 1
-        return tuple(np.bincount(places[own], minlength=len(edges)) for own in (~out, out))  # type: ignore[return-value]
+        ended = np.bincount(places[~out], minlength=len(edges))
+        return ended, np.bincount(places[out], minlength=len(edges))
 
     rough = edges_at(np.quantile(sold, levels[::3]))
     fits, weights = _gammas(np.maximum(rough - slack, 0) / scale, *tally(rough))
@@ -87,14 +99,17 @@ def _censored(sold: np.ndarray, out: np.ndarray, draws: int) -> tuple[Histogram,
     return bins, posterior, probabilities(stops[-1:] / (stops + goes)[-1:])
 
 
-def _gammas(edges: np.ndarray, ended: np.ndarray, passed: np.ndarray) -> tuple[Any, np.ndarray]:
+def _gammas(
+    edges: np.ndarray, ended: np.ndarray, passed: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Shapes and means for the days with sales, and their posterior, on a grid that closes in."""
     low, high = np.array([-2.0, -2.0]), np.array([6.0, 3.0])
     for _ in range(3):
         logs = np.reshape(np.meshgrid(*np.linspace(low, high, 24).T), (2, -1))
         survival = _survival(np.exp(logs), edges)
-        masses = np.maximum(-np.diff(survival, append=0), 1e-300)
+        masses = np.maximum(-np.diff(survival, append=0), _TINY)
         density = np.log(masses[:, 1:]) @ ended[1:] + np.log(survival) @ passed
+        # Normal priors on the log shape, and on the log of the mean over that of the sales.
         density -= ((logs[0] - 1) / 1.5) ** 2 / 2 + logs[1] ** 2 / 2
         kept, step = logs[:, density > density.max() - 8], (high - low) / 23
         low, high = kept.min(1) - step, kept.max(1) + step
@@ -102,5 +117,6 @@ def _gammas(edges: np.ndarray, ended: np.ndarray, passed: np.ndarray) -> tuple[A
 
 
 def _survival(fits: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """By gamma and edge, the chance of demand beyond that edge."""
     shape, mean = fits[..., None]
-    return np.maximum(special.gammaincc(shape, edges * shape / mean), 1e-300)
+    return np.maximum(special.gammaincc(shape, edges * shape / mean), _TINY)

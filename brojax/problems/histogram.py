@@ -14,7 +14,7 @@ import numpy as np
 from brojax.problems.builtin import DRAWS
 from brojax.records.record import is_whole
 
-_BINS = 60
+_BINS = 60  # More would follow the data more closely, and make θ longer and each run slower.
 _PRIOR_EDGES = np.array([0.0, 0.5, 1.0, 2.0, 4.0])  # In units of the data's mean.
 _PRIOR_COUNTS = np.diff([*(1 - np.exp(-_PRIOR_EDGES[:-1])), 1])
 SIZE = _BINS + len(_PRIOR_COUNTS)
@@ -58,7 +58,7 @@ class Histogram(NamedTuple):
         return cls(low, high, observed, prior, is_whole(values))
 
     def padded(self) -> Self:
-        """With empty bins up to the most there can be, so that all data share one compilation."""
+        """The histogram filled to `SIZE` with empty bins, so that all data share a compilation."""
         extra = 0, SIZE - self.low.size
         low, high = np.pad([self.low, self.high], [(0, 0), extra], "edge")
         observed, prior = np.pad([self.observed, self.prior], [(0, 0), extra])

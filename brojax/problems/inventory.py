@@ -6,6 +6,7 @@ the pathwise gradient misses, so the simulator is wrapped in `Differences`.
 """
 
 import functools
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import chex
@@ -14,17 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 
 import brojax as bx
+from brojax.base.arrays import Array
 from brojax.base.text import figure
-from brojax.problems import Problem
-from brojax.problems.builtin import BuiltIn, from_source
+from brojax.problems.builtin import BuiltIn, from_data
 from brojax.problems.demand import learn
 from brojax.problems.histogram import Histogram
+from brojax.problems.problem import Problem
 from brojax.records import patterns
 from brojax.records.demand import demand_record, read_demand
 from brojax.records.record import Record, is_whole
 from brojax.tables import Table
 
-WARM_UP, DAYS = 16, 48
+WARM_UP, DAYS = 16, 48  # The days of one run that are left out of its cost, and those that count.
 
 
 class Costs(NamedTuple):
@@ -35,7 +37,9 @@ class Costs(NamedTuple):
     shortage: float
 
 
-def _day(xp: Any, costs: Costs, policy: Any, stock: Any, sold: Any) -> tuple[Any, Any]:
+def _day(
+    xp: ModuleType, costs: Costs, policy: Array | tuple[Array, Array], stock: Array, sold: Array
+) -> tuple[Array, Array]:
     """The stock at night, and the day's cost."""
     ordered = stock < policy[0]
     stock = xp.where(ordered, policy[1], stock) - sold
@@ -46,7 +50,8 @@ def simulate(
     demand: Histogram, costs: Costs, key: chex.PRNGKey, policy: jax.Array, theta: jax.Array
 ) -> jax.Array:
     """The mean daily cost of `policy`, which holds s and S."""
-    (reorder, full), (start_key, demand_key) = policy, jax.random.split(key)
+    reorder, full = policy
+    start_key, demand_key = jax.random.split(key)
     # A random point in the cycle, so that the end of the run favours no length of cycle.
     used = jax.random.uniform(start_key) * (full - reorder)
     stock = full - jnp.where(demand.whole, jnp.floor(used), used)
@@ -57,12 +62,13 @@ def simulate(
 
 def replay(costs: Costs, before: np.ndarray, policy: np.ndarray, days: Record) -> np.ndarray:
     """Each day's cost, had the policy run through the days `before`, from anywhere in its cycle."""
-    used, found = (np.arange(WARM_UP) + 0.5) / WARM_UP * _lot(policy), []
-    stock = policy[1] - (np.floor(used) if is_whole(before) else used)
+    used = (np.arange(WARM_UP) + 0.5) / WARM_UP * _lot(policy)
+    stock: Array = policy[1] - (np.floor(used) if is_whole(before) else used)
+    daily = []
     for sold in (*before[-DAYS:], *days.values[:, 0]):
         stock, cost = _day(np, costs, policy, stock, sold)
-        found.append(cost.mean())
-    return np.array(found[-len(days) :])
+        daily.append(cost.mean())
+    return np.array(daily[-len(days) :])
 
 
 def in_order(policy: jax.Array) -> jax.Array:
@@ -70,7 +76,7 @@ def in_order(policy: jax.Array) -> jax.Array:
     return jnp.where(policy[0] <= policy[1], policy, policy.mean())
 
 
-def _lot(policy: Any) -> Any:
+def _lot(policy: Array) -> Array:
     return policy[1] - policy[0]
 
 
@@ -82,12 +88,12 @@ def problem(
     shortage_cost: float = 9.0,
     **reading: Any,
 ) -> Problem:
-    """From daily demand or a log of sales."""
+    """The problem for a table of daily demand or a log of sales."""
     if not (order_cost >= 0 and holding_cost > 0 and shortage_cost > 0):
         raise ValueError(
             "The holding and shortage costs must be above zero, and the order cost at least zero."
         )
-    return from_source(
+    return from_data(
         table,
         demand_record(np.random.default_rng(0).negative_binomial(3, 0.2, 30).astype(float)),
         functools.partial(read_demand, column=column, **reading),
@@ -98,8 +104,15 @@ def problem(
 def _make(costs: Costs, record: Record) -> BuiltIn:
     if not (days := record.values[:, 0]).any():
         raise ValueError("Every day's demand is zero, so there is nothing to stock.")
-    demand, known = learn(record)
+    demand, fields = learn(record)
     lot = np.sqrt(2 * costs.order * days.mean() / costs.holding)  # The economic order quantity.
+
+    def advice(policy: Array) -> str:
+        reorder, full = map(figure, np.asarray(policy).tolist())
+        return (
+            f"When a {record.period} starts with less than {reorder} in stock, order up to {full}."
+        )
+
     return BuiltIn(
         bx.Differences(jax.tree_util.Partial(simulate, demand, costs)),
         start=days.mean() + np.array([0, lot]),
@@ -108,8 +121,6 @@ def _make(costs: Costs, record: Record) -> BuiltIn:
         score=functools.partial(replay, costs, days),
         check=functools.partial(patterns.in_demand, record, "the mean", np.mean),
         runs=16,
-        advice=lambda policy: "When a {} starts with less than {} in stock, order up to {}.".format(
-            record.period, *map(figure, np.asarray(policy).tolist())
-        ),
-        **known,
+        advice=advice,
+        **fields,
     )

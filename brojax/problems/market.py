@@ -5,7 +5,9 @@ Customers and providers arrive as Poisson processes whose rates fall and rise wi
 """
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import chex
 import jax
@@ -15,12 +17,12 @@ import numpyro
 import numpyro.distributions as dist
 
 import brojax as bx
+from brojax.base.arrays import Array, Float
 from brojax.base.text import figure
-from brojax.problems import Problem
-from brojax.problems.builtin import BuiltIn, from_source
+from brojax.problems.builtin import FEW_DRAWS, BuiltIn, from_data
+from brojax.problems.problem import Problem
 from brojax.records import patterns
 from brojax.records.record import Record
-from brojax.solve.batch import POOL
 
 if TYPE_CHECKING:
     from brojax.tables import Table
@@ -37,7 +39,7 @@ _GRID, _DRAWS = 4096, 2**17
 _PRICES = 64  # More distinct prices than this are pooled into as many narrow bands.
 
 
-def rates(price: Any, theta: dict[str, Any], xp: Any = jnp) -> tuple[Any, Any]:
+def rates(price: Float, theta: Mapping[str, Float], xp: ModuleType = jnp) -> tuple[Array, Array]:
     """The arrival rates of customers and of providers."""
     # Past an exponent of 30 nobody comes, and the gradient would overflow in float32.
     demand = 2 / (1 + xp.exp(xp.minimum(theta["customer"] * price, 30.0)))
@@ -45,7 +47,7 @@ def rates(price: Any, theta: dict[str, Any], xp: Any = jnp) -> tuple[Any, Any]:
     return POTENTIAL_CUSTOMERS * demand, POTENTIAL_PROVIDERS * supply
 
 
-def simulate(key: chex.PRNGKey, price: jax.Array, theta: dict[str, Any]) -> jax.Array:
+def simulate(key: chex.PRNGKey, price: jax.Array, theta: Mapping[str, Float]) -> jax.Array:
     """The first hundred customers' mean wait, less weighted revenue."""
     customer_rate, provider_rate = rates(price, theta)
     customer_key, provider_key = jax.random.split(key)
@@ -67,11 +69,11 @@ def model(is_provider: jax.Array, price: jax.Array, count: jax.Array, total: jax
 class _Market(BuiltIn):
     """The sides are independent and have one parameter each, so no Markov chain is needed."""
 
-    def infer(self, key: Any) -> "bx.Posterior":
+    def infer(self, key: chex.PRNGKey) -> bx.Posterior:
         if self.model is not model or self.nuts_options or isinstance(key, jax.core.Tracer):
             return super().infer(key)
         rng, draws = np.random.default_rng(np.asarray(jax.random.key_data(key))), {}
-        count = POOL if self.record.brief else _DRAWS
+        count = FEW_DRAWS if self.record.brief else _DRAWS
         for side in _SIDES:
             grid = np.linspace(*SENSITIVITIES, _GRID)
             for _ in range(2):  # Close in on where the density is, however many rows there are.
@@ -86,9 +88,9 @@ class _Market(BuiltIn):
 
 
 def problem(table: "Table | Record | None" = None) -> Problem:
-    """From the columns `side`, `price` and `gap`. The example is the paper's data set."""
+    """The problem for a table of `side`, `price` and `gap`, or else for the paper's data set."""
     rows = np.c_[[0, 1], [10, 10], _PAPER_TOTALS / 10].repeat(10, 0)
-    return from_source(table, Record(rows, ("side", "price", "gap")), read_market, _make)
+    return from_data(table, Record(rows, ("side", "price", "gap")), read_market, _make)
 
 
 def read_market(table: "Table") -> Record:
@@ -104,11 +106,11 @@ def _make(record: Record) -> BuiltIn:
     data = _pool(side > 0, price, gap)
 
     def check(level: float) -> list[str]:
-        """At each side's commonest price, since gaps at other prices are meant to differ."""
+        """Any drift at each side's commonest price. Gaps at other prices are meant to differ."""
         found = []
-        for own in np.unique(side):
-            prices, counts = np.unique(price[side == own], return_counts=True)
-            gaps, name = gap[(side == own) & (price == prices[counts.argmax()])], _SIDES[int(own)]
+        for code in np.unique(side):
+            prices, counts = np.unique(price[side == code], return_counts=True)
+            gaps, name = gap[(side == code) & (price == prices[counts.argmax()])], _SIDES[int(code)]
             found += patterns.drift(gaps, level, f"The {name}s' rate", "the mean gap", np.mean)
         return found
 
@@ -130,7 +132,7 @@ def _make(record: Record) -> BuiltIn:
     )
 
 
-def _observe(price: jax.Array, theta: dict[str, Any]) -> dist.Distribution:
+def _observe(price: jax.Array, theta: Mapping[str, Float]) -> dist.Distribution:
     """One further gap on each side."""
     return dist.Exponential(jnp.stack(rates(price, theta)))
 
@@ -157,10 +159,11 @@ def _log_likelihood(
     count: np.ndarray,
     total: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each of a side's sensitivities, with the number of arrivals that it would expect."""
+    """For each sensitivity in the grid, its log likelihood and the arrivals that it expects."""
     rows = np.asarray(is_provider) == (side == "provider")
     rate = rates(price[rows], dict.fromkeys(_SIDES, grid[:, None]), np)[_SIDES.index(side)]
-    return np.log(rate) @ count[rows] - rate @ total[rows], rate @ total[rows]
+    expected = np.asarray(rate @ total[rows])
+    return np.log(rate) @ count[rows] - expected, expected
 
 
 def _best_fit(

@@ -13,10 +13,10 @@ import numpy as np
 
 import brojax as bx
 from brojax.base.text import figure
-from brojax.problems import Problem
-from brojax.problems.builtin import BuiltIn, from_source
+from brojax.problems.builtin import BuiltIn, from_data
 from brojax.problems.demand import learn
 from brojax.problems.histogram import Histogram
+from brojax.problems.problem import Problem
 from brojax.records import patterns
 from brojax.records.demand import demand_record, read_demand
 from brojax.records.prices import Amount, check_prices
@@ -47,7 +47,7 @@ def one_day(
     order: jax.Array,
     theta: jax.Array,
 ) -> jax.Array:
-    """The same for the demand of a single day."""
+    """Purchases less sales on one random day, which `Outcomes` needs."""
     return cost * order - price * jnp.minimum(order, demand.draw(key, theta, ()))
 
 
@@ -58,12 +58,13 @@ def problem(
     price: Amount = 9.0,
     **reading: Any,
 ) -> Problem:
-    """From daily demand or a log of sales, for units bought at `cost` and sold at `price`.
+    """The problem for a table of daily demand or a log of sales.
 
-    Either may be the name of a column of the table, whose latest figure then counts.
+    Units are bought at `cost` and sold at `price`. Either may be the name of a column of the table,
+    whose latest figure then counts.
     """
     given: tuple[Any, Any] = cost, price
-    in_table = any(isinstance(own, str) for own in given)
+    in_table = isinstance(cost, str) or isinstance(price, str)
     if not in_table:
         check_prices(*given)
     elif table is None:
@@ -74,9 +75,11 @@ def problem(
         check_prices(cost, price)
 
         def quantile(sold: np.ndarray) -> float:
+            """The critical fractile, which is the best order for these days."""
             return float(np.sort(sold)[int(np.ceil(len(sold) * (1 - cost / price) - 1e-9)) - 1])
 
-        (demand, known), sold = learn(record), record.values[:, 0]
+        demand, fields = learn(record)
+        sold = record.values[:, 0]
         return BuiltIn(
             jax.tree_util.Partial(simulate, demand, cost, price),  # New data compile nothing.
             start=quantile(sold) if record.brief else sold.mean(),
@@ -90,10 +93,10 @@ def problem(
             profit=True,
             shows_mean=True,
             advice=lambda order: f"Order {figure(float(order))} a {record.period}.",
-            **known,
+            **fields,
         )
 
-    return from_source(
+    return from_data(
         table,
         demand_record(_EXAMPLE),
         functools.partial(

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import brojax as bx
-from brojax.problems import Problem
-from brojax.problems.builtin import DRAWS, BuiltIn, draws_for, from_source, later_errors
+from brojax.problems.builtin import DRAWS, BuiltIn, draws_for, from_data, later_errors
+from brojax.problems.problem import Problem
 from brojax.records import patterns
 from brojax.records.record import Record
 from brojax.records.returns import read_returns
@@ -53,9 +53,9 @@ def mean_returns(returns: np.ndarray, draws: int = DRAWS) -> np.ndarray:
 
 
 def problem(table: Table | Record | None = None, cap: float = 1.0, **reading: Any) -> Problem:
-    """From each asset's returns or prices."""
+    """The problem for a table of each asset's returns or prices."""
     read = functools.partial(read_returns, **reading)
-    return from_source(table, _example(), read, functools.partial(_make, cap))
+    return from_data(table, _example(), read, functools.partial(_make, cap))
 
 
 def _make(cap: float, record: Record) -> BuiltIn:
@@ -71,7 +71,7 @@ def _make(cap: float, record: Record) -> BuiltIn:
     def advice(weights: jax.Array) -> str:
         held = sorted(zip(np.asarray(weights), names, strict=True), key=lambda pair: -pair[0])
         parts = [f"{weight:.0%} in {name}" for weight, name in held if weight >= 0.005]
-        rest = f", and the rest in {len(parts) - 8} others" * (len(parts) > 8)
+        rest = f", and the rest in {len(parts) - 8} others" if len(parts) > 8 else ""
         return f"Hold {', '.join(parts[:8]) or 'a little of each'}{rest}."
 
     return BuiltIn(
@@ -98,8 +98,8 @@ def _make(cap: float, record: Record) -> BuiltIn:
 def _example() -> Record:
     """Five years of synthetic monthly returns that share a market factor."""
     rng = np.random.default_rng(0)
-    market, own = rng.standard_normal((60, 1)), rng.standard_normal((60, 4))
-    swings = market * [0.002, 0.02, 0.035, 0.05] + own * [0.012, 0.03, 0.02, 0.05]
+    market, specific = rng.standard_normal((60, 1)), rng.standard_normal((60, 4))
+    swings = market * [0.002, 0.02, 0.035, 0.05] + specific * [0.012, 0.03, 0.02, 0.05]
     means = np.array([0.003, 0.006, 0.008, 0.011])
     names = "bonds", "property", "shares", "ventures"
     return Record(means + swings - swings.mean(0), names, unit="%")

@@ -4,9 +4,13 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import chex
 import numpy as np
+from numpy.typing import ArrayLike
+from numpyro.distributions import Distribution
 
 import brojax as bx
+from brojax.typing import ConstraintLike, PosteriorLike, PyTree, Simulator
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,25 +38,25 @@ class Problem:
         advice: A function that puts a decision into a sentence, for the command to lead with.
     """
 
-    simulate: Callable[..., Any]
-    start: Any
-    constraint: Any = None
+    simulate: Simulator
+    start: PyTree
+    constraint: ConstraintLike = None
     _: dataclasses.KW_ONLY
-    model: Callable[..., Any] | None = None
+    model: Callable[..., object] | None = None
     data: Any = ()
     nuts_options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    posterior: Any = None
-    plug_in: Any = None
+    posterior: PosteriorLike | None = None
+    plug_in: PosteriorLike | None = None
     labels: Sequence[str] = ()
-    outcome: Callable[..., Any] | None = None
-    observe: Callable[..., Any] | None = None
-    imagine: Callable[..., Any] | None = None
+    outcome: Simulator | None = None
+    observe: Callable[[PyTree], Distribution] | None = None
+    imagine: Callable[..., PyTree] | None = None
     unit: str = "observations"
     period: str = ""
     inputs: Mapping[Any, Any] | None = None
-    score: Callable[..., Any] | None = None
+    score: Callable[..., ArrayLike] | None = None
     profit: bool = False
-    advice: Callable[[Any], str] | None = None
+    advice: Callable[[PyTree], str] | None = None
 
     def __post_init__(self) -> None:
         if (self.model is None) == (self.posterior is None):
@@ -72,13 +76,13 @@ class Problem:
                 "or a vector. The keys of a dict are labels already."
             )
 
-    def infer(self, key: Any) -> "bx.Posterior":
+    def infer(self, key: chex.PRNGKey) -> bx.Posterior:
         """The posterior of θ."""
         if self.model is None:
             return bx.Posterior(self.posterior)
         return bx.nuts(key, self.model, *self.data, **self.nuts_options)
 
-    def best_fit(self, key: Any) -> "bx.Posterior":
+    def best_fit(self, key: chex.PRNGKey) -> bx.Posterior:
         """The single θ that the plug-in decision takes for the truth."""
         if self.plug_in is not None:
             return bx.Posterior(self.plug_in)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 
 import brojax as bx
-from brojax.problems import Problem
+from brojax.problems.problem import Problem
 
 START = 2.0
 

@@ -18,15 +18,16 @@ from scipy import special
 
 import brojax as bx
 from brojax.base.text import figure
-from brojax.problems import Problem, rush
-from brojax.problems.builtin import BuiltIn, draws_for, from_source, later_errors
+from brojax.problems import rush
+from brojax.problems.builtin import BuiltIn, draws_for, from_data, later_errors
 from brojax.problems.histogram import Histogram
+from brojax.problems.problem import Problem
 from brojax.records import patterns
 from brojax.records.arrivals import read_arrivals
 from brojax.records.record import Record
 from brojax.tables import Table
 
-WARM_UP, CUSTOMERS = 50, 200
+WARM_UP, CUSTOMERS = 50, 200  # Those of one run who are left out of its cost, and those who count.
 
 
 def mean_sojourn(gaps: jax.Array, services: jax.Array) -> jax.Array:
@@ -53,27 +54,26 @@ def simulate(
 def problem(
     table: Table | Record | None = None, server_cost: float = 2.0, **reading: Any
 ) -> Problem:
-    """From gaps or times of arrival, and service times. The columns' lengths may differ.
+    """The problem for a table of gaps or times of arrival, and of service times.
 
-    Running the server at today's rate costs as much as keeping `server_cost` customers present.
+    The columns' lengths may differ. Running the server at today's rate costs as much as keeping
+    `server_cost` customers present.
     """
     if not server_cost > 0:
         raise ValueError(f"The server cost must be above zero: got {server_cost:g}.")
     rng = np.random.default_rng(0)
     example = Record(np.c_[rng.exponential(5.0, 30), rng.gamma(2.0, 2.0, 30)], ("gap", "service"))
     read = functools.partial(read_arrivals, **reading)
-    return from_source(table, example, read, functools.partial(_make, server_cost))
+    return from_data(table, example, read, functools.partial(_make, server_cost))
 
 
 def _make(server_cost: float, record: Record) -> BuiltIn:
-    gaps, services = times = [own[np.isfinite(own)] for own in record.values.T]
+    gaps, services = times = [column[np.isfinite(column)] for column in record.values.T]
     for name, column in zip(record.names, times, strict=True):
         if not column.any():
             raise ValueError(f"Every {name} time is zero. Record the times in a finer unit.")
-    means, found = (
-        np.array([gaps.mean(), services.mean()]),
-        rush.Rush.find(gaps, services, server_cost),
-    )
+    means = np.array([gaps.mean(), services.mean()])
+    found = rush.Rush.find(gaps, services, server_cost)
 
     def check(level: float) -> list[str]:
         messages = patterns.drift(services, level, "Service", "its mean time", np.mean)
@@ -91,17 +91,18 @@ def _make(server_cost: float, record: Record) -> BuiltIn:
 
     def advice(rate: jax.Array) -> str:
         unit = f"per {record.unit or 'unit of time'}"
-        each = f"{figure(1 / float(rate))} {record.unit}{'s' * bool(record.unit)}".strip()
+        each = figure(1 / float(rate))
+        if record.unit:
+            each += f" {record.unit}s"
         return (
             f"Serve {figure(float(rate))} customers {unit}: take {each} over each, against "
             f"{figure(means[1])} today."
         )
 
-    known = (
-        _steady(server_cost, record, times)
-        if found is None
-        else _rushed(server_cost, record, found, means)
-    )
+    if found is None:
+        fields = _steady(server_cost, record, times)
+    else:
+        fields = _rushed(server_cost, record, found, means)
     return BuiltIn(
         start=(2 if found is None else min(1 + found.factor, 20)) / means[0],
         constraint=bx.Box(1 / means[0], jnp.inf),  # Any slower, and the queue grows for ever.
@@ -111,11 +112,12 @@ def _make(server_cost: float, record: Record) -> BuiltIn:
         record=record,
         check=check,
         advice=advice,
-        **known,
+        **fields,
     )
 
 
 def _steady(server_cost: float, record: Record, times: list[np.ndarray]) -> dict[str, Any]:
+    """The fields of the problem, where arrivals have one rate all day."""
     histograms = dict(zip(record.names, map(Histogram.of, times), strict=True))
 
     def theta(probabilities: Callable[[int, Histogram], np.ndarray]) -> dict[str, np.ndarray]:
@@ -126,9 +128,9 @@ def _steady(server_cost: float, record: Record, times: list[np.ndarray]) -> dict
 
     return {
         "simulate": jax.tree_util.Partial(simulate, server_cost),
-        "posterior": theta(lambda seed, own: own.posterior(seed, draws_for(record))),
-        "plug_in": theta(lambda _, own: own.best_fit()),
-        "imagine": lambda *wanted: theta(lambda _, own: own.imagine(*wanted)),
+        "posterior": theta(lambda seed, bins: bins.posterior(seed, draws_for(record))),
+        "plug_in": theta(lambda _, bins: bins.best_fit()),
+        "imagine": lambda *wanted: theta(lambda _, bins: bins.imagine(*wanted)),
         "inputs": {f"{name} times": [name, f"{name}_exponent"] for name in histograms},
         "runs": 16,
     }
@@ -137,7 +139,11 @@ def _steady(server_cost: float, record: Record, times: list[np.ndarray]) -> dict
 def _rushed(
     server_cost: float, record: Record, found: rush.Rush, means: np.ndarray
 ) -> dict[str, Any]:
-    def imagine(rng: np.random.Generator, size: int, sets: int, count: int) -> dict[str, Any]:
+    """The fields of the problem, where arrivals have a rush."""
+
+    def imagine(
+        rng: np.random.Generator, size: int, sets: int, count: int
+    ) -> dict[str, np.ndarray]:
         learned, left = (rng.standard_normal((sets, n, 2)) for n in (1, count))
         return found.theta(means, later_errors(learned, left, size, len(record)))
 
@@ -145,7 +151,7 @@ def _rushed(
     return {
         "simulate": jax.tree_util.Partial(rush.simulate, found.curve, server_cost),
         "outcome": jax.tree_util.Partial(
-            rush.another_record, found.curve, server_cost, found.doubts[0]
+            rush.another_record, found.curve, server_cost, found.errors[0]
         ),
         "posterior": found.theta(means, normals),
         "plug_in": found.theta(means, np.zeros((1, 2))),
@@ -171,6 +177,7 @@ def _weibull(key: chex.PRNGKey, exponent: jax.Array) -> jax.Array:
 
 
 def _parameters(name: str, mean: np.ndarray, variance: np.ndarray) -> dict[str, np.ndarray]:
+    """The mean and the Weibull exponent that give this variance, as entries of θ."""
     exponents = np.linspace(0, 6, 601)
     variation = np.sqrt(special.binom(2 * exponents, exponents) - 1)
     exponent = np.interp(np.sqrt(variance) / mean, variation, exponents)

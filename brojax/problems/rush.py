@@ -5,7 +5,7 @@ fitting. They are replayed once at each of many loads, which gives the mean time
 curve. θ holds the mean gap, which speeds up or slows down the whole day, and the mean service time.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import chex
 import jax
@@ -16,7 +16,8 @@ from brojax.records import patterns
 
 _LOADS = np.log([1e-3, 4.0])  # The ends of the curve. Beyond them it runs straight on.
 TESTS = 3  # A queue has one other test, so this one takes the level of three.
-_REPLAYS, _POINTS = 64, 256
+_REPLAYS = 64  # Loads that the record is replayed at. Each takes a pass over it.
+_POINTS = 256  # Of the curve, which is interpolated between the replays.
 _STRETCH = 32  # Customers enough to show a rate to within a fifth.
 
 
@@ -26,6 +27,7 @@ def sojourns(gaps: np.ndarray, services: np.ndarray) -> np.ndarray:
 
 
 def _waits(work: np.ndarray, clock: np.ndarray) -> np.ndarray:
+    """Lindley's recursion in closed form, from the work before each arrival and its time."""
     excess = work - clock
     return excess - np.minimum.accumulate(excess)
 
@@ -35,13 +37,13 @@ class Rush(NamedTuple):
 
     Attributes:
         curve: The log of the mean time in the system, in mean services, at even log loads.
-        doubts: The standard errors of the log mean gap in the rush, and of the log mean service.
+        errors: The standard errors of the log mean gap in the rush, and of the log mean service.
         peak: The customer at the middle of the busiest stretch.
         factor: How many times the mean rate that stretch has.
     """
 
     curve: np.ndarray
-    doubts: np.ndarray
+    errors: np.ndarray
     peak: int
     factor: float
 
@@ -70,19 +72,23 @@ class Rush(NamedTuple):
         local = (clock[size:] - clock[:-size]) / size
         rush = gaps[size // 2 :][: len(local)][local <= (1 + local.min()) / 2]
         scatter = np.sqrt(np.sum(np.diff(rush) ** 2) / 2) / (rush.sum() or 1)
-        doubts = np.hypot([scatter, spread / count**0.5], [1 / len(rush), 1 / count])
+        errors = np.hypot([scatter, spread / count**0.5], [1 / len(rush), 1 / count])
         smooth = np.interp(np.linspace(_LOADS[0], _LOADS[1], _POINTS), logs, np.log(times))
         factor = 1 / max(np.quantile(local, 0.1), 1e-3)
-        return cls(smooth, doubts, int(local.argmin()) + size // 2, float(factor))
+        return cls(smooth, errors, int(local.argmin()) + size // 2, float(factor))
 
-    def theta(self, means: np.ndarray, normals: np.ndarray) -> dict[str, Any]:
-        """From standard normal pairs, on a last axis."""
-        values = means * np.exp(self.doubts * normals)
+    def theta(self, means: np.ndarray, normals: np.ndarray) -> dict[str, np.ndarray]:
+        """Draws of θ, from pairs of standard normal draws on a last axis."""
+        values = means * np.exp(self.errors * normals)
         return {"gap": values[..., 0], "service": values[..., 1]}
 
 
 def simulate(
-    curve: jax.Array, server_cost: float, key: chex.PRNGKey, rate: jax.Array, theta: dict[str, Any]
+    curve: jax.Array,
+    server_cost: float,
+    key: chex.PRNGKey,
+    rate: jax.Array,
+    theta: dict[str, jax.Array],
 ) -> jax.Array:
     """The mean number of customers present, plus `server_cost` times the speed-up over today."""
     load = 1 / (rate * theta["gap"])
@@ -96,11 +102,11 @@ def simulate(
 def another_record(
     curve: jax.Array,
     server_cost: float,
-    doubt: float,
+    gap_error: float,
     key: chex.PRNGKey,
     rate: jax.Array,
-    theta: Any,
+    theta: dict[str, jax.Array],
 ) -> jax.Array:
-    """The same, with the luck of a further record of this length."""
-    gap = theta["gap"] * jnp.exp(doubt * jax.random.normal(key))
+    """The cost of `simulate`, with the luck of a further record of this length."""
+    gap = theta["gap"] * jnp.exp(gap_error * jax.random.normal(key))
     return simulate(curve, server_cost, key, rate, theta | {"gap": gap})

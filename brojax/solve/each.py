@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import chex
 import jax
@@ -10,28 +10,17 @@ import numpy as np
 
 from brojax.base import labels, trees
 from brojax.base.arrays import NumPyBackend
-from brojax.base.functions import Function, as_function
+from brojax.base.functions import as_function
 from brojax.base.trees import PyTree
-from brojax.estimation.scenarios import ScenarioSampler
-from brojax.posteriors import Posterior, PosteriorLike, as_posterior
-from brojax.risks import RiskLike, as_risk
+from brojax.posteriors import PosteriorLike, as_posterior
+from brojax.risks import Risk, RiskLike, as_risk
 from brojax.search import candidates
 from brojax.search.members import RUNAWAY
 from brojax.sets import ConstraintLike, Region, as_constraint
 from brojax.simulation.estimators import Pathwise
 from brojax.simulation.external import External
-from brojax.simulation.kernel import Kernel
-from brojax.solve.batch import (
-    MEASUREMENTS,
-    MOST_RUNS,
-    NOISY_RUNS,
-    PARTS,
-    POOL,
-    Batch,
-    BatchOptions,
-    Stack,
-    stack_kernel,
-)
+from brojax.solve import batching
+from brojax.solve.batch import MOST_RUNS, Batch
 from brojax.solve.results import Estimate
 
 # Conditions are solved so many at a time. A few fixed sizes keep compilations few, and memory flat.
@@ -57,7 +46,7 @@ class Decisions(NamedTuple):
 
 def minimize_each(
     key: chex.PRNGKey,
-    simulate: Callable[..., Any],
+    simulate: Callable[..., PyTree],
     x0: PyTree | Callable[[PyTree], PyTree],
     posterior: PosteriorLike,
     risk: RiskLike,
@@ -91,32 +80,23 @@ def minimize_each(
             "minimize_each takes a plain JAX function, outside jit. Otherwise call minimize for "
             "each condition, in a loop or through bx.batch."
         )
-    function, (given, count) = as_function(simulate, "simulate"), _conditions(given)
+    function = as_function(simulate, "simulate")
+    given, count = _conditions(given)
     posterior.warn_of_doubts(3)
-    every = jax.device_get(jax.vmap(x0)(given)) if callable(x0) else None
-    like = trees.as_decision(x0 if every is None else trees.take(every, 0), "x0")
+    each_x0 = jax.device_get(jax.vmap(x0)(given)) if callable(x0) else None
+    like = trees.as_decision(x0 if each_x0 is None else trees.take(each_x0, 0), "x0")
     region = Region(NumPyBackend(), as_constraint(constraint).prepare(like), like)
     labels.require_one_order(like, region.constraint, (posterior.theta_shape(), function, given))
-    starts = _feasible(region, every, count)
-    bounds = np.array(region.constraint.bounds(like), float)[:, None]
-    size, found = next((n for n in _SIZES if n >= count), _SIZES[-1]), []
+    starts = _feasible(region, each_x0, count)
+    size = next((size for size in _SIZES if size >= count), _SIZES[-1])
     size = min(size, max(_RUNS // (budget or MOST_RUNS), 1))
+    chunks = []
     for first in range(0, count, size):
-        padded = jax.device_put(
-            trees.take(given, np.arange(first, first + size).clip(0, count - 1))
-        )
-        member = jax.tree_util.Partial(_under_condition, function, padded)
-        gradient = False if region.integer.any() else None
-        kernel = stack_kernel(key, member, like, posterior.theta_shape(), gradient)
-        own = starts[first : first + size]
-        draws = _draws(kernel, posterior, budget)
-        thetas, fits = _for_each((draws, _typical(draws)), len(own))
-        stack = Stack(kernel, region, bounds.repeat(len(own), 1), own, thetas, fits)
-        batch = Batch(stack, BatchOptions(NOISY_RUNS, kernel.gradient, budget, known=False))
-        x = batch.minimize(risk, batch.start)
-        spent, settled = np.full(len(x), batch.spent), batch.settled
-        found.append((x, batch.error(risk, x), *batch.estimate(risk, x), spent, settled))
-    x, error, value, reach, spent, converged = map(np.concatenate, zip(*found, strict=True))
+        padded = trees.take(given, np.arange(first, first + size).clip(0, count - 1))
+        chosen = starts[first : first + size]
+        batch = batching.of_conditions(key, function, padded, chosen, posterior, region, budget)
+        chunks.append(_decide(batch, risk))
+    x, error, estimate, converged = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
     converged &= (abs(x - starts) < RUNAWAY * np.maximum(abs(starts), 1)).all(1)
     if not converged.all():
         warnings.warn(
@@ -124,12 +104,19 @@ def minimize_each(
             ".converged marks. Start nearer, give a larger budget, or add a constraint.",
             stacklevel=2,
         )
-    estimate = Estimate(value, value - reach, value + reach, spent)
     return Decisions(trees.unravel(like, x), trees.unravel(like, error), estimate, converged)
 
 
+def _decide(batch: Batch, risk: Risk) -> Decisions:
+    """One batch's decisions, still raveled."""
+    x, settled, spent = batch.minimize(risk, batch.start)
+    error = batch.error(risk, x)
+    estimate = batch.estimate(risk, x)._replace(simulations=np.full(len(x), spent))
+    return Decisions(x, error, estimate, settled)
+
+
 def _conditions(given: PyTree) -> tuple[PyTree, int]:
-    """As arrays on the host, and their number."""
+    """The conditions as checked arrays on the host, and their number."""
     given = jax.device_get(trees.as_arrays(given, 1))
     leaves = jax.tree.leaves(given)
     lengths = {leaf.shape[:1] for leaf in leaves}
@@ -142,40 +129,13 @@ def _conditions(given: PyTree) -> tuple[PyTree, int]:
     return given, len(leaves[0])
 
 
-def _feasible(region: Region, every: PyTree, count: int) -> np.ndarray:
-    """A row for each start, within the set. Without `every` start, they are the region's own."""
+def _feasible(region: Region, each_x0: PyTree, count: int) -> np.ndarray:
+    """A raveled start within the set for each condition: its own, or else `region.like`."""
     rows = trees.ravel(region.like, np)[None]
-    if every is not None:
-        rows = np.hstack([leaf.reshape(count, -1) for leaf in jax.tree.leaves(every)])
+    if each_x0 is not None:
+        rows = np.hstack([leaf.reshape(count, -1) for leaf in jax.tree.leaves(each_x0)])
     with NumPyBackend().context():
-        rows = candidates.all_rounded(region, region.project(rows.astype(float)), np.nan)
+        rows = candidates.all_rounded(region, region.project(rows.astype(float)), np.array(np.nan))
     if not np.isfinite(rows).all():
         raise ValueError("x0 must be finite, and near a point of the set. Start at such a point.")
     return np.broadcast_to(rows, (count, rows.shape[1]))
-
-
-def _draws(kernel: Kernel, posterior: Posterior, budget: int | None) -> PyTree:
-    """Independent parts, each spread evenly over the posterior, and no more than can be used."""
-    size = 2 ** int(np.log2(min(budget // MEASUREMENTS, POOL) if budget else POOL)) // PARTS
-    with NumPyBackend().context():
-        source = ScenarioSampler(kernel, posterior, ordered=True)
-        pool, (part, place) = source.pool(0, PARTS, size, size), np.ogrid[:PARTS, :size]
-        index = pool.pick(kernel.xp, (place + source.uniform(part, place)) / size)
-    return trees.take(pool.thetas, index.ravel())
-
-
-def _typical(draws: PyTree) -> PyTree:
-    """The draw nearest to their mean. The mean itself may be no possible θ."""
-    table = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(draws)], dtype=float)
-    scores = (table - table.mean(0)) / (table.std(0) + np.finfo(float).tiny)
-    return trees.take(draws, np.abs(scores).sum(1).argmin(keepdims=True))
-
-
-def _for_each(tree: PyTree, count: int) -> PyTree:
-    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), tree)
-
-
-def _under_condition(
-    simulate: Function, given: PyTree, key: chex.PRNGKey, x: PyTree, theta: tuple[jax.Array, PyTree]
-) -> Any:
-    return simulate(key, x, theta[1], trees.take(given, theta[0]))

@@ -9,9 +9,9 @@ import brojax as bx
 from benchmarks.files import independent
 from brojax.problems import Problem, backtest, inventory, newsvendor, portfolio, queue
 from brojax.problems.backtesting import overlapping_reach
-from brojax.problems.pilot import together
+from brojax.problems.batch import together
 from brojax.records.demand import demand_record
-from brojax.solve.batch import Batch
+from brojax.solve.batch import Batch, Minima
 
 SIZES = {"window": 12, "horizon": 4, "budget": 8000}
 
@@ -148,5 +148,5 @@ def test_a_trial_refuses_a_batch_that_decides_badly(key, monkeypatch):
     named = [(n, stock_problem(np.arange(10.0, 30))) for n in range(9)]
     assert next(together(key, named, None))[1] is not None
     assert next(together(key, named[:8], None))[1] is None
-    monkeypatch.setattr(Batch, "minimize", lambda self, risk, start: 1.5 * start)
+    monkeypatch.setattr(Batch, "minimize", lambda self, risk, start: Minima(1.5 * start, None, 0))
     assert next(together(key, named, None))[1] is None

@@ -14,12 +14,13 @@ from brojax.base import trees
 from brojax.base.progress import progress_bar
 from brojax.base.text import counted, figure, table
 from brojax.problems.ahead import orders, rules
-from brojax.problems.ahead.decide import decide, demand_range, promise
+from brojax.problems.ahead.decide import decide, demand_range, promise, realised_cost
 from brojax.problems.ahead.forecast import forecast
 from brojax.problems.backtesting import Backtest
 from brojax.records.prices import Amount
-from brojax.risks import RiskLike, as_risk
+from brojax.risks import as_risk
 from brojax.tables import Table
+from brojax.typing import RiskLike
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,12 +67,12 @@ class OrdersBacktest:
     @property
     def realised(self) -> np.ndarray:
         """For each way, each order's purchases less its sales."""
-        return _cost(self.x, self.sold, self.prices)
+        return realised_cost(self.x, self.sold, self.prices)
 
     @property
     def mismatch(self) -> np.ndarray:
         """For each way, a day's mean cost of ordering too much or too little, over all items."""
-        excess = self.realised - _cost(self.sold, self.sold, self.prices)
+        excess = self.realised - realised_cost(self.sold, self.sold, self.prices)
         return np.nansum(excess, (1, 2, 3)) / np.isfinite(self.sold).any(0).sum()
 
     @property
@@ -88,36 +89,46 @@ class OrdersBacktest:
         return _share(total > self.promised + 1e-6 * abs(self.promised), made)
 
     def item(self, name: str) -> "OrdersBacktest":
-        """The same for one item."""
+        """The backtest of one item alone."""
         row = [self.items.index(name)]
-        arrays = {
-            own: getattr(self, own)[row] for own in ("sold", "prices", "low", "high", "promised")
-        }
-        arrays |= {own: getattr(self, own)[:, row] for own in ("x", "expected")}
-        return dataclasses.replace(self, items=[name], faults={}, **arrays)
+        return dataclasses.replace(
+            self,
+            items=[name],
+            faults={},
+            x=self.x[:, row],
+            expected=self.expected[:, row],
+            sold=self.sold[row],
+            prices=self.prices[row],
+            low=self.low[row],
+            high=self.high[row],
+            promised=self.promised[row],
+        )
 
     def scores(self) -> Backtest:
         """Each window's mean cost of a day, over all items, if any of its sales are known."""
         known = np.isfinite(self.sold)
-        kept = (days := known.any(0).sum(1)) > 0
-        realised, expected = (
-            np.where(known, own, 0).sum((1, 3))[:, kept] / days[kept]
-            for own in (self.realised, self.expected)
-        )
+        days = known.any(0).sum(1)
+        kept = days > 0
+
+        def per_day(costs: np.ndarray) -> np.ndarray:
+            return np.where(known, costs, 0).sum((1, 3))[:, kept] / days[kept]
+
         x = self.x[:, 0] if len(self.items) == 1 else self.x.swapaxes(1, 2)
-        sizes = self.window, self.horizon, self.firsts[kept]
-        dates = self.dates[kept][:, [0, -1]]
         return Backtest(
-            self.labels, *sizes, tuple(map(list, x[:, kept])), realised, expected, dates
+            labels=self.labels,
+            window=self.window,
+            horizon=self.horizon,
+            firsts=self.firsts[kept],
+            x=tuple(map(list, x[:, kept])),
+            realised=per_day(self.realised),
+            promised=per_day(self.expected),
+            dates=self.dates[kept][:, [0, -1]],
         )
 
     def __repr__(self) -> str:
         rows = [("", "profit a day", "cost of too much or too little")]
-        rows += zip(
-            self.labels,
-            *(map(figure, v) for v in (-self.scores().cost, self.mismatch)),
-            strict=True,
-        )
+        for label, cost, lost in zip(self.labels, self.scores().cost, self.mismatch, strict=True):
+            rows.append((label, figure(-cost), figure(lost)))
         return "\n".join([f"Backtest of {counted(len(self.firsts), 'window')}", *table(rows)])
 
 
@@ -171,37 +182,37 @@ def backtest_ahead(
     prices = history.prices[:, firsts - 1, None].repeat(days, 2)
     pays = (prices[..., 0] > 0) & (prices[..., 0] < prices[..., 1])
     prices[~pays] = 1, 2  # Any will do, since such a day is not scored.
-    forecasts, thumbs = [], []
+    forecasts, by_rules = [], []
     with progress_bar("Backtesting", " windows", len(firsts), progress) as bar:
         for n, first in enumerate(firsts):
             past = history.window(first - window, first, days)
             forecasts.append(forecast(past))
-            thumbs.append(_by_rules(past.sold, forecasts[-1].whole, prices[:, n]))
+            by_rules.append(_by_rules(past.sold, forecasts[-1].whole, prices[:, n]))
             bar.update()
     # Windows come first, so that an order's place in the batch does not depend on later ones.
-    coming = jax.tree.map(lambda *own: np.array(own), *forecasts)
+    coming = jax.tree.map(lambda *windows: np.array(windows), *forecasts)
     x, _, estimate, _ = decide(key, coming, prices.swapaxes(0, 1), risk, budget)
     low, _, high = np.where(coming.live, demand_range(coming), np.nan).swapaxes(1, 2)
-    promised = np.array([promise(own, prices[:, n], x[n]) for n, own in enumerate(forecasts)]).T
+    promised = np.array(list(map(promise, forecasts, prices.swapaxes(0, 1), x))).T
     # No one orders for a closing day, so the rules are not charged for one.
-    ways = np.concatenate([np.stack(thumbs, 2) * ~coming.closed, [[x, estimate.value]]])
+    ways = np.concatenate([np.stack(by_rules, 2) * ~coming.closed, [[x, estimate.value]]])
     return OrdersBacktest(
-        LABELS,
-        history.by,
-        history.names,
-        history.faults,
-        history.reading,
-        window,
-        horizon,
-        firsts,
-        (history.first + scored).astype("M8[D]"),
-        ways[:, 0].swapaxes(1, 2),
-        ways[:, 1].swapaxes(1, 2),
-        np.where(pays, history.sold[:, scored], np.nan),
-        prices,
-        low,
-        high,
-        promised,
+        labels=LABELS,
+        by=history.by,
+        items=history.names,
+        faults=history.faults,
+        reading=history.reading,
+        window=window,
+        horizon=horizon,
+        firsts=firsts,
+        dates=(history.first + scored).astype("M8[D]"),
+        x=ways[:, 0].swapaxes(1, 2),
+        expected=ways[:, 1].swapaxes(1, 2),
+        sold=np.where(pays, history.sold[:, scored], np.nan),
+        prices=prices,
+        low=low,
+        high=high,
+        promised=promised,
     )
 
 
@@ -212,14 +223,10 @@ def _by_rules(sold: np.ndarray, whole: np.ndarray, prices: np.ndarray) -> np.nda
         demands = rule(sold, prices.shape[1])
         x = rules.critical_fractile(demands, prices)
         x = np.where(whole, x.round(), x)
-        expected = rules.mean(_cost(x[..., None], demands, prices[:, :, None]), -1)
+        expected = rules.mean(realised_cost(x[..., None], demands, prices[:, :, None]), -1)
         found.append([x, np.nan_to_num(expected)])
     return np.array(found)
 
 
-def _cost(x: np.ndarray, sold: np.ndarray, prices: np.ndarray) -> np.ndarray:
-    return prices[..., 0] * x - prices[..., 1] * np.minimum(x, sold)
-
-
-def _share(flags: np.ndarray, counted: np.ndarray) -> float:
-    return float(flags[counted].mean()) if counted.any() else np.nan
+def _share(flags: np.ndarray, among: np.ndarray) -> float:
+    return float(flags[among].mean()) if among.any() else np.nan

@@ -51,11 +51,11 @@ def gaps(sold: np.ndarray) -> np.ndarray:
     known, zeros = np.isfinite(sold).sum(1, keepdims=True), zero.sum(1, keepdims=True)
 
     def log_chance(lengths: np.ndarray) -> np.ndarray:
-        """That so many given days are all zeros, if an item's days could come in any order."""
-        own, every = (
+        """The log chance that so many given days are zeros, if days could come in any order."""
+        among_zeros, among_all = (
             special.gammaln(n + 1) - special.gammaln(n + 1 - lengths) for n in (zeros, known)
         )
-        return own - every
+        return among_zeros - among_all
 
     level = np.where(run == 0, CHANCE, _SURE)  # An item has only one launch.
     alone = (log_chance(_lengths(zero, run)) < np.log(level)) & (run < run[:, -1:])

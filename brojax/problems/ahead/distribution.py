@@ -44,7 +44,7 @@ class RootNormal(NamedTuple):
 
     @classmethod
     def of_amounts(cls, mean: np.ndarray, variance: np.ndarray) -> "RootNormal":
-        """The one with these moments."""
+        """The distribution with these moments."""
         _, _, first, _, second = partial_moments(_RATIOS, 1.0, 0.0)
         steadiness = -np.log(second / first**2 - 1)
         ratio = np.interp(np.log(mean**2 / variance), steadiness, _RATIOS)
@@ -53,7 +53,7 @@ class RootNormal(NamedTuple):
 
     @classmethod
     def of_counts(cls, mean: np.ndarray, variance: np.ndarray) -> "RootNormal":
-        """The one that has these moments after rounding, or the nearest, by bisection."""
+        """The distribution with these moments after rounding, or the nearest, by bisection."""
         low, high = (np.full(mean.shape, np.arcsinh(end)) for end in _RATIOS[[0, -1]])
         for _ in range(_HALVINGS):
             ratio = np.sinh(middle := (low + high) / 2)

@@ -34,25 +34,25 @@ _CELLS = 2**22  # Items by days by effects. So many are fitted together, and sha
 
 
 class Forecast(NamedTuple):
-    """By item and coming day.
+    """What is known of demand, by item and coming day.
 
     Attributes:
-        demand: With both luck and doubt.
-        doubt: The share of its variance that is doubt about the mean.
+        demand: Its distribution, with both the day's luck and the error of the forecast.
+        error_share: The share of its variance that is error in the forecast of the mean.
         closed: Whether it is a closing day.
         live: Whether there is any demand: the day is open, and the item has ever sold.
         whole: Whether the item is counted, and not weighed.
     """
 
     demand: RootNormal
-    doubt: np.ndarray
+    error_share: np.ndarray
     closed: np.ndarray
     live: np.ndarray
     whole: np.ndarray
 
 
 def forecast(history: History) -> Forecast:
-    """From the latest `LONGEST` days."""
+    """The forecast for the coming days, from the latest `LONGEST` days."""
     skipped = max(history.sold.shape[1] - LONGEST, 0)
     sold, sold_out = history.sold[:, skipped:], history.sold_out[:, skipped:]
     conditions = history.conditions.take(slice(None), slice(skipped, None))
@@ -61,17 +61,17 @@ def forecast(history: History) -> Forecast:
     sold = np.where((sold == 0) & (closed[:, :past] | sold_out), np.nan, sold)
     sold[closures.gaps(sold)] = np.nan
     whole, selling = ~(sold % 1 > 0).any(1, keepdims=True), np.nansum(sold, 1) > 0
-    mean, luck, doubt = np.ones((3, *closed[:, past:].shape))
+    mean, luck, error = np.ones((3, *closed[:, past:].shape))
     cells = selling.sum() * closed.shape[1] * (8 + len(conditions.column))
     for items in filter(len, np.array_split(np.flatnonzero(selling), cells // _CELLS + 1)):
         design = _design(first, past, conditions.take(items))
-        mean[items], luck[items], doubt[items] = _moments(
+        mean[items], luck[items], error[items] = _moments(
             sold[items], sold_out[items], whole[items], design
         )
-    kinds = RootNormal.of_counts(mean, luck + doubt), RootNormal.of_amounts(mean, luck + doubt)
+    kinds = RootNormal.of_counts(mean, luck + error), RootNormal.of_amounts(mean, luck + error)
     closed, whole = closed[:, past:], np.broadcast_to(whole, mean.shape)
     demand = RootNormal(*np.where(whole, *kinds))
-    return Forecast(demand, doubt / (luck + doubt), closed, ~closed & selling[:, None], whole)
+    return Forecast(demand, error / (luck + error), closed, ~closed & selling[:, None], whole)
 
 
 class _Design(NamedTuple):
@@ -108,7 +108,7 @@ def _design(first: int, past: int, conditions: Conditions) -> _Design:
 def _moments(
     sold: np.ndarray, sold_out: np.ndarray, whole: np.ndarray, design: _Design
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """On the coming days: the mean demand, its variance from luck, and that from doubt."""
+    """On the coming days: the mean demand, its variance from luck, and that from error."""
     known, past = np.isfinite(sold), sold.shape[1]
     days, usual = known.sum(1, keepdims=True), np.where(sold > 0, sold, np.nan)
     # The first guess must survive a slip of the pen, so no day counts for over four usual ones.
@@ -160,7 +160,9 @@ def _errors(
     low, high = demand.at(-_OUTLIER), demand.at(-special.ndtri(tail))
     drawn, information = sold.clip(low - grain / 2, high + grain / 2), np.ones_like(mean)
     least = (drawn - grain / 2).clip(0)[sold_out]
-    drawn[sold_out], left = RootNormal(*(own[sold_out] for own in demand)).beyond(least)
+    drawn[sold_out], left = RootNormal(demand.centre[sold_out], demand.spread[sold_out]).beyond(
+        least
+    )
     information[sold_out] = np.maximum(1 - left / variance[sold_out], 0.25)  # Damps Newton's step.
     return drawn - mean, information
 
@@ -168,7 +170,6 @@ def _errors(
 def _wider(squares: np.ndarray, known: np.ndarray, flags: np.ndarray, overlap: float) -> np.ndarray:
     """The log of the factor on each day's variance. Holidays, for one, are not all alike."""
     squares = squares * known.sum(1, keepdims=True) / (squares.sum(1, keepdims=True) + 1e-9)
-    sums, counts = (
-        np.einsum("it,itk->k", own, flags[:, : known.shape[1]]) for own in (squares, known)
-    )
+    past = flags[:, : known.shape[1]]
+    sums, counts = np.einsum("it,itk->k", squares, past), np.einsum("it,itk->k", known, past)
     return flags @ np.log((sums / overlap + _USUAL_DAYS) / (counts / overlap + _USUAL_DAYS))

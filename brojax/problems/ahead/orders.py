@@ -17,10 +17,11 @@ from brojax.problems.ahead.forecast import forecast
 from brojax.records import patterns
 from brojax.records.history import History, read_history
 from brojax.records.prices import Amount
-from brojax.risks import RiskLike, as_risk
+from brojax.risks import as_risk
 from brojax.tables import Table, read_table
 from brojax.tables.messages import log
 from brojax.tables.writing import Cell, write_table
+from brojax.typing import RiskLike
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -71,13 +72,14 @@ class Orders:
 
     def rows(self) -> list[list[Cell]]:
         """The sheet: a header, and a row for each item and day. A faulty item's give its fault."""
-        regret, mean = (isinstance(self.risk, kind) for kind in (bx.Regret, bx.Mean))
-        heading = (
-            "expected profit" if mean else f"{self.risk}" if regret else f"profit, {self.risk}"
-        )
+        heading, sign = f"profit, {self.risk}", -1
+        if isinstance(self.risk, bx.Mean):
+            heading = "expected profit"
+        elif isinstance(self.risk, bx.Regret):
+            heading, sign = str(self.risk), 1
         columns = {
             "order": self.x,
-            heading: self.estimate.value * (1 if regret else -1),
+            heading: sign * self.estimate.value,
             "demand low": self.low,
             "demand median": self.median,
             "demand high": self.high,
@@ -87,9 +89,12 @@ class Orders:
         rows: list[list[Cell]] = [[*self.history.by, "date", *columns, "note"]]
         for name, fault in self.history.items.items():
             for day, date in enumerate(self.dates.tolist()):
-                cells = [None] * len(columns) if fault else figures[name][day]
-                note = str(fault) if fault else "closed" if closed[name][day] else None
-                rows.append([*name.labels, date, *cells, note])
+                cells: list[Cell]
+                if fault:
+                    cells = [*[None] * len(columns), str(fault)]
+                else:
+                    cells = [*figures[name][day], "closed" if closed[name][day] else None]
+                rows.append([*name.labels, date, *cells])
         return rows
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -107,7 +112,7 @@ class Orders:
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """Recent sales, and the orders within their range of demand, for up to 12 items."""
-        from brojax.problems.ahead.picture import draw
+        from brojax.problems.ahead.picture import draw  # Only now: Matplotlib is optional.
 
         return draw(self, figure)
 
@@ -121,10 +126,11 @@ class Orders:
         for first in range(0, len(self.dates), 7):
             week = slice(first, first + 7)
             head = [f"{date:%a} {date.day} {date:%b}" for date in self.dates[week].tolist()]
-            rows = [[name, *own[week]] for name, own in zip(names, cells, strict=True)]
+            rows = [[name, *row[week]] for name, row in zip(names, cells, strict=True)]
             lines += ["", *table([[printable(" / ".join(self.history.by)), *head], *rows])]
-        left = len(self.items) - most
-        return lines[1:] + [f"and {counted(left, 'more item')}"] * (left > 0)
+        if len(self.items) > most:
+            lines.append(f"and {counted(len(self.items) - most, 'more item')}")
+        return lines[1:]
 
 
 def order_ahead(
@@ -168,20 +174,19 @@ def order_ahead(
     x, error, estimate, converged = decide(key, coming, prices, risk, budget)
     dates = (history.first + history.sold.shape[1] + np.arange(days)).astype("M8[D]")
     low, median, high = demand_range(coming)
-    promised = promise(coming, prices, x)
     return Orders(
-        history,
-        risk,
-        dates,
-        x,
-        error,
-        estimate,
-        promised,
-        low,
-        median,
-        high,
-        coming.closed,
-        converged,
+        history=history,
+        risk=risk,
+        dates=dates,
+        x=x,
+        error=error,
+        estimate=estimate,
+        promised=promise(coming, prices, x),
+        low=low,
+        median=median,
+        high=high,
+        closed=coming.closed,
+        converged=converged,
     )
 
 
@@ -194,14 +199,16 @@ def as_days(days: int) -> int:
     return int(days)
 
 
-def read(data: Any, days: int, **flags: Any) -> History:
+def read(data: "Table | str | os.PathLike[str] | pd.DataFrame", days: int, **flags: Any) -> History:
     """The history, with a warning for each faulty item and for unnoticed stock-outs."""
     history = read_history(data if isinstance(data, Table) else read_table(data), days, **flags)
     log.info(history.reading)
     faults = [f"{name} has no orders. {fault}" for name, fault in history.faults.items()]
-    level, piles = patterns.LEVEL / len(history.sold), []
-    for name, sold in zip(history.names, () if flags.get("stock") else history.sold, strict=False):
-        piles += [f"{name}: " * bool(name) + own for own in patterns.pile(sold[sold >= 0], level)]
+    piles = []
+    if not flags.get("stock"):
+        for name, sold in zip(history.names, history.sold, strict=True):
+            for notice in patterns.pile(sold[sold >= 0], patterns.LEVEL / len(history.sold)):
+                piles.append(f"{name}: {notice}" if name else notice)
     for notices in (faults, piles):
         if len(notices) > _SHOWN:
             notices[_SHOWN:] = [

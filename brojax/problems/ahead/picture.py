@@ -24,7 +24,7 @@ def draw(orders: "Orders", figure: "Figure | None") -> "Figure":
     history, days = orders.history, len(orders.dates)
     outlay = np.sum(orders.x * history.prices[:, -days:, 0], 1)
     shown = np.sort(np.argsort(-outlay, kind="stable")[:_PANELS])
-    across = 1 + (len(shown) > 3)
+    across = 2 if len(shown) > 3 else 1
     down = -(-len(shown) // across)
     figure = plt.figure() if figure is None else figure
     figure.set(layout_engine="constrained", size_inches=(5 + 4 * across, 1.6 + 2.2 * down))
@@ -46,7 +46,9 @@ def draw(orders: "Orders", figure: "Figure | None") -> "Figure":
         ax.set_ylim(bottom=0)
         ax.set_ylabel("units a day")
         ax.set_title(printable(orders.items[item])[:60], size="medium", **plots.AS_TEXT)
-    title = f"Orders for {orders.dates[0]}" + f" to {orders.dates[-1]}" * (days > 1)
+    title = f"Orders for {orders.dates[0]}"
+    if days > 1:
+        title += f" to {orders.dates[-1]}"
     if len(shown) < len(outlay):
         title += f": the {len(shown)} largest of {counted(len(outlay), 'item')}, by cost"
     figure.suptitle(title, weight="bold")

@@ -37,28 +37,29 @@ class Prior(NamedTuple):
     Attributes:
         block: Of each effect. Block 0 is the intercept, whose variance is 1 and is not fitted.
         usual: Each block's squared scale.
-        shared, own: By block, and by item and block: the variances as fitted so far.
+        shared, per_item: By block, and by item and block: the variances as fitted so far.
         spread: By block, the squared scale of the items' departures, as fitted so far.
     """
 
     block: np.ndarray
     usual: np.ndarray
     shared: np.ndarray
-    own: np.ndarray
+    per_item: np.ndarray
     spread: np.ndarray
 
     @classmethod
     def of(cls, block: np.ndarray, scales: np.ndarray, items: int) -> "Prior":
+        """The prior that EM starts from, given each block's scale."""
         start = np.where(np.arange(len(scales)), _START**2, 1)
         return cls(block, scales**2, start, np.tile(start, (items, 1)), (_DEPARTURE * scales) ** 2)
 
 
 class Fit(NamedTuple):
-    """By item, and the first two by day.
+    """The posterior of each item.
 
     Attributes:
-        mean: Of the response without its noise, on past and coming days.
-        variance: Of the same, on the coming days.
+        mean: By day, the mean of the response without its noise, on past and coming days.
+        variance: The variance of that, on the coming days.
         noise: The factor by which the noise's variance is larger than the weights had it.
     """
 
@@ -128,7 +129,7 @@ def fit(
     def posterior(prior: Prior, shared: np.ndarray) -> tuple[np.ndarray, ...]:
         """By drift and item: the effects, their covariance, the noise and the drift's chance."""
         effects, covariance = _effects(grams, prior, shared)
-        precision = 1 / prior.own[:, prior.block]
+        precision = 1 / prior.per_item[:, prior.block]
         explained = effects * (grams[..., :count, count] + shared * precision)
         squares = grams[..., count, count] + (shared**2 * precision - explained).sum(-1)
         noise = (squares.clip(0) + _FREEDOM) / freedom  # Its conjugate prior is centred on 1.
@@ -152,9 +153,9 @@ def fit(
         means.append(linear + np.hstack([path, kept * path[:, -1:]]))
         # What is left of each effect on a coming day, once the level has made up for its error.
         left = design[:, past:] - kept[:, None] * level.last[:, None, :count]
-        own = left @ covariance[n]
-        pull = own / prior.own[:, None, prior.block]
-        variance = (own * left + pull @ shared_covariance * pull).sum(-1)
+        weighted = left @ covariance[n]
+        pull = weighted / prior.per_item[:, None, prior.block]
+        variance = (weighted * left + pull @ shared_covariance * pull).sum(-1)
         variance += kept**2 / level.pivots[:, -1:] + level.drift.size**2 * (1 - kept**2)
         variances.append(noise[n, :, None] * variance)
     mean = np.einsum("gi,git->it", chances, means)
@@ -164,7 +165,7 @@ def fit(
 
 def _effects(gram: np.ndarray, prior: Prior, shared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each item's posterior mean and covariance, given the shared effects."""
-    precision = 1 / prior.own[:, prior.block]
+    precision = 1 / prior.per_item[:, prior.block]
     covariance = np.linalg.inv(gram[..., :-1, :-1] + np.eye(len(shared)) * precision[:, None])
     return _times(covariance, gram[..., :-1, -1] + shared * precision), covariance
 
@@ -174,14 +175,14 @@ def _em_step(
 ) -> tuple[Prior, np.ndarray, np.ndarray]:
     """The next prior, and the shared effects' posterior mean and covariance."""
     member = prior.block[:, None] == np.arange(len(prior.usual))
-    pooled, precision = prior.block > 0, 1 / prior.own[:, prior.block]
+    pooled, precision = prior.block > 0, 1 / prior.per_item[:, prior.block]
     alone, covariance = _effects(gram, prior, np.zeros(len(pooled)))
     # What the items say of the shared effects, with their own departures integrated out.
     lost = np.einsum("ia,iab,ib->ab", precision, covariance, precision)
     information = (np.diag(precision.sum(0)) - lost) * np.outer(pooled, pooled) / overlap
-    doubt = np.linalg.inv(information + np.diag(1 / prior.shared[prior.block]))
-    doubt *= np.outer(pooled, pooled)
-    shared = doubt @ (precision * alone).sum(0) / overlap
+    shared_covariance = np.linalg.inv(information + np.diag(1 / prior.shared[prior.block]))
+    shared_covariance *= np.outer(pooled, pooled)
+    shared = shared_covariance @ (precision * alone).sum(0) / overlap
     departures = alone + _times(covariance, shared * precision) - shared
 
     def refitted(usual: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
@@ -189,10 +190,13 @@ def _em_step(
         found = (_FREEDOM * usual + squares) / (_FREEDOM + member.sum(0))
         return np.where(np.arange(len(usual)), found, 1)
 
-    own, votes = refitted(prior.spread, departures, covariance), _FREEDOM * min(len(gram), _VOTES)
-    spread = (2 + votes) / (2 / (_DEPARTURE**2 * prior.usual) + votes * np.mean(1 / own, 0))
-    fitted = prior._replace(shared=refitted(prior.usual, shared, doubt), own=own, spread=spread)
-    return fitted, shared, doubt
+    per_item = refitted(prior.spread, departures, covariance)
+    votes = _FREEDOM * min(len(gram), _VOTES)
+    spread = (2 + votes) / (2 / (_DEPARTURE**2 * prior.usual) + votes * np.mean(1 / per_item, 0))
+    fitted = prior._replace(
+        shared=refitted(prior.usual, shared, shared_covariance), per_item=per_item, spread=spread
+    )
+    return fitted, shared, shared_covariance
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:

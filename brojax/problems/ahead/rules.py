@@ -29,6 +29,6 @@ def critical_fractile(demands: np.ndarray, prices: np.ndarray) -> np.ndarray:
 
 
 def mean(values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
-    """Of those that are known, or NaN where none is."""
+    """The mean of the known values, or NaN where none is known."""
     counts = np.isfinite(values).sum(axis)
     return np.nansum(values, axis) / np.where(counts, counts, np.nan)
