@@ -8,6 +8,7 @@ capacity, and a branch is a loop of at most one turn, which `vmap` can skip.
 import contextlib
 import functools
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -31,14 +32,15 @@ class NumPyBackend:
     """NumPy in float64, with Python's own control flow."""
 
     traced = False
-    module: Any = np
-    special: Any = scipy.special
+    module: ModuleType = np
+    special: ModuleType = scipy.special
 
     def __getattr__(self, name: str) -> Any:
+        """Any other name is the module's own, as in `xp.where`."""
         value = vars(self)[name] = getattr(self.module, name)
         return value
 
-    def context(self) -> contextlib.AbstractContextManager[Any]:
+    def context(self) -> contextlib.AbstractContextManager[object]:
         """The settings to compute in. A NaN is a value here, as it is in JAX."""
         return np.errstate(all="ignore")
 
@@ -86,7 +88,7 @@ class NumPyBackend:
         return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
     def together(self, function: Callable[..., PyTree], *arrays: PyTree) -> PyTree:
-        """The same, where a trace may do all rows at once."""
+        """Like `each`, but a trace does all rows at once, with `vmap`."""
         return self.each(function, *arrays)
 
     def real(self, value: ArrayLike) -> Array:
@@ -94,7 +96,7 @@ class NumPyBackend:
         return self.asarray(value, float)
 
     def as_int(self, value: ArrayLike) -> Array:
-        """A count, rounded down."""
+        """The value as integers, rounded towards zero."""
         return self.asarray(value).astype(int)
 
     def words(self, value: ArrayLike) -> Array:
@@ -106,11 +108,11 @@ class NumPyBackend:
         return trees.ratio(top, bottom, self)
 
     def finite(self, values: Float) -> Array:
-        """With zero in place of NaN and infinity."""
+        """The values with zero in place of NaN and infinity."""
         return self.where(self.isfinite(values), values, 0)
 
     def clip(self, values: Float, low: Float, high: Float) -> Array:
-        """As NumPy's, which is slow on small arrays."""
+        """The same as `np.clip`, which is slow on small arrays."""
         return self.minimum(self.maximum(values, low), high)
 
     def norm(self, values: Array, axis: int | tuple[int, ...] | None = -1) -> Array:
@@ -145,20 +147,24 @@ class JaxBackend(NumPyBackend):
     module = jnp
     special = jax.scipy.special
 
-    def context(self) -> contextlib.AbstractContextManager[Any]:
+    def context(self) -> contextlib.AbstractContextManager[object]:
         return jax.default_matmul_precision("highest")  # GPUs otherwise round to 10 bits.
 
     def loop(
         self, more: Callable[[State], Bool], step: Callable[[State], State], state: State
     ) -> State:
-        def like(new: Any, old: Any) -> jax.Array:
+        def like(new: Float, old: Float) -> jax.Array:
+            """A loop's state must keep its types from one turn to the next."""
             return jnp.asarray(new).astype(jnp.result_type(old))
 
         state = jax.tree.map(like, state, state)
         return jax.lax.while_loop(more, lambda old: jax.tree.map(like, step(old), old), state)
 
     def when(self, condition: Bool, step: Callable[[State], State], state: State) -> State:
-        return self.loop(lambda s: s[0], lambda s: (False, step(s[1])), (condition, state))[1]
+        def once(pair: tuple[Bool, State]) -> tuple[Bool, State]:
+            return False, step(pair[1])
+
+        return self.loop(lambda pair: pair[0], once, (condition, state))[1]
 
     def choose(self, condition: Bool, chosen: State, other: State) -> State:
         return jax.tree.map(functools.partial(_where, jnp, condition), chosen, other)
@@ -187,16 +193,17 @@ class JaxBackend(NumPyBackend):
         return (vectors[..., None] * matrices).sum(-2)
 
 
-def _where(module: Any, condition: Bool, chosen: Array, other: Array) -> Array:
+def _where(module: ModuleType, condition: Bool, chosen: Array, other: Array) -> Array:
+    """`where`, with the condition along the leading axes."""
     if chosen is other:
         return chosen
     further = max(np.ndim(chosen), np.ndim(other)) - np.ndim(condition)
-    return module.where(
-        module.reshape(condition, np.shape(condition) + (1,) * further), chosen, other
-    )
+    condition = module.reshape(condition, np.shape(condition) + (1,) * further)
+    return module.where(condition, chosen, other)
 
 
 def backend_for(*inputs: PyTree, traced: bool = False) -> Backend:
     """NumPy, unless an input is abstract or the caller is inside `jit`."""
+    # Inside `jit`, even a constant that is put on a device comes back as a tracer.
     inside = traced or trees.is_traced((inputs, jax.device_put(np.float32(0))))
     return JaxBackend() if inside else NumPyBackend()

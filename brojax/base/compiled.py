@@ -7,13 +7,17 @@ as its function lives, so each program here gets a function of its own, in a cac
 
 import functools
 import os
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 import jax
 import numpy as np
 
-_KEPT = 64
+from brojax.base.trees import PyTree
+
+Output = TypeVar("Output")
+
+_KEPT = 64  # Programs in the cache. More would compile less often, and hold more mappings.
 
 
 def rewriting() -> bool:
@@ -21,26 +25,32 @@ def rewriting() -> bool:
     return os.environ.get("BROJAX_REWRITES", "").strip().lower() not in ("0", "false", "no", "off")
 
 
-def program_for(function: Callable[..., Any], *args: Any, **static: Any) -> Any:
+def program_for(
+    function: Callable[..., PyTree], *args: PyTree, **static: Hashable
+) -> jax.stages.Wrapped:
     """The jitted function for arguments of these shapes. Keywords are static."""
     leaves, structure = jax.tree.flatten(args)
     shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves)
-    return _program(function, structure, shapes, tuple(static.items()), rewriting())
+    return _program(function, tuple(static.items()), (structure, shapes, rewriting()))
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Output]) -> Callable[..., Output]:
     """Like `jax.jit`, for a function whose keywords are static."""
 
     @functools.wraps(function)
-    def call(*args: Any, **static: Any) -> Any:
+    def call(*args: PyTree, **static: Hashable) -> Output:
         return program_for(function, *args, **static)(*args)
 
     return call
 
 
 @functools.lru_cache(maxsize=_KEPT)
-def _program(function: Callable[..., Any], structure: Any, shapes: Any, static: Any, _: Any) -> Any:
-    def program(*args: Any) -> Any:
+def _program(
+    function: Callable[..., PyTree], static: tuple[tuple[str, Hashable], ...], variant: Hashable
+) -> jax.stages.Wrapped:
+    """A new jitted function. `variant` only tells the cache's entries apart."""
+
+    def program(*args: PyTree) -> PyTree:
         return function(*args, **dict(static))
 
     program.__name__ = function.__name__.lstrip("_")

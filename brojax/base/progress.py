@@ -1,16 +1,26 @@
 """Progress bars."""
 
 import sys
-from typing import Any
 
 from tqdm import tqdm
+
+_DELAY = 0.5  # Seconds before a bar of runs appears, so that a quick solve shows none.
 
 
 def progress_bar(
     task: str, unit: str, total: int | None, wanted: bool | None, done: int = 0
-) -> Any:
-    """Unless it is wanted or unwanted, it shows in terminals and notebooks."""
-    shown = sys.stderr.isatty() or "ipykernel" in sys.modules if wanted is None else wanted
-    runs = unit == " runs"  # Which are many, and often over too soon to be worth showing.
-    display = {"unit": unit, "unit_scale": runs, "leave": False, "delay": 0.5 * runs}
-    return tqdm(None, task, total, initial=done, disable=not shown, **display)
+) -> tqdm:
+    """A bar on standard error. If `wanted` is None, it shows only in terminals and notebooks."""
+    if wanted is None:
+        wanted = sys.stderr.isatty() or "ipykernel" in sys.modules
+    of_runs = unit == " runs"
+    return tqdm(
+        desc=task,
+        total=total,
+        initial=done,
+        disable=not wanted,
+        unit=unit,
+        unit_scale=of_runs,
+        leave=False,
+        delay=_DELAY if of_runs else 0.0,
+    )

@@ -24,29 +24,44 @@ class Status(enum.IntEnum):
     @property
     def message(self) -> str:
         """What it means, and what to do."""
-        return (
-            "More simulation would not change the decision materially.",
-            "The simulations ran out first. Give a larger budget if the error is too large.",
-            "The decision is diverging, so the risk seems to have no minimum. Check that the "
-            "simulator returns a cost, where lower is better, or add a constraint.",
-            "A NaN or infinity arose, and x is the last good iterate. Call minimize outside jit "
-            "for the cause.",
-            "The run was interrupted, and x is the best decision so far.",
-            "x is the schedule's last iterate. Convergence was not judged.",
-            "The search stopped, but x could not be shown to be a minimum.",
-            "No decision was found within the limits, and x is the one that comes nearest. "
-            "Loosen a limit or a bound, or try more starts or a larger budget.",
-        )[self]
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "More simulation would not change the decision materially.",
+    Status.OUT_OF_BUDGET: "The simulations ran out first. Give a larger budget if the error is too "
+    "large.",
+    Status.DIVERGING: "The decision is diverging, so the risk seems to have no minimum. Check that "
+    "the simulator returns a cost, where lower is better, or add a constraint.",
+    Status.NOT_FINITE: "A NaN or infinity arose, and x is the last good iterate. Call minimize "
+    "outside jit for the cause.",
+    Status.INTERRUPTED: "The run was interrupted, and x is the best decision so far.",
+    Status.SCHEDULE_FINISHED: "x is the schedule's last iterate. Convergence was not judged.",
+    Status.UNCONFIRMED: "The search stopped, but x could not be shown to be a minimum.",
+    Status.INFEASIBLE: "No decision was found within the limits, and x is the one that comes "
+    "nearest. Loosen a limit or a bound, or try more starts or a larger budget.",
+}
 
 
 class Doubt:
-    """The bits of `Result.doubts`."""
+    """The bits of `Result.doubts`. They are plain ints, which JAX can trace and files can hold."""
 
-    CHAINS, FLAT, STALLED, PROJECTION, JUMP, ROUNDING = 1, 2, 4, 8, 16, 32
-    TIED, MINIMA, WEIGHTS, UNFINISHED, RETREATED, HINDSIGHT = 64, 128, 256, 512, 1024, 2048
-    RIVALS = TIED | MINIMA
+    CHAINS = 1  # The posterior's Markov chains mixed poorly.
+    FLAT = 2  # The risk is flat in some coordinates, so the search had no direction there.
+    STALLED = 4  # The user's optimizer stopped short of a minimum, or went uphill.
+    PROJECTION = 8  # The user's constraint is not a Euclidean projection.
+    JUMP = 16  # The cost jumps near x, which its gradient misses.
+    ROUNDING = 32  # Rounding hides the differences between costs.
+    TIED = 64  # A neighbouring decision did as well, within the noise.
+    MINIMA = 128  # The starts ended in different minima.
+    WEIGHTS = 256  # Few of the posterior's draws carry its weights.
+    UNFINISHED = 512  # The search was still improving when it stopped.
+    RETREATED = 1024  # The search ended outside the limits, so x is an earlier decision.
+    HINDSIGHT = 2048  # The best decision for some θ was not reached, so regret may be too low.
+    RIVALS = TIED | MINIMA  # Either of the doubts that involve another decision.
 
 
+# The warning for each doubt, in the order that they are told.
 DOUBTS = {
     Doubt.CHAINS: "The posterior's Markov chains mixed poorly, so this answer may be wrong. Print "
     "the posterior for the cause and the remedy.",

@@ -2,6 +2,8 @@
 
 import dataclasses
 import numbers
+from collections.abc import Hashable, Iterable
+from types import ModuleType
 from typing import Any, Self, dataclass_transform
 
 import chex
@@ -13,6 +15,8 @@ from brojax.base import labels
 from brojax.base.text import printable
 
 PyTree = Any
+
+_MOST_COUNT = 2_000_000_000  # A round number below 2³¹, so that counters fit 32-bit integers.
 
 
 def static(**options: Any) -> Any:
@@ -28,39 +32,45 @@ class Node:
     and the input checks in it.
     """
 
-    _version = None  # Of the user's code in it: see `functions`.
+    _version = None  # Marks the user's code in it: see `functions.current`.
 
     def __init_subclass__(cls) -> None:
-        own = vars(cls)
-        dataclasses.dataclass(frozen=True, eq=False, init="__init__" not in own, repr=False)(cls)
+        needs_init = "__init__" not in vars(cls)
+        dataclasses.dataclass(frozen=True, eq=False, init=needs_init, repr=False)(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-        fixed = [field.name for field in fields if field.metadata.get("static")]
-        leaves = [field.name for field in fields if field.name not in fixed]
+        statics = [field.name for field in fields if field.metadata.get("static")]
+        leaves = [field.name for field in fields if field.name not in statics]
 
-        def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(node: Node) -> tuple[list[PyTree], tuple[Hashable, ...]]:
             children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in leaves]
-            return children, (*(getattr(node, name) for name in fixed), node._version)
+            return children, (*(getattr(node, name) for name in statics), node._version)
 
-        def unflatten(structure: tuple[Any, ...], children: Any) -> Node:
-            values = zip(fixed + leaves, (*structure[:-1], *children), strict=True)
-            node = cls._make(**dict(values))
-            return node if structure[-1] is None else node._set(_version=structure[-1])
+        def unflatten(structure: tuple[Hashable, ...], children: Iterable[PyTree]) -> Node:
+            *settings, version = structure
+            values = dict(zip(statics + leaves, (*settings, *children), strict=True))
+            if version is not None:
+                values["_version"] = version
+            return cls._make(**values)
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
     @classmethod
-    def _make(cls, **fields: Any) -> Self:
-        """Without `__init__`. This and `_replace` are public, as those of a named tuple are."""
-        return object.__new__(cls)._set(**fields)
+    def _make(cls, **fields: object) -> Self:
+        """A node made without `__init__`. Like a named tuple's, this and `_replace` are public."""
+        node = object.__new__(cls)
+        vars(node).update(fields)
+        return node
 
-    def _set(self, **fields: Any) -> Self:
+    def _set(self, **fields: object) -> None:
+        """Set fields in place. It is for a node that is still being made."""
         vars(self).update(fields)
-        return self
 
-    def _replace(self, **fields: Any) -> Self:
+    def _replace(self, **fields: object) -> Self:
+        """A copy with other values in these fields, which are not checked."""
         return self._make(**{**vars(self), **fields})
 
-    def _fields(self) -> dict[str, Any]:
+    def _fields(self) -> dict[str, object]:
+        """The value of each field, by name."""
         return {name: value for name, value in vars(self).items() if name != "_version"}
 
     def __repr__(self) -> str:
@@ -73,6 +83,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def module_for(*inputs: PyTree) -> ModuleType:
+    """NumPy, which compiles nothing and whose results can be checked, or `jnp` for tracers."""
+    return jnp if is_traced(inputs) else np
+
+
 def is_number_list(tree: PyTree) -> bool:
     """Whether `tree` is a list or tuple of numbers, or a list of rows, and so means an array."""
     if type(tree) is list and tree and all(type(row) is list for row in tree):
@@ -80,8 +95,8 @@ def is_number_list(tree: PyTree) -> bool:
     return type(tree) in (list, tuple) and all(isinstance(v, numbers.Real) for v in tree)
 
 
-def as_count(value: Any, name: str, least: int = 1, most: int = 2_000_000_000) -> int:
-    """Check a size. The upper limit keeps counters inside 32-bit integers."""
+def as_count(value: Any, name: str, least: int = 1, most: int = _MOST_COUNT) -> int:
+    """Check a size that a user gave. `name` is what an error calls it."""
     if is_traced(value):
         raise TypeError(f"{name} sets array shapes, so it must be a plain number, not a tracer.")
     is_number = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
@@ -107,9 +122,7 @@ def as_decision(x: PyTree, name: str = "x") -> PyTree:
     x = labels.adopt(x)
     leaves = jax.tree.leaves(x)
     for leaf in leaves:
-        kind = getattr(leaf, "dtype", type(leaf) if isinstance(leaf, numbers.Number) else object)
-        reals = (jnp.floating, jnp.integer, bool) if isinstance(kind, type | np.dtype) else ()
-        if not any(jnp.issubdtype(kind, real) for real in reals):
+        if not _is_real(leaf):
             raise TypeError(
                 f"{name} must hold only real numbers, and has a {printable(type(leaf).__name__)}. "
                 "Of a module, pass only the arrays, and rebuild it in the simulator: "
@@ -128,15 +141,22 @@ def as_decision(x: PyTree, name: str = "x") -> PyTree:
     return jax.device_put(x)
 
 
+def _is_real(leaf: object) -> bool:
+    kind = getattr(leaf, "dtype", type(leaf) if isinstance(leaf, numbers.Number) else object)
+    if not isinstance(kind, type | np.dtype):  # Such as a random key, or a module's setting.
+        return False
+    return any(jnp.issubdtype(kind, real) for real in (jnp.floating, jnp.integer, bool))
+
+
 def as_arrays(tree: PyTree, leading: int = 0) -> PyTree:
     """A user's numbers as JAX arrays. The first `leading` axes of a table lose their labels."""
 
-    def array(leaf: Any) -> jax.Array:
+    def array(leaf: PyTree) -> jax.Array:
         leaf = labels.unwrapped(np.asarray(leaf)) if isinstance(leaf, list | tuple) else leaf
         # `jnp.asarray` would compile a copy for each shape. The user may edit the original later.
         return jax.device_put(leaf.copy()) if type(leaf) is np.ndarray else jnp.asarray(leaf)
 
-    def is_row(node: Any) -> bool:
+    def is_row(node: PyTree) -> bool:
         return is_number_list(node) and not is_traced(node)
 
     return jax.tree.map(array, labels.adopt(tree, leading), is_leaf=is_row)
@@ -152,10 +172,10 @@ def unravel(like: PyTree, vectors: Any) -> PyTree:
     leaves, structure = jax.tree.flatten(like)
     parts, start = [], 0
     for leaf in leaves:
-        part = vectors[..., start : (start := start + int(np.size(leaf)))]
-        parts.append(
-            part.reshape(vectors.shape[:-1] + np.shape(leaf)).astype(jnp.result_type(leaf))
-        )
+        stop = start + int(np.size(leaf))
+        part = vectors[..., start:stop].reshape(vectors.shape[:-1] + np.shape(leaf))
+        parts.append(part.astype(jnp.result_type(leaf)))
+        start = stop
     return jax.tree.unflatten(structure, parts)
 
 
@@ -190,14 +210,19 @@ def coordinates(tree: PyTree, root: str = "x") -> dict[str, float]:
     """Each coordinate under a label such as `x`, `x[2]` or `order`, in `ravel`'s order."""
     labelled: dict[str, float] = {}
     for path, leaf in jax.tree.leaves_with_path(tree, labels.is_labelled):
-        name = jax.tree_util.keystr(path, simple=True, separator=".")
         if not path or isinstance(path[0], jax.tree_util.SequenceKey):
             name = root + jax.tree_util.keystr(path)
+        else:
+            name = jax.tree_util.keystr(path, simple=True, separator=".")
         axes = ((None,) * np.ndim(leaf) + getattr(leaf, "labels", ()))[-np.ndim(leaf) :]
+        names_suffice = not path and all(names and isinstance(names[0], str) for names in axes)
         for index, value in np.ndenumerate(np.asarray(leaf)):
-            place = ", ".join(str(own[i] if own else i) for own, i in zip(axes, index, strict=True))
-            alone = not path and all(isinstance(own and own[0], str) for own in axes)
-            label = printable(name if not index else place if alone else f"{name}[{place}]")
+            label = name
+            if index:
+                pairs = zip(axes, index, strict=True)
+                place = ", ".join(str(names[i] if names else i) for names, i in pairs)
+                label = place if names_suffice else f"{name}[{place}]"
+            label = printable(label)
             while label in labelled:
                 label += "'"
             labelled[label] = float(value)
@@ -207,4 +232,5 @@ def coordinates(tree: PyTree, root: str = "x") -> dict[str, float]:
 def describe(tree: PyTree, root: str = "x", most: int = 8) -> str:
     """A short line of labelled coordinates, for messages."""
     parts = [f"{label} = {value:.6g}" for label, value in coordinates(tree, root).items()]
-    return ", ".join(parts[:most]) + (f" and {len(parts) - most} more" if parts[most:] else "")
+    line = ", ".join(parts[:most])
+    return f"{line} and {len(parts) - most} more" if len(parts) > most else line
