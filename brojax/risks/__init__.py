@@ -14,13 +14,10 @@ from brojax.risks.measures import (
     WeightedSum,
     WorstCase,
     as_risk,
-    current_risks,
     has_term,
-    is_linear,
-    of_outcomes,
     terms_of,
-    without_regret,
 )
+from brojax.risks.prepare import current_risks, is_linear, of_outcomes, without_regret
 from brojax.risks.transform import RiskGradientState, risk_gradient
 
 __all__ = [

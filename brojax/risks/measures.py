@@ -5,16 +5,23 @@ with respect to the decision is the weighted sum of the scenario gradients. Noth
 the library needs to know which risk it has.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+# Risks call each other's `_measure`, which users' subclasses may define in place of `reduce`.
+# ruff: noqa: SLF001
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from brojax.base.functions import Function, as_function, current
+from brojax.base.arrays import Bool, Float, Int
+from brojax.base.functions import Function, as_function
 from brojax.base.labels import adopt, bare
 from brojax.base.trees import Node, is_traced
+from brojax.risks.ranks import of_rank
+
+Terms = tuple[tuple[Float, "Risk"], ...]  # The weight and the risk of each term of a blend.
 
 
 class Risk(Node):
@@ -27,7 +34,7 @@ class Risk(Node):
 
     __array_ufunc__ = None  # NumPy scalars then defer to __rmul__.
 
-    def __call__(self, losses: Any, where: jax.Array | None = None) -> jax.Array:
+    def __call__(self, losses: ArrayLike, where: jax.Array | None = None) -> jax.Array:
         """The risk of `losses`, counting only entries marked in `where`. NaN stays NaN."""
         losses = jnp.asarray(bare(adopt(losses)))
         if losses.ndim != 1 or not losses.size:
@@ -47,19 +54,19 @@ class Risk(Node):
         raise NotImplementedError
 
     def _measure(self, losses: jax.Array, where: jax.Array | None) -> jax.Array:
-        """The earlier name of `reduce`. It is the one that is called, so either may be defined."""
+        """Another name for `reduce`. This is the one that is called, so either may be defined."""
         return self.reduce(losses, where)
 
-    def __add__(self, other: Any) -> "Risk":
+    def __add__(self, other: "RiskLike") -> "Risk":
         if isinstance(other, int) and other == 0:  # The start of the built-in sum().
             return self
         return WeightedSum(terms_of(self) + terms_of(as_risk(other)))
 
     __radd__ = __add__
 
-    def __mul__(self, weight: Any) -> "Risk":
+    def __mul__(self, weight: Float) -> "Risk":
         weight = _parameter(weight, np.isfinite, "A risk's weight must be a finite number")
-        return WeightedSum(tuple((weight * own, risk) for own, risk in terms_of(self)))
+        return WeightedSum(scaled_terms(weight, self))
 
     __rmul__ = __mul__
 
@@ -82,7 +89,7 @@ class MeanVariance(Risk):
     `values` and `grads` from two calls of the grid, with different keys and the same scenarios.
     """
 
-    a: Any
+    a: Float
 
     def __post_init__(self) -> None:
         rule = "The variance weight a must be a finite number, zero or more"
@@ -96,7 +103,9 @@ class MeanVariance(Risk):
 
 
 class _TailRisk(Risk):
-    alpha: Any
+    """A weighted average of the losses, whose weights depend only on their ranks."""
+
+    alpha: Float
 
     def __post_init__(self) -> None:
         rule = "alpha must be at least 0 and below 1 (write 0.95 for 95%, or use WorstCase())"
@@ -110,15 +119,16 @@ class _TailRisk(Risk):
         valid = _is_level(self.alpha)  # A traced alpha has not been checked.
         return _nan_unless(valid, lambda v: jnp.sum(weights * jnp.where(weights > 0, v, 0)), losses)
 
-    def _weights(self, losses: jax.Array, count: Any) -> jax.Array:
+    def _weights(self, losses: jax.Array, count: Int) -> jax.Array:
+        """Each loss's weight. Only `count` of the losses are in use, and the rest are NaN."""
         raise NotImplementedError
 
-    def _quantile(self, losses: jax.Array, count: Any) -> jax.Array:
+    def _quantile(self, losses: jax.Array, count: Int) -> jax.Array:
+        """The loss of rank ⌈α count⌉."""
         # 0.55 * 100 rounds to just above 55, so step down two roundings before the ceiling.
         position = jnp.asarray(self.alpha * count)
         rank = jnp.ceil(position * (1 - 2 * jnp.finfo(position.dtype).eps)).astype(int)
-        key = jax.lax.sort(_sort_keys(losses), is_stable=False)[jnp.maximum(rank, 1) - 1]
-        return jax.lax.bitcast_convert_type(_mirror_negatives(key), losses.dtype)
+        return of_rank(losses, jnp.maximum(rank, 1))
 
 
 class VaR(_TailRisk):
@@ -128,7 +138,7 @@ class VaR(_TailRisk):
     55.0
     """
 
-    def _weights(self, losses: jax.Array, count: Any) -> jax.Array:
+    def _weights(self, losses: jax.Array, count: Int) -> jax.Array:
         tied = losses == self._quantile(losses, count)
         return tied / tied.sum()
 
@@ -142,7 +152,7 @@ class CVaR(_TailRisk):
     3.8
     """
 
-    def _weights(self, losses: jax.Array, count: Any) -> jax.Array:
+    def _weights(self, losses: jax.Array, count: Int) -> jax.Array:
         boundary = self._quantile(losses, count)
         above, tied = losses > boundary, losses == boundary
         tail = jnp.maximum((1 - self.alpha) * count, above.sum())
@@ -205,9 +215,9 @@ class Regret(Risk):
 
 
 class WeightedSum(Risk):
-    """What adding and scaling risks gives."""
+    """A blend of risks. It is what adding and scaling them gives."""
 
-    terms: tuple[tuple[Any, Risk], ...]
+    terms: Terms
 
     def reduce(self, losses: jax.Array, where: jax.Array | None) -> jax.Array:
         total = sum(weight * risk._measure(losses, where) for weight, risk in self.terms)
@@ -237,7 +247,7 @@ class FunctionRisk(Risk):
         return repr(self.function)
 
 
-RiskLike = Risk | Callable[[jax.Array], Any]
+RiskLike = Risk | Callable[[jax.Array], Float]
 
 
 def as_risk(risk: RiskLike) -> Risk:
@@ -251,53 +261,14 @@ def as_risk(risk: RiskLike) -> Risk:
     return FunctionRisk(as_function(risk, "risk"))
 
 
-def current_risks(tree: Any, length: int = 8) -> Any:
-    """The tree with users' own risks as they are now, on so many losses."""
-
-    def is_own(node: Any) -> bool:
-        foreign = isinstance(node, Risk) and type(node).__module__ != __name__
-        return foreign or isinstance(node, FunctionRisk)
-
-    return current(tree, jax.ShapeDtypeStruct((length,), jnp.result_type(float)), chosen=is_own)
-
-
-def terms_of(risk: Risk) -> tuple[tuple[Any, Risk], ...]:
+def terms_of(risk: Risk) -> Terms:
     """The weight and the risk of each term of a blend. Any other risk is its own only term."""
     return risk.terms if isinstance(risk, WeightedSum) else ((1.0, risk),)
 
 
-def is_linear(risk: Risk) -> bool:
-    """Whether the risk is a plain average, which inner noise cannot bias."""
-    return all(type(term) is Mean for _, term in terms_of(risk))
-
-
-def of_outcomes(risks: Sequence[Risk]) -> tuple[tuple[Risk, ...], bool]:
-    """The risks without `Outcomes`, and whether they are to be taken over single runs."""
-    if not any(has_term(risk, Outcomes) for risk in risks):
-        return tuple(risks), False
-
-    def inside(term: Risk) -> tuple[tuple[Any, Risk], ...]:
-        if not isinstance(term, Outcomes | Mean):
-            raise ValueError(
-                f"Outcomes cannot be combined with {term}, which needs many runs for each θ. Use "
-                f"Mean() or Outcomes({term}) in its place."
-            )
-        return terms_of(term.risk) if isinstance(term, Outcomes) else terms_of(term)
-
-    return tuple(
-        WeightedSum(tuple((a * b, own) for a, term in terms_of(risk) for b, own in inside(term)))
-        for risk in risks
-    ), True
-
-
-def without_regret(risk: Risk) -> Risk:
-    """The risk that is to be taken of the regret."""
-    terms: list[tuple[Any, Risk]] = []
-    for weight, term in terms_of(risk):
-        if not isinstance(term, Regret):
-            raise ValueError(f"Regret cannot be blended with {term}. Put the blend inside Regret.")
-        terms += [(weight * own, inner) for own, inner in terms_of(term.risk)]
-    return WeightedSum(tuple(terms))
+def scaled_terms(factor: Float, risk: Risk) -> Terms:
+    """The terms of `factor` times the risk."""
+    return tuple((factor * weight, term) for weight, term in terms_of(risk))
 
 
 def has_term(risk: Risk, kind: type | tuple[type, ...]) -> bool:
@@ -305,32 +276,21 @@ def has_term(risk: Risk, kind: type | tuple[type, ...]) -> bool:
     return any(isinstance(term, kind) for _, term in terms_of(risk))
 
 
-def _is_level(alpha: Any) -> Any:
+def _is_level(alpha: Float) -> Bool:
     return (alpha >= 0) & (alpha < 1)
 
 
-def _nan_unless(valid: Any, measure: Callable[..., jax.Array], losses: jax.Array) -> jax.Array:
-    """Spoil the gradient along with the value, or a solver would take it for an optimum."""
+def _nan_unless(valid: Bool, measure: Callable[..., jax.Array], losses: jax.Array) -> jax.Array:
+    """The measure of the losses, or NaN. So is its gradient, since zero would mean an optimum."""
     factor = jnp.where(valid, 1, jnp.nan).astype(losses.dtype)
     return factor * measure(factor * losses)
 
 
-def _sort_keys(losses: jax.Array) -> jax.Array:
-    """Integers in the order of the losses, NaN last. A CPU sorts them several times faster."""
-    integers = jnp.iinfo(f"int{8 * losses.dtype.itemsize}")
-    keys = _mirror_negatives(jax.lax.bitcast_convert_type(losses, integers.dtype))
-    return jnp.where(jnp.isnan(losses), integers.max, jnp.where(losses == 0, 0, keys))
-
-
-def _mirror_negatives(bits: jax.Array) -> jax.Array:
-    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
-
-
-def _count(losses: jax.Array, where: jax.Array | None) -> Any:
+def _count(losses: jax.Array, where: jax.Array | None) -> Int:
     return losses.size if where is None else where.sum()
 
 
-def _parameter(value: Any, valid: Callable[[np.ndarray], Any], rule: str) -> Any:
+def _parameter(value: Float, valid: Callable[[np.ndarray], Bool], rule: str) -> Float:
     """Check a concrete parameter. Scalars become floats, so a new value compiles nothing."""
     if is_traced(value):
         return value
@@ -341,5 +301,5 @@ def _parameter(value: Any, valid: Callable[[np.ndarray], Any], rule: str) -> Any
     return jnp.asarray(exact) if array.ndim else float(exact)
 
 
-def _show(value: Any) -> str:
+def _show(value: object) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)

@@ -1,11 +1,12 @@
 """The Optax transform that begins a chain."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
+from brojax.base.arrays import Array
 from brojax.base.trees import PyTree
 from brojax.risks.measures import RiskLike, as_risk
 
@@ -33,7 +34,12 @@ def risk_gradient(risk: RiskLike) -> optax.GradientTransformationExtraArgs:
         return RiskGradientState(jnp.zeros((), jnp.result_type(*jax.tree.leaves(params), float)))
 
     def update(
-        updates: PyTree, state: Any, params: PyTree = None, *, values: Any = None, **_: Any
+        updates: PyTree,
+        state: PyTree,
+        params: PyTree = None,
+        *,
+        values: Array | None = None,
+        **_: object,
     ) -> tuple[PyTree, RiskGradientState]:
         if values is None:
             raise ValueError("risk_gradient needs update(grads, state, x, values=values).")

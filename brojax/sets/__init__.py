@@ -1,19 +1,20 @@
 """Feasible sets, their projections, and the Optax transform that projects."""
 
+from brojax.sets.ball import Ball
 from brojax.sets.constraints import (
-    Ball,
     Box,
     Constraint,
     ConstraintLike,
+    Intersection,
     Projection,
-    Simplex,
     as_constraint,
-    broadcast,
     refuse_integers,
 )
-from brojax.sets.intersections import Linear
+from brojax.sets.coordinates import broadcast
+from brojax.sets.linear import Linear
 from brojax.sets.polyhedron import Polyhedron
 from brojax.sets.region import Region
+from brojax.sets.simplex import Simplex
 from brojax.sets.transform import project
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "Box",
     "Constraint",
     "ConstraintLike",
+    "Intersection",
     "Linear",
     "Polyhedron",
     "Projection",

@@ -1,103 +1,88 @@
-"""Feasible sets, each known through its Euclidean projection."""
+"""What a feasible set is, and the sets that `&` and `as_constraint` make of others."""
 
-import dataclasses
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from brojax.base import labels, trees
+from brojax.base.arrays import Array, NumPyBackend, backend_for
+from brojax.base.compiled import compiled
 from brojax.base.functions import Function, as_function, current
 from brojax.base.trees import Node, PyTree, static
+from brojax.sets.coordinates import IntegerFlags, as_floats, broadcast, require_ordered
+from brojax.sets.dykstra import dykstra
 from brojax.sets.polyhedron import Polyhedron
 
 
 class Constraint(Node):
-    """A closed convex set. Calling it returns the nearest point of the set, and `&` joins two."""
+    """A closed convex set. Calling it returns the nearest point of the set, and `&` joins two.
+
+    A subclass must define `project_raveled`. In its methods, `like` is shaped like a decision, and
+    each array has an entry for each coordinate, in the order of `trees.ravel`.
+    """
 
     # A separable set bounds each coordinate on its own, so each may have its own step size.
     separable: ClassVar[bool] = False
+    # A slanted set is only linear limits, which an intersection checks together with its bounds.
+    slanted: ClassVar[bool] = False
 
     def __call__(self, x: PyTree) -> PyTree:
-        x = jax.tree.map(
-            lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, float)), labels.adopt(x)
-        )
-        point, integer = self.prepare(x).project_raveled(trees.ravel(x), x), self.integer_mask(x)
-        if integer.any() and not self.separable:
+        x = labels.adopt(x)
+        x = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, float)), x)
+        point = self.prepare(x).project_raveled(trees.ravel(x), x)
+        if not self.separable:  # Rounding could leave such a set.
             refuse_integers(self, x, "Calling an intersection")
-        return trees.unravel(
-            x, jnp.where(integer, point.round(), point) if integer.any() else point
-        )
+        integer = self.integer_mask(x)
+        if integer.any():
+            point = jnp.where(integer, point.round(), point)
+        return trees.unravel(x, point)
 
     def __and__(self, other: "ConstraintLike") -> "Constraint":
-        from brojax.sets.intersections import Intersection  # Which builds on this module.
-
         return Intersection((*self.components(), *as_constraint(other).components()))
 
     def __rand__(self, other: "ConstraintLike") -> "Constraint":
         return as_constraint(other) & self
 
     def prepare(self, x: PyTree) -> "Constraint":
-        """The set as its functions are now, checked against a decision."""
+        """The set with users' functions as they are now, after checking that it fits `x`."""
         now = current(self, x)
         now.validate(x)
         return now
 
     def components(self) -> tuple["Constraint", ...]:
+        """The sets that were joined to make this one, or else itself alone."""
         return (self,)
 
     def project_raveled(self, point: jax.Array, like: PyTree) -> jax.Array:
-        """Project the raveled form of a decision shaped `like`, whole numbers aside."""
+        """The nearest point of the set, or NaN if it is empty. Integers are not rounded."""
         raise NotImplementedError
 
     def validate(self, x: PyTree) -> None:
         """Raise if the set cannot hold a decision of this shape."""
 
-    def bounds(self, like: PyTree) -> tuple[Any, Any]:
-        """Of a box around the set."""
+    def bounds(self, like: PyTree) -> tuple[Array, Array]:
+        """The low and high corners of a box that holds the set."""
         return Box().bounds(like)
 
-    def fixed_mask(self, like: PyTree) -> Any:
+    def fixed_mask(self, like: PyTree) -> Array:
         """Which coordinates have only one value to take."""
         low, high = self.bounds(like)
         return low == high
 
     def integer_mask(self, like: PyTree) -> np.ndarray:
-        """Which coordinates are whole numbers."""
+        """Which coordinates are integers."""
         return np.zeros(trees.size(like), bool)
 
     def polyhedron(self, like: PyTree) -> Polyhedron | None:
-        """The set as linear limits, if it is no more than that."""
+        """The set as bounds and linear limits, or None if it is curved."""
         return None
 
     def probe_set(self) -> "Constraint":
         """The set that probes of `Differences` stay in. A slanted limit would bend them."""
         return self
-
-
-class _Flags:
-    """A pytree of flags that can be part of a tree's structure."""
-
-    def __init__(self, flags: PyTree) -> None:
-        self.tree = jax.tree.map(np.asarray, labels.adopt(flags))
-        leaves, structure = jax.tree.flatten(self.tree)
-        if not all(np.isin(leaf, (0, 1)).all() for leaf in leaves):
-            raise ValueError(f"integer takes True, False or a pytree of them: got {flags!r}.")
-        self.key = structure, *((leaf.shape, leaf.astype(bool).tobytes()) for leaf in leaves)
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Flags) and self.key == other.key
-
-    def __bool__(self) -> bool:
-        return any(leaf.any() for leaf in jax.tree.leaves(self.tree))
-
-    def __repr__(self) -> str:
-        return repr(jax.tree.map(np.ndarray.tolist, self.tree))
 
 
 class Box(Constraint):
@@ -114,28 +99,30 @@ class Box(Constraint):
     separable: ClassVar[bool] = True
     low: PyTree = -np.inf
     high: PyTree = np.inf
-    integer: Any = static(default=False, kw_only=True)
+    integer: PyTree = static(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         low = -np.inf if self.low is None else self.low
         high = np.inf if self.high is None else self.high
-        low, high = _floats(low), _floats(high)
+        low, high = as_floats(low), as_floats(high)
         if labels.is_labelled(low) and labels.is_labelled(high):
             high = labels.alike(high, low)
-        flags = self.integer if isinstance(self.integer, _Flags) else _Flags(self.integer)
+        flags = (
+            self.integer if isinstance(self.integer, IntegerFlags) else IntegerFlags(self.integer)
+        )
         self._set(low=low, high=high, integer=flags or False)
         for like in (self.low, self.high):
             try:
                 bounds = broadcast(self.low, like), broadcast(self.high, like)
             except ValueError:
                 continue  # The decision's shape settles how the two line up.
-            _check_order(*bounds)
+            require_ordered(*bounds)
 
     def __repr__(self) -> str:
         return super().__repr__().replace(", integer=False", "")
 
     def validate(self, x: PyTree) -> None:
-        _check_order(broadcast(self.low, x), broadcast(self.high, x))
+        require_ordered(broadcast(self.low, x), broadcast(self.high, x))
         low, high = self.bounds(x)
         if not trees.is_traced((low, high)) and (low > high).any():
             name = list(trees.coordinates(trees.unravel(x, low)))[np.argmax(low > high)]
@@ -145,11 +132,15 @@ class Box(Constraint):
         low, high = self.bounds(like)
         return jnp.where(low <= high, jnp.clip(point, low, high), jnp.nan)
 
-    def bounds(self, like: PyTree) -> tuple[Any, Any]:
-        low, high = (broadcast(b, like).astype(trees.dtype_of(like)) for b in (self.low, self.high))
+    def bounds(self, like: PyTree) -> tuple[Array, Array]:
+        dtype = trees.dtype_of(like)
+        low, high = (
+            broadcast(self.low, like).astype(dtype),
+            broadcast(self.high, like).astype(dtype),
+        )
         if not self.integer:
             return low, high
-        xp: Any = jnp if trees.is_traced((low, high)) else np
+        xp = trees.module_for(low, high)
         integer = self.integer_mask(like)
         return xp.where(integer, xp.ceil(low), low), xp.where(integer, xp.floor(high), high)
 
@@ -157,130 +148,10 @@ class Box(Constraint):
         flags = self.integer.tree if self.integer else False
         if isinstance(flags, Mapping) and (isinstance(like, Mapping) or labels.is_labelled(like)):
             flags = dict.fromkeys(like.keys(), False) | dict(flags)
-        return broadcast(flags, like).astype(bool)
+        return np.asarray(broadcast(flags, like), bool)
 
     def polyhedron(self, like: PyTree) -> Polyhedron:
         return Polyhedron.box(*self.bounds(like))
-
-
-class Simplex(Constraint):
-    """Coordinates from `floor` to `cap` that sum to `total`.
-
-    `floor` and `cap` are numbers or pytrees, in the decision's units.
-
-    >>> print(bx.Simplex(cap=0.5)(jnp.array([1.0, 0.0, 0.0])))
-    [0.5  0.25 0.25]
-    """
-
-    cap: PyTree = None
-    total: Any = dataclasses.field(default=1.0, kw_only=True)
-    floor: PyTree = dataclasses.field(default=0.0, kw_only=True)
-
-    def __post_init__(self) -> None:
-        cap = _floats(np.inf if self.cap is None else self.cap)
-        self._set(cap=cap, total=_floats(self.total), floor=_floats(self.floor))
-        if trees.is_traced(self):
-            return
-        caps, floors = broadcast(cap, cap), broadcast(self.floor, self.floor)
-        if np.ndim(self.total) or not (np.isfinite(self.total) and np.isfinite(floors).all()):
-            raise ValueError(
-                "total must be one finite number, and floor must be finite. For a sum with no "
-                "floor, use Linear(jnp.sum, total, total)."
-            )
-        shares = self.total == 1 and not floors.any()
-        if shares and not np.all((caps >= 0) & (caps <= 1) | (caps == np.inf)):
-            raise ValueError(f"cap must be from 0 to 1 (write 0.2 for 20%): got {self.cap}.")
-
-    def validate(self, x: PyTree) -> None:
-        floors, caps, total = broadcast(self.floor, x), broadcast(self.cap, x), self.total
-        if trees.is_traced((floors, caps, total)):
-            return
-        if not (floors <= caps).all():
-            raise ValueError(f"A floor is above its cap in {self}. Lower it, or raise the cap.")
-        for name, ends, sign, remedy in (
-            ("caps", caps, 1, "Raise cap to at least"),
-            ("floors", floors, -1, "Lower floor to at most"),
-        ):
-            if sign * (ends.sum() - total) < -_SLACK * abs(total):
-                raise ValueError(
-                    f"The {name} on {ends.size} coordinates sum to {ends.sum():.4g}, so the "
-                    f"coordinates cannot sum to {total:g}. {remedy} {total / ends.size:.4g}."
-                )
-
-    def bounds(self, like: PyTree) -> tuple[Any, Any]:
-        xp: Any = jnp if trees.is_traced(self) else np
-        floors = broadcast(self.floor, like)
-        rest = xp.maximum(self.total - floors.sum(), 0)
-        ends = floors, xp.minimum(broadcast(self.cap, like), floors + rest)
-        return ends[0].astype(trees.dtype_of(like)), ends[1].astype(trees.dtype_of(like))
-
-    def polyhedron(self, like: PyTree) -> Polyhedron:
-        total = self.total * np.ones(1)
-        return Polyhedron(*self.bounds(like), np.ones((1, trees.size(like))), total, total)
-
-    def project_raveled(self, point: jax.Array, like: PyTree) -> jax.Array:
-        floors, caps = self.bounds(like)
-        rest = jnp.asarray(self.total - floors.sum(), point.dtype)
-        unit, slack = jnp.where(rest > 0, rest, 1), _SLACK * jnp.abs(self.total)
-        shares = _onto_shares((point - floors) / unit, (caps - floors) / unit)
-        possible = (rest >= -slack) & (caps.sum() >= self.total - slack) & (floors <= caps).all()
-        nearest = floors + unit * shares
-        past = jax.lax.stop_gradient(jnp.maximum(nearest - caps, 0))  # By rounding alone.
-        return jnp.where(possible, nearest - past, jnp.nan)
-
-
-def _onto_shares(point: jax.Array, caps: jax.Array) -> jax.Array:
-    """The nearest coordinates from zero to their caps that sum to one."""
-    # The projection lowers all coordinates by one shift, and clips. Fill the caps from the
-    # largest coordinate down: the shift is within one of the coordinate that completes the sum.
-    order = jnp.argsort(-point)
-    last = jnp.minimum(jnp.sum(jnp.cumsum(caps[order]) < 1), point.size - 1)
-    point = point - point[order[last]]
-
-    def halve(_: int, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        shift, step = state
-        over = jnp.clip(point - (shift + step), 0, caps).sum() > 1
-        return jnp.where(over, shift + step, shift), step / 2
-
-    start = jnp.array(-1, point.dtype), jnp.array(0.5, point.dtype)
-    point = point - jax.lax.fori_loop(0, jnp.finfo(point.dtype).bits, halve, start)[0]
-    # Sharing out what is left removes rounding, and gives the projection its derivative.
-    free = (point > 0) & (point < caps)
-    point = jnp.where(free, point, jax.lax.stop_gradient(jnp.clip(point, 0, caps)))
-    return jnp.clip(point - free * (point.sum() - 1) / jnp.maximum(free.sum(), 1), 0, caps)
-
-
-class Ball(Constraint):
-    """Points within Euclidean distance `radius` of `center`.
-
-    >>> print(bx.Ball(5.0)(jnp.array([6.0, 8.0])))
-    [3. 4.]
-    """
-
-    radius: Any = 1.0
-    center: PyTree = 0.0
-
-    def __post_init__(self) -> None:
-        self._set(radius=_floats(self.radius), center=_floats(self.center))
-        if np.ndim(self.radius) or not (trees.is_traced(self.radius) or self.radius >= 0):
-            raise ValueError(f"radius must be one number, zero or more: got {self.radius}.")
-
-    def validate(self, x: PyTree) -> None:
-        broadcast(self.center, x)
-
-    def bounds(self, like: PyTree) -> tuple[Any, Any]:
-        low, high = (broadcast(self.center, like) + side * self.radius for side in (-1, 1))
-        return low.astype(trees.dtype_of(like)), high.astype(trees.dtype_of(like))
-
-    def project_raveled(self, point: jax.Array, like: PyTree) -> jax.Array:
-        center = broadcast(self.center, like).astype(point.dtype)
-        radius, offset = jnp.asarray(self.radius, point.dtype), point - center
-        unit = jnp.maximum(jnp.abs(offset).max(), jnp.finfo(point.dtype).tiny)
-        direction = offset / jax.lax.stop_gradient(unit)  # Its square cannot overflow or vanish.
-        length = jnp.sqrt(jnp.maximum(jnp.sum(direction**2), 0.25))
-        inside = length * unit <= radius
-        nearest = jnp.where(inside, point, center + direction * (radius / length))
-        return jnp.where(radius >= 0, nearest, jnp.nan)
 
 
 class Projection(Constraint):
@@ -296,8 +167,87 @@ class Projection(Constraint):
         return projected.astype(point.dtype)
 
 
+class Intersection(Constraint):
+    """The points that are in every one of `parts`. It is what `&` gives."""
+
+    parts: tuple[Constraint, ...]
+
+    def __repr__(self) -> str:
+        return " & ".join(map(repr, self.parts))
+
+    def components(self) -> tuple[Constraint, ...]:
+        return self.parts
+
+    def integer_mask(self, like: PyTree) -> np.ndarray:
+        return np.any([part.integer_mask(like) for part in self.parts], 0)
+
+    def probe_set(self) -> Constraint:
+        parts = [part for part in self.parts if not part.slanted] or [Box()]
+        return Intersection(tuple(part.probe_set() for part in parts))
+
+    def bounds(self, like: PyTree) -> tuple[Array, Array]:
+        box = Polyhedron.common([Polyhedron.box(*part.bounds(like)) for part in self.parts])
+        return box.low, box.high
+
+    def polyhedron(self, like: PyTree) -> Polyhedron | None:
+        flat, curved = _flat_and_curved(self, like)
+        return None if curved else flat
+
+    def validate(self, x: PyTree) -> None:
+        for part in self.parts:
+            if not part.slanted:
+                part.validate(x)
+        if backend_for(self).traced and trees.is_traced(_flat_and_curved(self, x)[0]):
+            return
+        if not _is_empty(self.parts, x):
+            return
+        conflict = list(self.parts)
+        for part in self.parts:  # Leave out each part without which the set is still empty.
+            rest = [other for other in conflict if other is not part]
+            if rest and _is_empty(rest, x):
+                conflict = rest
+        lines = [f"{self.parts.index(part) + 1}. {part}" for part in conflict]
+        raise ValueError(
+            "No decision meets these limits together. Loosen one of them:\n  " + "\n  ".join(lines)
+        )
+
+    def project_raveled(self, point: jax.Array, like: PyTree) -> jax.Array:
+        flat, curved = _flat_and_curved(self, like)
+        if not curved:
+            return flat.project_differentiably(point)
+        steps = [lambda point, part=part: part.project_raveled(point, like) for part in curved]
+        return dykstra([*steps, flat.project_differentiably], point)
+
+
+def _flat_and_curved(joined: Intersection, like: PyTree) -> tuple[Polyhedron, list[Constraint]]:
+    """All bounds and linear limits as one polyhedron, and the parts that are curved."""
+    flat, curved = [Polyhedron.box(*joined.bounds(like))], []
+    for part in joined.parts:
+        shape = part.polyhedron(like)
+        if shape is None:
+            curved.append(part)
+        else:
+            flat.append(shape)
+    return Polyhedron.common(flat), curved
+
+
+def _is_empty(parts: Sequence[Constraint], like: PyTree) -> bool:
+    """Whether the parts have no point in common. In a trace, curved ones are not looked at."""
+    joined, dtype, xp = Intersection(tuple(parts)), trees.dtype_of(like), NumPyBackend()
+    flat, curved = _flat_and_curved(joined, like)
+    with xp.context():
+        point = flat.project(xp, np.zeros(trees.size(like)), dtype)
+    if curved and not backend_for(joined, like).traced:
+        point = _nearest(joined, like, point.astype(dtype))
+    return bool(np.isnan(point).any())
+
+
+@compiled
+def _nearest(constraint: Constraint, like: PyTree, point: jax.Array) -> jax.Array:
+    return constraint.project_raveled(point, like)
+
+
 ConstraintLike = Constraint | Callable[[PyTree], PyTree] | None
-_SLACK = 1e-6  # Caps of 1/n sum to just under one after rounding.
 
 
 def as_constraint(constraint: ConstraintLike) -> Constraint:
@@ -315,52 +265,6 @@ def as_constraint(constraint: ConstraintLike) -> Constraint:
 
 
 def refuse_integers(constraint: Constraint, like: PyTree, what: str) -> None:
-    """For code that takes small steps, which rounding would undo."""
+    """Raise if the set has integers. It is for code whose small steps rounding would undo."""
     if constraint.integer_mask(like).any():
         raise ValueError(f"{what} cannot keep numbers whole. Use minimize, or leave out integer=.")
-
-
-def _floats(tree: PyTree) -> PyTree:
-    def convert(leaf: Any) -> Any:
-        if trees.is_traced(leaf):
-            return leaf
-        return np.asarray(leaf, float) if np.ndim(leaf) else float(leaf)
-
-    return jax.tree.map(convert, labels.adopt(tree))
-
-
-def broadcast(bound: PyTree, like: PyTree) -> Any:
-    """One value for each coordinate of `like`; in NumPy where possible, so it can be checked."""
-    xp: Any = jnp if trees.is_traced(bound) else np
-    bound, like = labels.matched(bound, like), labels.bare(like)
-
-    def over(part: Any, subtree: PyTree) -> Any:
-        if np.ndim(part) and isinstance(subtree, Mapping):
-            raise ValueError("A list cannot be matched to names.")
-        leaves = jax.tree.leaves(subtree)
-        if np.ndim(part) == 1 and all(np.ndim(leaf) == 0 for leaf in leaves):
-            return xp.broadcast_to(xp.asarray(part), (len(leaves),))
-        return xp.concatenate([xp.broadcast_to(part, np.shape(leaf)).ravel() for leaf in leaves])
-
-    def is_row(node: Any) -> bool:
-        return type(node) in (list, tuple) and all(np.ndim(item) == 0 for item in node)
-
-    try:
-        arrays = jax.tree.map(xp.asarray, bound, is_leaf=is_row)
-        return xp.concatenate(jax.tree.leaves(jax.tree.map(over, arrays, like)))
-    except (TypeError, ValueError) as error:
-        shapes = jax.tree.map(np.shape, like)
-        raise ValueError(
-            f"The constraint's {bound!r} does not fit a decision of shape {shapes}. "
-            "Give one number, or the decision's own shape and names."
-        ) from error
-
-
-def _check_order(low: Any, high: Any) -> None:
-    if trees.is_traced((low, high)):
-        return
-    for index in np.flatnonzero(~(low <= high) | (low == np.inf) | (high == -np.inf))[:1]:
-        raise ValueError(
-            f"The bounds are crossed: low {low[index]:g} is not below high {high[index]:g}"
-            f"{f' at coordinate {index}' if low.size > 1 else ''}. Write Box(low, high)."
-        )

@@ -7,12 +7,35 @@ with an exact line search end in a few turns, however many coordinates there are
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike
 
-from brojax.base.arrays import Array, Backend, Float
+from brojax.base import trees
+from brojax.base.arrays import Array, Backend, Float, Int, JaxBackend
+
+# Each of these is a number of roundings. Too few would take rounding error for a real quantity, and
+# too many would overlook a real one.
+_NO_MOVE = 8  # In a coordinate's move.
+_NO_RISE = 16  # In the dual's slope along its straight directions.
+_NO_CURVATURE = 64  # In an eigenvalue of the dual's Hessian, whose rows have unit length.
+_DEPENDENT = 100  # In a singular value of the limits that hold.
+_MET = 8  # In the breach of a limit, at the end.
+_FINEST = 1e-13  # The least rounding assumed, which leaves float64 room for the solve's own error.
+# Each turn meets a limit or a bound, or lets one go. This cap only ends a cycle that rounding made.
+_TURNS, _TURNS_EACH = 64, 16  # In all, and for each limit and coordinate.
+
+
+class _Ascent(NamedTuple):
+    """The state of the dual ascent. Arrays have a row for each point."""
+
+    turns: Int
+    shifted: Array  # y − rowsᵀλ.
+    multipliers: Array  # Positive where a ceiling holds, and negative where a floor does.
+    going: Array
 
 
 class Polyhedron(NamedTuple):
@@ -29,12 +52,13 @@ class Polyhedron(NamedTuple):
 
     @classmethod
     def box(cls, low: Array, high: Array) -> "Polyhedron":
-        """With no linear limits."""
+        """The polyhedron with these bounds, and no linear limits."""
         return cls(low, high, np.zeros((0, low.shape[-1])), np.zeros(0), np.zeros(0))
 
     @classmethod
-    def common(cls, xp: Backend, parts: Sequence["Polyhedron"]) -> "Polyhedron":
-        """The intersection."""
+    def common(cls, parts: Sequence["Polyhedron"]) -> "Polyhedron":
+        """The intersection of several."""
+        xp = trees.module_for(parts)
         lows, highs, *limits = zip(*parts, strict=True)
         bounds = functools.reduce(xp.maximum, lows), functools.reduce(xp.minimum, highs)
         return cls(*bounds, *map(xp.concatenate, limits))
@@ -57,100 +81,116 @@ class Polyhedron(NamedTuple):
         nearest, _, _ = self._solve(xp, points.reshape(-1, points.shape[-1]), dtype)
         return nearest.reshape(points.shape)
 
+    def project_differentiably(self, point: jax.Array) -> jax.Array:
+        """`project` for one point in JAX, with `tangent` as its derivative in that point."""
+        xp, dtype = JaxBackend(), point.dtype
+        if not len(self.rows):
+            return jnp.asarray(self.project(xp, point, dtype), dtype)
+        fixed, shape = jax.lax.stop_gradient((point, self))
+        with xp.context():
+            slope = shape.tangent(xp, fixed, dtype) @ (point - fixed)
+            return jnp.asarray(shape.project(xp, fixed, dtype) + slope, dtype)
+
     def tangent(self, xp: Backend, point: Array, dtype: DTypeLike) -> Array:
         """The projection's derivative: the projector onto the face that it lands on."""
         _, free, held = self._solve(xp, point[None], dtype)
         normals = xp.where(held[0][:, None] & free, self.rows, 0)
         normals = xp.ratio(normals, xp.linalg.norm(normals, axis=1, keepdims=True))
-        basis = xp.linalg.pinv(normals, rtol=100 * xp.finfo(normals.dtype).eps)
+        basis = xp.linalg.pinv(normals, rtol=_DEPENDENT * xp.finfo(normals.dtype).eps)
         return xp.diag(xp.real(free[0])) - basis @ normals
 
-    def _solve(self, xp: Backend, points: Array, dtype: Any) -> tuple[Array, Array, Array]:
+    def _solve(self, xp: Backend, points: Array, dtype: DTypeLike) -> tuple[Array, Array, Array]:
         """The nearest points, which coordinates are free there, and which limits hold them."""
         points, low, high = xp.real(points), xp.real(self.low), xp.real(self.high)
         lengths = xp.real(xp.linalg.norm(self.rows, axis=1))
         lengths = xp.where(lengths > 0, lengths, 1)
         rows = xp.real(self.rows) / lengths[:, None]
         floor, ceiling = xp.real(self.floor) / lengths, xp.real(self.ceiling) / lengths
-        equal, eps = floor == ceiling, max(float(np.finfo(dtype).eps), 1e-13)
+        equal = floor == ceiling
+        eps = max(float(jnp.finfo(dtype).eps), _FINEST)
         least = eps * xp.abs(points).max(1, keepdims=True)  # For a nearest point at zero.
 
-        def slopes(shifted: Array, prices: Array) -> tuple[Array, Array]:
-            """The dual's gradient, and the rounding in it."""
-            x = xp.clip(shifted, low, high)
+        def slopes(state: _Ascent) -> tuple[Array, Array]:
+            """The dual's gradient, which is each limit's breach, and the rounding in it."""
+            x = xp.clip(state.shifted, low, high)
             values = x @ rows.T
-            aims = xp.where(prices > 0, ceiling, floor)
-            aims = xp.where(prices == 0, xp.clip(values, floor, ceiling), aims)
+            aims = xp.where(state.multipliers > 0, ceiling, floor)
+            aims = xp.where(state.multipliers == 0, xp.clip(values, floor, ceiling), aims)
             return values - aims, eps * ((xp.abs(x) + least) @ xp.abs(rows).T + xp.abs(aims))
 
-        def turn(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            turns, shifted, prices, going = state
-            slope, rounding = slopes(shifted, prices)
+        def turn(state: _Ascent) -> _Ascent:
+            turns, shifted, multipliers, going = state
+            slope, rounding = slopes(state)
             going = going & (xp.abs(slope) > rounding).any(1)
             free = rows * ((shifted > low) & (shifted < high))[:, None]
+
             # The most broken limit joins when those in play are met (Lawson and Hanson, 1974).
-            working, broken = (prices != 0) | equal, xp.abs(slope) * (xp.abs(slope) > rounding)
+            working = (multipliers != 0) | equal
+            broken = xp.abs(slope) * (xp.abs(slope) > rounding)
             ready = ~(working & (broken > 0)).any(1, keepdims=True)
             working |= ready & (xp.arange(len(rows)) == broken.argmax(1)[:, None])
             move = _direction(xp, free * working[..., None], slope * working, rounding) * working
-            crossings = xp.where(
-                ~equal & (prices * move < 0), xp.ratio(abs(prices), abs(move)), np.inf
-            )
+
+            # The step ends at the dual's top, or where an inequality's multiplier reaches zero.
+            shrinking = ~equal & (multipliers * move < 0)
+            crossings = xp.where(shrinking, xp.ratio(xp.abs(multipliers), xp.abs(move)), np.inf)
             along = move @ rows
-            along = along * (
-                xp.abs(along) > 8 * xp.finfo(along.dtype).eps * (abs(move) @ abs(rows))
-            )
+            real = xp.abs(along) > _NO_MOVE * xp.finfo(along.dtype).eps * (abs(move) @ abs(rows))
+            along = along * real
             best, last = _line_search(xp, shifted, along, low, high, xp.sum(move * slope, 1))
             length = xp.minimum(best, crossings.min(1))
             # A dual with no top means an empty set. A top that rounding hid is at the last knot.
             length = xp.where(xp.isfinite(length), length, last)
             going &= length > 0
             length = xp.where(going, length, 0)[:, None]
-            prices = xp.where(crossings <= length, 0, prices + length * move)
-            return turns + 1, shifted - length * along, prices, going
+            multipliers = xp.where(crossings <= length, 0, multipliers + length * move)
+            return _Ascent(turns + 1, shifted - length * along, multipliers, going)
 
-        start = 0, points, xp.zeros((len(points), len(rows))), xp.isfinite(points).all(1)
-        most = 64 + 16 * sum(rows.shape)
-        _, shifted, prices, _ = xp.loop(lambda s: (s[0] < most) & s[3].any(), turn, start)
-        slope, rounding = slopes(shifted, prices)
-        found = (xp.abs(slope) <= 8 * rounding).all(1, keepdims=True) & (low <= high)
-        nearest = xp.where(found.all(1, keepdims=True), xp.clip(shifted, low, high), np.nan)
-        return nearest, (shifted > low) & (shifted < high), (prices != 0) | equal
+        start = _Ascent(0, points, xp.zeros((len(points), len(rows))), xp.isfinite(points).all(1))
+        most = _TURNS + _TURNS_EACH * sum(rows.shape)
+        end = xp.loop(lambda state: (state.turns < most) & state.going.any(), turn, start)
+        slope, rounding = slopes(end)
+        found = (xp.abs(slope) <= _MET * rounding).all(1, keepdims=True) & (low <= high)
+        nearest = xp.where(found.all(1, keepdims=True), xp.clip(end.shifted, low, high), np.nan)
+        return nearest, (end.shifted > low) & (end.shifted < high), (end.multipliers != 0) | equal
 
 
 def _direction(xp: Backend, rows: Array, slope: Array, rounding: Array) -> Array:
     """Up the dual where it is straight, if it rises there, and otherwise Newton's step."""
+    eps = xp.finfo(rows.dtype).eps
     curvatures, axes = xp.linalg.eigh(rows @ xp.swapaxes(rows, 1, 2))
-    parts, curved = (slope[:, None] @ axes)[:, 0], curvatures > 64 * xp.finfo(rows.dtype).eps
-    straight, newton = (
-        (axes @ part[..., None])[..., 0]
-        for part in (parts * ~curved, xp.ratio(parts, curvatures * curved))
-    )
-    blur = rounding + 16 * xp.finfo(rows.dtype).eps * xp.abs(slope).max(1, keepdims=True)
-    move = xp.where((xp.abs(straight) > blur).any(1, keepdims=True), straight, newton)
+    parts = (slope[:, None] @ axes)[:, 0]
+    curved = curvatures > _NO_CURVATURE * eps
+    straight = (axes @ (parts * ~curved)[..., None])[..., 0]
+    newton = (axes @ xp.ratio(parts, curvatures * curved)[..., None])[..., 0]
+    error = rounding + _NO_RISE * eps * xp.abs(slope).max(1, keepdims=True)
+    move = xp.where((xp.abs(straight) > error).any(1, keepdims=True), straight, newton)
     return xp.ratio(move, xp.abs(move).max(1, keepdims=True))
 
 
 def _line_search(
     xp: Backend, shifted: Array, along: Array, low: Array, high: Array, slope: Array
 ) -> tuple[Array, Array]:
-    """Where the dual's slope reaches zero, and the knot before. Each free coordinate lowers it."""
+    """The step at which the dual's slope reaches zero, and the last knot before it.
+
+    The slope falls by `along`² for each coordinate that is within its bounds. So it is piecewise
+    linear, with a knot wherever a coordinate enters or leaves them.
+    """
     ends = xp.where(along == 0, 0, xp.stack([shifted - low, shifted - high]) / along)
     enter, leave = xp.maximum(ends.min(0), 0), xp.maximum(ends.max(0), 0)
-    knots, rows = (
-        xp.sort(xp.concatenate([0 * enter[:, :1], enter, leave], 1)),
-        xp.arange(len(slope)),
-    )
+    knots = xp.sort(xp.concatenate([0 * enter[:, :1], enter, leave], 1))
+    rows = xp.arange(len(slope))
 
-    def left(at: Array) -> Array:
-        return slope - xp.sum(along**2 * (xp.clip(at[:, None], enter, leave) - enter), 1)
+    def slope_at(step: Array) -> Array:
+        return slope - xp.sum(along**2 * (xp.clip(step[:, None], enter, leave) - enter), 1)
 
-    def halve(state: tuple[Any, Array]) -> tuple[Any, Array]:
+    def bisect(state: tuple[Int, Array]) -> tuple[Int, Array]:
         stride, index = state
         further = xp.minimum(index + stride, knots.shape[1] - 1)
-        return stride // 2, xp.where(left(knots[rows, further]) > 0, further, index)
+        return stride // 2, xp.where(slope_at(knots[rows, further]) > 0, further, index)
 
     first = 2 ** (knots.shape[1].bit_length() - 1), 0 * rows
-    last = knots[rows, xp.loop(lambda state: state[0] > 0, halve, first)[1]]
+    _, index = xp.loop(lambda state: state[0] > 0, bisect, first)
+    last = knots[rows, index]
     curvature = xp.sum(along**2 * ((enter <= last[:, None]) & (last[:, None] < leave)), 1)
-    return xp.where(curvature > 0, last + xp.ratio(left(last), curvature), np.inf), last
+    return xp.where(curvature > 0, last + xp.ratio(slope_at(last), curvature), np.inf), last

@@ -1,7 +1,5 @@
 """The Optax transform that ends a chain."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import optax
@@ -27,7 +25,9 @@ def project(constraint: ConstraintLike) -> optax.GradientTransformation:
         fixed, inward = jax.lax.stop_gradient((step, jnp.where(outward > 0, -jnp.inf, jnp.inf)))
         return step + jnp.where(past, jnp.nextafter(fixed, inward) - fixed, 0)
 
-    def update(updates: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, Any]:
+    def update(
+        updates: PyTree, state: optax.OptState, params: PyTree = None
+    ) -> tuple[PyTree, optax.OptState]:
         if params is None:
             raise ValueError("project needs the decision: call update(grads, state, x).")
         refuse_integers(constraint, params, "project")
