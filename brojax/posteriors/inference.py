@@ -1,10 +1,7 @@
 """From a NumPyro model and its data to a `Posterior`."""
 
-import contextlib
-import functools
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
 
 import chex
 import jax
@@ -12,26 +9,41 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import optax
-from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, autoguide, init_to_uniform, util
+from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, autoguide, init_to_uniform
 
 from brojax.base import trees
-from brojax.base.arrays import NumPyBackend
 from brojax.base.compiled import compiled
-from brojax.base.functions import forget_arrays, trace
 from brojax.base.trees import PyTree
-from brojax.posteriors.models import Model, densities, locate, prepare, rprop, standardized
-from brojax.posteriors.posterior import Posterior
+from brojax.posteriors.mode import find_mode
+from brojax.posteriors.models import Model, prepare
+from brojax.posteriors.posterior import Posterior, from_chains
+from brojax.posteriors.scaling import locate, standardized
+
+# Vectorized chains are cheap while a model is small. By default they hold about `_ELEMENTS` data
+# and parameters between them, within these limits. R-hat needs several.
+_ELEMENTS = 2**13
+_FEWEST_CHAINS, _MOST_CHAINS = 4, 64
+_LONG_CHAIN, _SHORT_CHAIN = 2000, 1000  # A model that gets the fewest chains gets short ones.
+
+# Adam's settings for a variational fit, whose parameters have been brought to about unit scale.
+_FIRST_RATE = 0.1
+_DECAY = 1e-4  # The last rate over the first, so that the fit comes to rest.
+_MEMORY = 0.99  # Short, because the gradient's scale falls by orders of magnitude on the way in.
+_PARTICLES = 8  # Draws for each step. More would lower its noise, and cost in proportion.
+_FEWEST_STEPS = 100  # So that a quarter of them can show whether the fit has settled.
+# It has not if its loss fell by more than one nat and so many standard errors.
+_CLEAR = 4
 
 
 def nuts(
     key: chex.PRNGKey,
-    model: Callable[..., Any],
-    *args: Any,
+    model: Callable[..., object],
+    *args: object,
     num_chains: int | None = None,
     num_samples: int | None = None,
     num_warmup: int = 500,
     target_accept_prob: float = 0.9,
-    **kwargs: Any,
+    **kwargs: object,
 ) -> Posterior:
     """Sample the posterior of `model(*args, **kwargs)` with vectorized NUTS chains.
 
@@ -51,9 +63,9 @@ def nuts(
         raise ValueError(f"target_accept_prob must be between 0 and 1: got {target_accept_prob}.")
     bound, size, radius = prepare(key, model, args, kwargs)
     if num_chains is None:
-        num_chains = min(max(2**13 // size, 4), 64)
+        num_chains = min(max(_ELEMENTS // size, _FEWEST_CHAINS), _MOST_CHAINS)
     if num_samples is None:
-        num_samples = 2000 if size < 2**11 else 1000
+        num_samples = _LONG_CHAIN if size < _ELEMENTS // _FEWEST_CHAINS else _SHORT_CHAIN
     posterior = _run_chains(
         key,
         bound,
@@ -65,18 +77,18 @@ def nuts(
     )
     if not trees.is_traced(posterior):
         _require_finite(posterior.draws)
-        posterior.warn_of_doubts(3)
+        posterior.warn_of_doubts(stacklevel=3)
     return posterior
 
 
 def variational(
     key: chex.PRNGKey,
-    model: Callable[..., Any],
-    *args: Any,
+    model: Callable[..., object],
+    *args: object,
     num_samples: int = 100_000,
     num_steps: int = 5000,
-    guide: Callable[..., Any] = autoguide.AutoMultivariateNormal,
-    **kwargs: Any,
+    guide: Callable[..., autoguide.AutoGuide] = autoguide.AutoMultivariateNormal,
+    **kwargs: object,
 ) -> Posterior:
     """Approximate the posterior with NumPyro's SVI and one of its automatic guides.
 
@@ -86,20 +98,21 @@ def variational(
     key = trees.as_key(key)
     bound, _, radius = prepare(key, model, args, kwargs)
     num_samples = trees.as_count(num_samples, "num_samples")
-    num_steps = trees.as_count(num_steps, "num_steps", 100)
+    num_steps = trees.as_count(num_steps, "num_steps", _FEWEST_STEPS)
     draws, losses = _fit_guide(
         key, bound, radius, make_guide=guide, samples=num_samples, steps=num_steps
     )
     if not trees.is_traced(draws):
         _require_finite(draws)
-        *_, earlier, _, last = np.array_split(np.asarray(losses, float), 4)
-        if earlier.mean() - last.mean() > 1 + 4 * last.std() / np.sqrt(last.size):
+        if _still_improving(losses):
             message = "The variational fit was still improving at its last step. Raise num_steps."
             warnings.warn(message, stacklevel=2)
     return Posterior(draws, chains=False)
 
 
-def best_fit(key: chex.PRNGKey, model: Callable[..., Any], *args: Any, **kwargs: Any) -> Posterior:
+def best_fit(
+    key: chex.PRNGKey, model: Callable[..., object], *args: object, **kwargs: object
+) -> Posterior:
     """The plug-in fit, as a posterior of one draw: the mode of the posterior density.
 
     Under a flat prior this is the maximum likelihood estimate within the prior's support.
@@ -107,14 +120,15 @@ def best_fit(key: chex.PRNGKey, model: Callable[..., Any], *args: Any, **kwargs:
     """
     key = trees.as_key(key)
     bound, _, radius = prepare(key, model, args, kwargs)
-    start = _start(key, bound, radius)
-    try:
-        # The density flattens towards a prior's bound, and float32 would stop short of it.
-        with _in_float64(bound):
-            theta = _mode(*jax.tree.map(_widened, (start, bound)))
-    except TypeError:  # The model fixes its own types, as in the carry of a scan.
-        theta = _mode(start, bound)
+    misfit, theta = find_mode(key, bound, radius)
+    _require_finite((misfit, theta))
     return Posterior(jax.tree.map(lambda leaf: np.asarray(leaf)[None], theta))
+
+
+def _still_improving(losses: jax.Array) -> bool:
+    """Whether the last quarter of a fit's losses is clearly below the second quarter."""
+    _, second, _, last = np.array_split(np.asarray(losses, float), 4)
+    return second.mean() - last.mean() > 1 + _CLEAR * last.std() / np.sqrt(last.size)
 
 
 def _require_finite(draws: PyTree) -> None:
@@ -130,7 +144,7 @@ def _run_chains(
     key: chex.PRNGKey,
     model: Model,
     accept: float,
-    radius: Any,
+    radius: jax.Array,
     *,
     chains: int,
     samples: int,
@@ -153,9 +167,7 @@ def _run_chains(
         return draws, mcmc.get_extra_fields()["diverging"]
 
     with jax.default_matmul_precision("highest"), numpyro.validation_enabled():
-        return object.__new__(Posterior)._set_chains(
-            *jax.vmap(chain)(jax.random.split(key, chains))
-        )
+        return from_chains(*jax.vmap(chain)(jax.random.split(key, chains)))
 
 
 def _or_nan(valid: jax.Array, leaf: jax.Array) -> jax.Array:
@@ -166,99 +178,21 @@ def _or_nan(valid: jax.Array, leaf: jax.Array) -> jax.Array:
 def _fit_guide(
     key: chex.PRNGKey,
     model: Model,
-    radius: Any,
+    radius: jax.Array,
     *,
-    make_guide: Callable[..., Any],
+    make_guide: Callable[..., autoguide.AutoGuide],
     samples: int,
     steps: int,
 ) -> tuple[PyTree, jax.Array]:
     fit_key, draw_key = jax.random.split(key)
-    # A short memory for the gradient's scale, which falls by orders of magnitude on the way in.
-    optimizer = optax.adam(optax.cosine_decay_schedule(0.1, steps, 1e-4), b2=0.99)
+    optimizer = optax.adam(optax.cosine_decay_schedule(_FIRST_RATE, steps, _DECAY), b2=_MEMORY)
     with jax.default_matmul_precision("highest"), numpyro.validation_enabled():
         scaled = standardized(model, *locate(key, model, radius))
         guide = make_guide(scaled)
-        svi = SVI(scaled, guide, optimizer, Trace_ELBO(num_particles=8))
+        svi = SVI(scaled, guide, optimizer, Trace_ELBO(num_particles=_PARTICLES))
         fit = svi.run(fit_key, steps, progress_bar=False, stable_update=True)
         draws = guide.sample_posterior(draw_key, fit.params, sample_shape=(samples,))
     valid = jnp.isfinite(fit.losses[-steps // 4 :]).any()
-    helpers = {f"{name}_base" for name in draws}
-    return {n: _or_nan(valid, v) for n, v in draws.items() if n not in helpers}, fit.losses
-
-
-@contextlib.contextmanager
-def _in_float64(model: Model) -> Iterator[None]:
-    """JAX remembers the precision in which it met the model's arrays, so it must forget twice."""
-    forget_arrays(trace(densities, model)[0])
-    with jax.enable_x64():
-        wide = trace(densities, jax.tree.map(_widened, model))[0]
-        try:
-            yield
-        finally:
-            forget_arrays(wide)
-
-
-def _widened(leaf: Any) -> Any:
-    return np.asarray(leaf, float) if jnp.result_type(leaf) == jnp.float32 else leaf
-
-
-def _mode(start: PyTree, model: Model) -> PyTree:
-    import scipy.optimize  # Slow to load, and needed only here.
-
-    point, best, blocked = trees.ravel(start, np).astype(float), np.inf, False
-
-    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-        (value, _), slope = _misfit(trees.unravel(start, point), model)
-        slope = trees.ravel(slope, np).astype(float)
-        finite = np.isfinite(value) and np.isfinite(slope).all()
-        nonlocal blocked
-        blocked |= not finite
-        return (float(value), slope) if finite else (1e30, np.zeros_like(slope))
-
-    def relative(move: np.ndarray, point: np.ndarray, reach: np.ndarray) -> tuple[float, Any]:
-        value, slope = objective(point + reach * move)
-        return value, reach * slope
-
-    for _ in range(50):
-        # A moving box keeps the line search out of regions where the density underflows.
-        reach, blocked = np.maximum(2, np.abs(point)), False
-        limits = {"ftol": 0, "gtol": 1e-10, "maxiter": 1000}
-        fit = scipy.optimize.minimize(
-            relative,
-            0 * point,
-            (point, reach),
-            jac=True,
-            bounds=scipy.optimize.Bounds(-1, 1),
-            options=limits,
-        )
-        found, value = point + reach * fit.x, fit.fun
-        if not value < best - 1e-9:  # Far from its scale, a coordinate has only a sign to show.
-            found = rprop(NumPyBackend(), objective, point)
-            value = objective(found)[0]
-        if not value < best - 1e-9:
-            break
-        point, best = found, value
-    # Line searches stall where the density drops to zero, as under Uniform(0, top). A simplex
-    # slides along such an edge, if it is started afresh whenever it collapses.
-    for _ in range(10 * blocked):
-        search = {"method": "Nelder-Mead", "options": {"xatol": 1e-8, "maxfev": 1000}}
-        point = scipy.optimize.minimize(lambda point: objective(point)[0], point, **search).x
-    (value, theta), _ = _misfit(trees.unravel(start, point), model)
-    _require_finite((value, theta))
-    return theta
-
-
-@compiled
-def _start(key: chex.PRNGKey, model: Model, radius: jax.Array) -> PyTree:
-    start = init_to_uniform(radius=radius)
-    with numpyro.validation_enabled():
-        return util.initialize_model(key, model.__call__, init_strategy=start).param_info.z
-
-
-@compiled
-@functools.partial(jax.value_and_grad, has_aux=True)
-def _misfit(unconstrained: PyTree, model: Model) -> tuple[jax.Array, PyTree]:
-    """Minus the log density, with no Jacobian term, and θ with its deterministic sites."""
-    theta = util.constrain_fn(model, (), {}, unconstrained, return_deterministic=True)
-    parameters = {name: theta[name] for name in unconstrained}
-    return -util.log_density(model, (), {}, parameters)[0], theta
+    helpers = {f"{name}_base" for name in draws}  # Which `standardized` added.
+    kept = {name: _or_nan(valid, leaf) for name, leaf in draws.items() if name not in helpers}
+    return kept, fit.losses

@@ -3,7 +3,13 @@
 import dataclasses
 
 import numpy as np
+from numpyro.diagnostics import gelman_rubin
 from scipy import special
+
+# That paper's limits on R-hat and on the effective sample size.
+_MOST_R_HAT = 1.01
+_LEAST_SIZE = 400
+_SHORTEST = 4  # Draws in a chain, so that each half has a variance.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,22 +31,30 @@ class Diagnostics:
     @property
     def problems(self) -> tuple[str, ...]:
         """What is poor, in plain words."""
-        findings = {
-            f"The chains disagree (R-hat is {self.r_hat:.3f}, above 1.01), so the draws may not "
-            "follow the posterior. Raise num_warmup, or check that the data determine every "
-            "parameter.": not self.r_hat <= 1.01,
-            f"The effective sample size is only {self.effective_size:.0f}, below 400. Raise "
-            "num_samples, or rescale the model's parameters.": not self.effective_size >= 400,
-            f"NUTS had {self.divergences} divergent transitions, so it may miss part of the "
-            "posterior. Raise target_accept_prob, or reparameterize the model.": self.divergences,
-        }
-        return tuple(message for message, found in findings.items() if found)
+        found = []
+        if not self.r_hat <= _MOST_R_HAT:
+            found.append(
+                f"The chains disagree (R-hat is {self.r_hat:.3f}, above {_MOST_R_HAT}), so the "
+                "draws may not follow the posterior. Raise num_warmup, or check that the data "
+                "determine every parameter."
+            )
+        if not self.effective_size >= _LEAST_SIZE:
+            found.append(
+                f"The effective sample size is only {self.effective_size:.0f}, below "
+                f"{_LEAST_SIZE}. Raise num_samples, or rescale the model's parameters."
+            )
+        if self.divergences:
+            found.append(
+                f"NUTS had {self.divergences} divergent transitions, so it may miss part of the "
+                "posterior. Raise target_accept_prob, or reparameterize the model."
+            )
+        return tuple(found)
 
 
 def diagnose(table: np.ndarray, divergences: int) -> Diagnostics:
-    """From draws indexed by coordinate, chain and draw."""
+    """The diagnostics of draws that are indexed by coordinate, chain and draw."""
     table = table[np.ptp(table, axis=(1, 2)) > 0]  # Constants have nothing to mix.
-    if table.shape[2] < 4 or not table.size:
+    if table.shape[2] < _SHORTEST or not table.size:
         return Diagnostics(np.nan, np.nan, divergences)
     with np.errstate(all="ignore"):
         r_hats, bulks, tails = zip(*map(_measures, table), strict=True)
@@ -49,27 +63,30 @@ def diagnose(table: np.ndarray, divergences: int) -> Diagnostics:
 
 
 def _measures(chains: np.ndarray) -> tuple[float, float, float]:
-    length, chains = chains.shape[1] // 2, chains.astype(float)
+    """R-hat, and the effective sizes of the bulk and the tails, for one coordinate."""
+    chains = chains.astype(float)
+    length = chains.shape[1] // 2
     halves = np.concatenate([chains[:, :length], chains[:, -length:]])
     low, median, high = np.quantile(chains, [0.05, 0.5, 0.95])
     scores = _normal_scores(halves)
-    r_hat = np.fmax(_r_hat(scores), _r_hat(_normal_scores(np.abs(halves - median))))
+    folded = _normal_scores(np.abs(halves - median))
+    r_hat = np.fmax(gelman_rubin(scores), gelman_rubin(folded))
     return r_hat, _effective_size(scores), min(_effective_size(halves <= q) for q in (low, high))
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
+    """The normal quantile at each value's rank, with the paper's offsets of 3/8 and 1/4."""
     _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
     ranks = counts.cumsum() - (counts - 1) / 2  # Ties share their mean rank.
     return special.ndtri((ranks - 3 / 8) / (values.size + 1 / 4))[place].reshape(values.shape)
 
 
-def _r_hat(chains: np.ndarray) -> float:
-    between, within = chains.mean(1).var(ddof=1), chains.var(1, ddof=1).mean()
-    return np.sqrt(1 - 1 / chains.shape[1] + between / within)
-
-
 def _effective_size(chains: np.ndarray) -> float:
-    """Autocorrelations are summed in pairs, while those are positive and falling (Geyer, 1992)."""
+    """The effective sample size, by Geyer's (1992) sum of autocorrelations.
+
+    They are summed in pairs, while those are positive and falling. NumPyro's function lacks the
+    last term and the cap below, and so overstates the size of antithetic chains, as NUTS can give.
+    """
     length, means = chains.shape[1], chains.mean(1, keepdims=True)
     power = np.abs(np.fft.rfft(chains - means, 2 * length)) ** 2
     covariances = np.fft.irfft(power.mean(0))[:length] / length

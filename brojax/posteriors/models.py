@@ -1,7 +1,7 @@
-"""A NumPyro model bound to its data: whether those are possible, and where a fit should start."""
+"""A NumPyro model bound to its data, and a check that those data are possible."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from numpyro import handlers
-from numpyro.distributions import transforms
-from numpyro.infer import init_to_uniform, reparam, util
+from numpyro.infer import init_to_uniform
 
 from brojax.base import labels, trees
-from brojax.base.arrays import Array, Backend, JaxBackend
+from brojax.base.arrays import Float
 from brojax.base.compiled import compiled
 from brojax.base.functions import Function, as_function, version
 from brojax.base.trees import Node, PyTree, static
@@ -21,27 +20,37 @@ from brojax.base.trees import Node, PyTree, static
 # Starts lie within NumPyro's usual 2 of zero, unless the data fit only larger parameters, as they
 # may under Uniform(0, top). Data are blamed only if they fit none of these tries.
 _RADII = np.repeat([2.0, 4.0, 8.0, 16.0, 32.0], 16)
-_SEARCH_STEPS = 500  # Enough for a step to grow to 1e15, and to shrink again.
+
+Site = dict[str, Any]  # NumPyro's record of one statement in a model.
 
 
 class Model(Node):
-    """A model bound to its arguments. Arrays are leaves, so new data compile nothing."""
+    """A model bound to its arguments. Arrays are leaves, so new data compile nothing.
+
+    Attributes:
+        arrays: The arguments' leaves that are data.
+        others: All of their leaves, with `...` in place of each of those arrays.
+        structure: The tree structure of the positional and keyword arguments.
+    """
 
     function: Function
-    arrays: list[Any]
-    others: tuple[Any, ...] = static()
-    structure: Any = static()
+    arrays: list[jax.Array]
+    others: tuple[Hashable, ...] = static()
+    structure: PyTree = static()
 
     @classmethod
-    def bind(cls, model: Callable[..., Any], args: Any, kwargs: Any) -> "Model":
-        def is_data(node: Any) -> bool:
+    def bind(
+        cls, model: Callable[..., object], args: Sequence[object], kwargs: Mapping[str, object]
+    ) -> "Model":
+        """The model with these arguments, marked by what it computes from them."""
+
+        def is_data(node: object) -> bool:
             return type(node) is list and trees.is_number_list(node)
 
-        def is_statistic(leaf: Any) -> bool:
+        def is_statistic(leaf: object) -> bool:
             """Such as `sales.sum()`. A count or a Python number may set a shape or a branch."""
-            return trees.is_traced(leaf) or jnp.issubdtype(
-                getattr(leaf, "dtype", int), jnp.floating
-            )
+            dtype = getattr(leaf, "dtype", int)
+            return trees.is_traced(leaf) or jnp.issubdtype(dtype, jnp.floating)
 
         leaves, structure = jax.tree.flatten(labels.bare(labels.adopt((args, kwargs))), is_data)
         is_array = [is_data(leaf) or np.ndim(leaf) > 0 or is_statistic(leaf) for leaf in leaves]
@@ -51,15 +60,25 @@ class Model(Node):
         bound = cls(as_function(model, "model"), arrays, others, structure)
         return bound._replace(_version=version(densities, bound))
 
-    def __call__(self) -> Any:
+    def __call__(self) -> object:
         arrays = iter(self.arrays)
         leaves = [next(arrays) if other is ... else other for other in self.others]
         args, kwargs = self.structure.unflatten(leaves)
         return self.function(*args, **kwargs)
 
 
+class _Observed(NamedTuple):
+    """The data of one site, and which of its entries were impossible at every try."""
+
+    value: jax.Array
+    impossible: jax.Array
+
+
 def prepare(
-    key: chex.PRNGKey, function: Callable[..., Any], args: Any, kwargs: Any
+    key: chex.PRNGKey,
+    function: Callable[..., object],
+    args: Sequence[object],
+    kwargs: Mapping[str, object],
 ) -> tuple[Model, int, jax.Array]:
     """The bound model, its number of data and parameters, and a radius to start in."""
     data = args, kwargs = labels.rows_in_one_order((args, kwargs))
@@ -80,63 +99,19 @@ def prepare(
                 "Data that reach a distribution must be arrays of numbers, as from .values."
             )
             raise
-    return model, *_inspect(*found)
+    observed, latent, radius = found
+    if not latent:
+        raise ValueError("The model has no unknown parameter. Declare one with numpyro.sample.")
+    _refuse_impossible(observed)
+    return (
+        model,
+        trees.size([site.value for site in observed.values()]) + trees.size(latent),
+        radius,
+    )
 
 
-def rprop(xp: Backend, objective: Callable[..., Any], start: Array, longest: Any = np.inf) -> Array:
-    """Descend by the gradient's signs alone, and so in any units (Riedmiller and Braun, 1993)."""
-
-    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, point, lengths, signs = state
-        trial = point - lengths * signs
-        value, slopes = objective(trial)
-        sound, turned = xp.isfinite(value) & ~xp.isnan(slopes).any(), signs * xp.sign(slopes) < 0
-        lengths = lengths * xp.where(sound & ~turned, 1 + 0.2 * xp.abs(signs), 0.5)
-        signs = xp.where(sound, xp.sign(slopes) * ~turned, signs)
-        return count + 1, xp.where(sound, trial, point), xp.minimum(lengths, longest), signs
-
-    first = 0, start, xp.full_like(start, 0.1), 0 * start
-    return xp.loop(lambda state: state[0] < _SEARCH_STEPS, step, first)[1]
-
-
-def locate(key: chex.PRNGKey, model: Model, radius: Any) -> tuple[PyTree, PyTree]:
-    """The centres and scales of the unconstrained parameters, from a random start.
-
-    They are those of a mean-field normal fit on a small fixed sample, which unlike a mode does
-    not fall into the neck of a hierarchical model.
-    """
-    found = util.initialize_model(key, model.__call__, init_strategy=init_to_uniform(radius=radius))
-    like = found.param_info.z
-    start = trees.ravel(like)
-    noise = jax.random.rademacher(key, (2, start.size), start.dtype)
-
-    def misfit(fit: jax.Array) -> jax.Array:
-        points = fit[0] + jnp.exp(fit[1]) * jnp.concatenate([noise, -noise])
-        return jax.vmap(found.potential_fn)(trees.unravel(like, points)).mean() - fit[1].sum()
-
-    first, longest = jnp.stack([start, 0 * start]), np.array([[np.inf], [1]])
-    centre, spread = rprop(JaxBackend(), jax.value_and_grad(misfit), first, longest)
-    return trees.unravel(like, centre), trees.unravel(like, jnp.exp(spread))
-
-
-def standardized(model: Model, centres: PyTree, scales: PyTree) -> Callable[[], Any]:
-    """The model with each parameter `name` computed from a `name_base` of about unit scale."""
-
-    def rule(site: dict[str, Any]) -> Any:
-        name, law = site["name"], site["fn"]
-        if name not in centres:
-            return None
-        free = transforms.biject_to(law.support)
-        if free.inverse_shape(law.shape()) != centres[name].shape:  # Such as inside a scan.
-            return None
-        scaled = transforms.AffineTransform(centres[name], scales[name])
-        return reparam.ExplicitReparam(transforms.ComposeTransform([free.inv, scaled.inv]))
-
-    return handlers.reparam(model.__call__, config=rule)
-
-
-def _unwrapped(leaf: Any) -> Any:
-    """A table with its largest whole numbers as real ones."""
+def _unwrapped(leaf: PyTree) -> PyTree:
+    """`labels.unwrapped` for data that must keep their own type, such as a DataFrame."""
     if hasattr(type(leaf), "columns") and hasattr(type(leaf), "apply"):
         return leaf.apply(_unwrapped)
     if hasattr(type(leaf), "data_vars"):
@@ -147,7 +122,7 @@ def _unwrapped(leaf: Any) -> Any:
     return leaf if labels.unwrapped(array) is array else leaf.astype(float)
 
 
-def densities(model: Model) -> dict[str, Any]:
+def densities(model: Model) -> dict[str, PyTree]:
     """All that the model computes: each site's value, and its log density if it has one."""
     with numpyro.validation_enabled(False):
         return {
@@ -157,11 +132,11 @@ def densities(model: Model) -> dict[str, Any]:
         }
 
 
-def _log_density(site: dict[str, Any]) -> jax.Array:
+def _log_density(site: Site) -> jax.Array:
     return site["fn"].log_prob(site["value"]) * (1 if site["scale"] is None else site["scale"])
 
 
-def _sites(key: chex.PRNGKey, model: Model, radius: Any) -> dict[str, Any]:
+def _sites(key: chex.PRNGKey, model: Model, radius: Float) -> dict[str, Site]:
     """The model's sites, with unconstrained parameters drawn from within `radius`."""
     start = init_to_uniform(radius=radius)
     started = handlers.substitute(handlers.seed(model, key), substitute_fn=start)
@@ -169,10 +144,12 @@ def _sites(key: chex.PRNGKey, model: Model, radius: Any) -> dict[str, Any]:
 
 
 @compiled
-def _observations(key: chex.PRNGKey, model: Model) -> tuple[dict[str, Any], PyTree, jax.Array]:
-    """Observed sites with masks of impossible entries, the parameters, and a radius to start in."""
+def _observations(
+    key: chex.PRNGKey, model: Model
+) -> tuple[dict[str, _Observed], PyTree, jax.Array]:
+    """The data, arrays shaped like the parameters, and the least radius at which the data fit."""
 
-    def once(key: chex.PRNGKey, radius: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    def once(key: chex.PRNGKey, radius: Float) -> tuple[PyTree, PyTree]:
         observed, latent = {}, {}
         for name, site in _sites(key, model, radius).items():
             if site["type"] != "sample":
@@ -191,23 +168,20 @@ def _observations(key: chex.PRNGKey, model: Model) -> tuple[dict[str, Any], PyTr
     found, fits = {}, jnp.ones(_RADII.size, bool)
     for name, (value, outside, unmasked) in observed.items():
         bad = outside.reshape(*unmasked.shape, -1).any(-1) & unmasked.any(0)
-        found[name] = value[0], bad.all(0)
+        found[name] = _Observed(value[0], bad.all(0))
         fits &= ~bad.reshape(_RADII.size, -1).any(1)
     return found, jax.tree.map(lambda leaf: leaf[0], latent), jnp.asarray(_RADII)[fits.argmax()]
 
 
-def _inspect(observed: dict[str, Any], latent: PyTree, radius: jax.Array) -> tuple[int, jax.Array]:
-    """Refuse impossible data."""
-    if not latent:
-        raise ValueError("The model has no unknown parameter. Declare one with numpyro.sample.")
+def _refuse_impossible(observed: dict[str, _Observed]) -> None:
     for name, (value, bad) in observed.items():
         if trees.is_traced(bad) or not np.any(bad):
             continue
         index = np.argwhere(bad)[0].tolist()
         entry = np.asarray(value)[tuple(index)]
+        shown = np.array2string(entry, formatter={"all": "{:g}".format})
+        place = f" at position {index}" if index else ""
         raise ValueError(
-            f"The data for {name!r} hold {np.array2string(entry, formatter={'all': '{:g}'.format})}"
-            f"{f' at position {index}' if index else ''}, which is impossible under its "
+            f"The data for {name!r} hold {shown}{place}, which is impossible under its "
             "distribution. Correct that value, or choose a distribution that allows it."
         )
-    return trees.size([value for value, _ in observed.values()]) + trees.size(latent), radius

@@ -3,7 +3,7 @@
 import warnings
 import weakref
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import chex
 import jax
@@ -13,16 +13,20 @@ from numpyro.distributions import Distribution
 from numpyro.infer import MCMC
 
 from brojax.base import labels, trees
+from brojax.base.arrays import Array, Float, Int
 from brojax.base.compiled import compiled
 from brojax.base.functions import as_function, current
 from brojax.base.status import Doubt
-from brojax.base.text import printable
 from brojax.base.trees import Node, PyTree, static
 from brojax.posteriors import importance, rows
+from brojax.posteriors.checks import checked, is_distribution, warn_if_chains
 from brojax.posteriors.mixing import Diagnostics, diagnose
 from brojax.rewrites.stratify import NoiseIndex, stratified
 
-_UPDATED = 2**17
+# Evenly spread draws that stand in for a distribution. Many remain useful after reweighing.
+_STAND_INS = 2**17
+_AT_ONCE = 1024  # Likelihoods that are computed together. It bounds the memory that they take.
+_SHOWN = 12  # Coordinates that a posterior prints.
 _DIAGNOSED: "weakref.WeakKeyDictionary[Posterior, Diagnostics]" = weakref.WeakKeyDictionary()
 
 
@@ -47,38 +51,38 @@ class Posterior(Node):
     """
 
     draws: PyTree
-    divergences: Any
+    divergences: Int | None
     chains: int | None = static()
-    weights: Any = None
+    weights: jax.Array | None = None
 
-    def __init__(self, draws: Any, *, chains: bool | None = None, weights: Any = None) -> None:
+    def __init__(
+        self, draws: "PosteriorLike", *, chains: bool | None = None, weights: PyTree = None
+    ) -> None:
         self._set(weights=None)
-        source = None
+        source = rows.Rows(None)  # Unless it is read below, the draws keep their order.
         if isinstance(draws, Posterior):
-            draws._refuse_batch()
+            _refuse_batch(draws)
             self._set(**vars(draws))
         elif isinstance(draws, MCMC):
-            if draws.last_state is None:
-                raise ValueError("This MCMC object has no draws yet. Call its run method first.")
-            diverging = draws.get_extra_fields().get("diverging", 0)
-            self._set_chains(draws.get_samples(group_by_chain=True), diverging)
-        elif (source := rows.read(draws)).chains:
+            self._set(**vars(_from_mcmc(draws)))
+        elif (table := rows.read(draws)).chains:
+            source = table
             diverging = np.sum(np.asarray(getattr(draws, "sample_stats", {}).get("diverging", 0)))
-            self._set(draws=_checked(source.draws), divergences=diverging, chains=source.chains)
+            self._set(draws=checked(table.draws), divergences=diverging, chains=table.chains)
         elif chains:
-            self._set_chains(trees.as_arrays(draws, 2), 0)
-            source = None
+            self._set(**vars(from_chains(trees.as_arrays(draws, 2), 0)))
         else:
-            self._set(draws=_checked(source.draws), divergences=None, chains=None)
+            source = table
+            self._set(draws=checked(table.draws), divergences=None, chains=None)
             if chains is None and self.size is not None:
-                _warn_of_chains(self.draws)
+                warn_if_chains(self.draws)
         if weights is not None:
             if self.size is None:
                 raise ValueError("Only draws take weights. For a distribution, use update.")
-            source = (source or rows.Rows(None))._replace(draws=self.draws, chains=self.chains)
-            self._weigh(source.weights(weights))
+            source = source._replace(draws=self.draws, chains=self.chains)
+            self._set(weights=_accepted(source.weights(weights)))
 
-    def update(self, log_likelihood: Callable[[PyTree], Any]) -> "Posterior":
+    def update(self, log_likelihood: Callable[[PyTree], Float]) -> "Posterior":
         """The posterior after new data, by reweighing the draws.
 
         A distribution is first replaced by 131,072 draws.
@@ -90,171 +94,194 @@ class Posterior(Node):
         >>> print(f"{later.mean().draws[0]:.1f}")
         5.0
         """
-        self._refuse_batch()
+        _refuse_batch(self)
         base = self if self.size else Posterior(_evenly_drawn(self), chains=False)
         function = current(as_function(log_likelihood, "log_likelihood"), base.theta_shape())
         logs = _log_likelihoods(function, base.draws)
-        xp: Any = jnp if trees.is_traced((logs, base)) else np
+        xp = trees.module_for(logs, base)
         with np.errstate(divide="ignore"):
             logs = xp.asarray(logs, float) + (0 if base.weights is None else xp.log(base.weights))
         if xp is np and not np.isfinite(logs.max()):
             cause = "NaN or infinite for some θ" if logs.max() != -np.inf else "zero for every θ"
             raise ValueError(f"The new data's likelihood is {cause}. Check the data and the model.")
-        return base._replace()._weigh(xp.exp(logs - logs.max()))
+        return base._replace(weights=_accepted(xp.exp(logs - logs.max())))
 
-    def _weigh(self, weights: Any) -> "Posterior":
-        self._set(weights=importance.normalized(weights))
-        for problem in self._weight_problems():
-            warnings.warn(problem, stacklevel=3)
-        return self
-
-    def _weight_problems(self) -> tuple[str, ...]:
-        unknown = self.weights is None or trees.is_traced(self.weights)
-        return () if unknown else importance.problems(np.asarray(self.weights))
-
-    def effective_size(self) -> Any:
-        """The number of equal draws that these are worth."""
+    def effective_size(self) -> Float | None:
+        """The number of equal draws that these are worth, or None for a distribution."""
         return self.size if self.weights is None else importance.effective_size(self.weights)
 
-    def _set_chains(self, chains: PyTree, diverging: Any) -> "Posterior":
-        shapes = {leaf.shape[:2] for leaf in jax.tree.leaves(chains)}
-        if len(shapes) != 1 or len(*shapes) != 2:
-            raise ValueError(f"Chains need the same two leading axes: got {sorted(shapes)}.")
-        draws = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), chains)
-        xp: Any = jnp if trees.is_traced(diverging) else np
-        return self._set(
-            draws=_checked(draws), divergences=xp.asarray(diverging).sum(), chains=min(shapes)[0]
-        )
-
     def warn_of_doubts(self, stacklevel: int) -> int:
-        """Warn of poor chains, and give a result's doubts about those and the weights."""
+        """Warn of poor chains, and give the `Doubt` flags for those and for poor weights."""
         report = None if trees.is_traced(self) else self.diagnostics
+        doubts = Doubt.WEIGHTS if importance.problems(self.weights) else 0
         for problem in report.problems if report else ():
             warnings.warn(problem, stacklevel=stacklevel)
-        poor = bool(report and report.problems)
-        return poor * Doubt.CHAINS | bool(self._weight_problems()) * Doubt.WEIGHTS
-
-    def _refuse_batch(self) -> None:
-        if np.ndim(self.divergences):
-            raise ValueError(
-                "This is a batch of posteriors. Map over it with jax.vmap or bx.batch, or take "
-                "one with jax.tree.map(lambda leaf: leaf[0], posteriors)."
-            )
+            doubts |= Doubt.CHAINS
+        return doubts
 
     @property
     def size(self) -> int | None:
         """The number of draws, or None for a closed-form distribution."""
-        first = jax.tree.leaves(self.draws, _is_distribution)[0]
-        return None if _is_distribution(first) else first.shape[0]
+        first = jax.tree.leaves(self.draws, is_distribution)[0]
+        return None if is_distribution(first) else first.shape[0]
 
     def sample(self, key: chex.PRNGKey, n: int) -> PyTree:
         """Draw `n` independent scenarios, on a leading axis."""
-        self._refuse_batch()
+        _refuse_batch(self)
         key, n = trees.as_key(key), trees.as_count(n, "n")
         if self.weights is not None:
             index = jax.random.choice(key, len(self.weights), (n,), p=jnp.asarray(self.weights))
             return trees.take(jax.tree.map(jnp.asarray, self.draws), index)
         if self.size is not None:
-            return trees.take(
-                jax.tree.map(jnp.asarray, self.draws), jax.random.randint(key, (n,), 0, self.size)
-            )
-        parts, structure = jax.tree.flatten(self.draws, _is_distribution)
+            index = jax.random.randint(key, (n,), 0, self.size)
+            return trees.take(jax.tree.map(jnp.asarray, self.draws), index)
+        parts, structure = jax.tree.flatten(self.draws, is_distribution)
         keys = jax.random.split(key, len(parts))
         drawn = [part.sample(key, (n,)) for part, key in zip(parts, keys, strict=True)]
         return jax.tree.unflatten(structure, drawn)
 
     def sample_one(self, key: chex.PRNGKey) -> PyTree:
-        """A single θ."""
+        """Draw a single θ, with no leading axis."""
         return trees.take(self.sample(key, 1), 0)
 
     def theta_shape(self) -> PyTree:
-        """The shape and type of one θ."""
-        self._refuse_batch()
+        """A `jax.ShapeDtypeStruct` for each leaf of one θ, to trace a simulator with."""
+        _refuse_batch(self)
         if self.size is None:
             return jax.eval_shape(_any_theta, self)
         return trees.row_shape(self.draws)
 
     def mean(self) -> "Posterior":
         """The posterior mean as a known θ. Whole-number parameters are rounded."""
-        self._refuse_batch()
+        _refuse_batch(self)
 
-        def centre(part: Any) -> jax.Array:
-            if _is_distribution(part):
+        def centre(part: PyTree) -> jax.Array:
+            if is_distribution(part):
                 return _mean_of(part)[None]
-            xp: Any = jnp if trees.is_traced((part, self.weights)) else np
+            xp = trees.module_for(part, self.weights)
             mean = xp.average(xp.asarray(part, float), 0, self.weights)[None]
-            return (mean if jnp.issubdtype(part.dtype, jnp.inexact) else mean.round()).astype(
-                part.dtype
-            )
+            if not jnp.issubdtype(part.dtype, jnp.inexact):
+                mean = mean.round()
+            return mean.astype(part.dtype)
 
-        return Posterior(jax.tree.map(centre, self.draws, is_leaf=_is_distribution), chains=False)
+        return Posterior(jax.tree.map(centre, self.draws, is_leaf=is_distribution), chains=False)
 
     @property
     def diagnostics(self) -> Diagnostics | None:
         """R-hat, effective sample size and divergences, for draws from Markov chains."""
-        self._refuse_batch()
-        if self.chains is None or self.size is None:
+        _refuse_batch(self)
+        if self.chains is None or self.size is None or self.divergences is None:
             return None
         if self not in _DIAGNOSED:
-            rows = [np.asarray(v).reshape(self.size, -1).T for v in jax.tree.leaves(self.draws)]
-            table = np.concatenate(rows).reshape(-1, self.chains, self.size // self.chains)
+            leaves = jax.tree.leaves(self.draws)
+            parts = [np.asarray(leaf).reshape(self.size, -1).T for leaf in leaves]
+            table = np.concatenate(parts).reshape(-1, self.chains, self.size // self.chains)
             _DIAGNOSED[self] = diagnose(table, int(self.divergences))
         return _DIAGNOSED[self]
 
     def __repr__(self) -> str:
-        if self.size is None or trees.is_traced(self) or np.ndim(self.divergences):
+        if self.size is None or trees.is_traced(self) or _is_batch(self):
             return f"Posterior({self.draws!r})"
         draws = jax.tree.map(np.asarray, self.draws)
         if self.size == 1:
             known = jax.tree.map(lambda leaf: leaf[0], draws)
-            return f"Known θ: {trees.describe(known, 'theta', 12)}"
+            return f"Known θ: {trees.describe(known, 'theta', _SHOWN)}"
 
         def average(values: np.ndarray) -> np.ndarray:
             return np.average(values.astype(float), 0, self.weights)
 
+        def spread(values: np.ndarray) -> np.ndarray:
+            return np.sqrt(average((values - average(values)) ** 2))
+
         means = trees.coordinates(jax.tree.map(average, draws), "theta")
-        spreads = jax.tree.map(lambda v: np.sqrt(average((v - average(v)) ** 2)), draws)
-        spreads = trees.coordinates(spreads, "theta")
+        spreads = trees.coordinates(jax.tree.map(spread, draws), "theta")
         worth = "" if self.weights is None else f", weighted and worth {self.effective_size():,.0f}"
         lines = [f"Posterior of {self.size:,} draws{worth} (mean ± standard deviation)"]
-        lines += [f"  {name}  {means[name]:.4g} ± {spreads[name]:.2g}" for name in means][:12]
-        lines += [f"  and {len(means) - 12} more"] * (len(means) > 12)
+        lines += [f"  {name}  {means[name]:.4g} ± {spreads[name]:.2g}" for name in means][:_SHOWN]
+        if len(means) > _SHOWN:
+            lines.append(f"  and {len(means) - _SHOWN} more")
         if report := self.diagnostics:
             lines.append(
                 f"R-hat {report.r_hat:.3f}, effective sample size {report.effective_size:,.0f}, "
                 f"{report.divergences} divergences"
             )
             lines += [f"Warning: {problem}" for problem in report.problems]
-        return "\n".join(lines + [f"Warning: {problem}" for problem in self._weight_problems()])
+        lines += [f"Warning: {problem}" for problem in importance.problems(self.weights)]
+        return "\n".join(lines)
 
 
 PosteriorLike: TypeAlias = Posterior | Distribution | MCMC | PyTree
 
 
 def as_posterior(source: PosteriorLike) -> Posterior:
-    """With no copy of a `Posterior`, so that its diagnostics are computed once."""
+    """Like `Posterior(source)`, but one is not copied, so its diagnostics are computed once."""
     if not isinstance(source, Posterior):
         return Posterior(source)
-    source._refuse_batch()
+    _refuse_batch(source)
     return source
+
+
+def from_chains(chains: PyTree, diverging: Int) -> Posterior:
+    """A posterior from arrays indexed by chain and draw, and flags or counts of divergences."""
+    shapes = {leaf.shape[:2] for leaf in jax.tree.leaves(chains)}
+    if len(shapes) != 1 or len(*shapes) != 2:
+        raise ValueError(f"Chains need the same two leading axes: got {sorted(shapes)}.")
+    [(count, _)] = shapes
+    draws = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), chains)
+    divergences = trees.module_for(diverging).asarray(diverging).sum()
+    return Posterior._make(
+        weights=None, draws=checked(draws), divergences=divergences, chains=count
+    )
+
+
+def _from_mcmc(mcmc: MCMC) -> Posterior:
+    if mcmc.last_state is None:
+        raise ValueError("This MCMC object has no draws yet. Call its run method first.")
+    diverging = mcmc.get_extra_fields().get("diverging", 0)
+    return from_chains(mcmc.get_samples(group_by_chain=True), diverging)
+
+
+def _accepted(weights: Array) -> jax.Array:
+    """Weights that sum to one, with a warning to the user if few draws carry them."""
+    weights = importance.normalized(weights)
+    for problem in importance.problems(weights):
+        warnings.warn(problem, stacklevel=3)
+    return weights
+
+
+def _is_batch(posterior: Posterior) -> bool:
+    """Whether it is many posteriors, as `vmap` of `nuts` gives."""
+    return posterior.divergences is not None and np.ndim(posterior.divergences) > 0
+
+
+def _refuse_batch(posterior: Posterior) -> None:
+    if _is_batch(posterior):
+        raise ValueError(
+            "This is a batch of posteriors. Map over it with jax.vmap or bx.batch, or take "
+            "one with jax.tree.map(lambda leaf: leaf[0], posteriors)."
+        )
 
 
 @compiled
 def _evenly_drawn(posterior: Posterior) -> PyTree:
+    """Draws of a distribution that form a Latin hypercube, and are the same at every call."""
+
     def one(number: jax.Array) -> PyTree:
-        words = (jnp.uint32(part) for part in (0, 0, 1, number, _UPDATED))
+        words = (jnp.uint32(part) for part in (0, 0, 1, number, _STAND_INS))
         return stratified(posterior.sample_one, jax.random.key(0), NoiseIndex(*words))
 
-    return jax.vmap(one)(jnp.arange(_UPDATED))
+    return jax.vmap(one)(jnp.arange(_STAND_INS))
 
 
 @compiled
-def _log_likelihoods(function: Callable[[PyTree], Any], draws: PyTree) -> jax.Array:
-    return jax.lax.map(lambda theta: jnp.sum(labels.call(function, theta)), draws, batch_size=1024)
+def _log_likelihoods(function: Callable[[PyTree], Float], draws: PyTree) -> jax.Array:
+    return jax.lax.map(
+        lambda theta: jnp.sum(labels.call(function, theta)), draws, batch_size=_AT_ONCE
+    )
 
 
 def _mean_of(law: Distribution) -> jax.Array:
-    """NumPyro has no formula for some, and gives NaN for a Categorical. Draws serve for those."""
+    """The mean, from draws if NumPyro has no formula or gives NaN, as for a Categorical."""
 
     def sampled() -> jax.Array:
         return _evenly_drawn(Posterior(law)).mean(0)
@@ -275,50 +302,3 @@ def _mean_of(law: Distribution) -> jax.Array:
 
 def _any_theta(posterior: Posterior) -> PyTree:
     return posterior.sample_one(jax.random.key(0))
-
-
-def _is_distribution(node: Any) -> bool:
-    return isinstance(node, Distribution)
-
-
-def _warn_of_chains(draws: PyTree) -> None:
-    [shape, *others] = {leaf.shape[:2] for leaf in jax.tree.leaves(draws)}
-    if (
-        not others
-        and len(shape) == 2
-        and 2 <= shape[0] <= 64
-        and shape[1] >= max(100, 8 * shape[0])
-    ):
-        warnings.warn(
-            f"These look like {shape[0]} chains of {shape[1]:,} draws. If they are, write "
-            f"bx.Posterior(draws, chains=True). If they are {shape[0]} draws, write chains=False.",
-            stacklevel=3,
-        )
-
-
-def _checked(draws: PyTree) -> PyTree:
-    parts = jax.tree.leaves(draws, _is_distribution)
-    if any(map(_is_distribution, parts)):
-        if not all(map(_is_distribution, parts)):
-            raise ValueError("Give only distributions or only draws. dist.Delta holds a constant.")
-        return labels.adopt(draws)
-    try:
-        draws = trees.as_arrays(draws, 1)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"The draws must be arrays of numbers. {error}") from None
-    lengths = {}
-    for path, leaf in jax.tree.leaves_with_path(draws, labels.is_labelled):
-        name = "draws" + printable(jax.tree_util.keystr(path))
-        if not leaf.ndim:
-            raise ValueError(f"{name} has no leading axis of draws. For a known θ, write [value].")
-        if not trees.is_traced(leaf) and not np.isfinite(leaf).all():
-            row, *place = np.argwhere(~np.isfinite(leaf))[0]
-            name += printable(f"[{leaf.keys()[place[-1]]!r}]") if labels.is_labelled(leaf) else ""
-            raise ValueError(f"{name} has a NaN or infinity in draw {row}. Check the sampler.")
-        lengths[name] = leaf.shape[0]
-    if len(set(lengths.values())) > 1:
-        found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
-        raise ValueError(f"The draws have unequal lengths: {found}. Put draws on the first axis.")
-    if not any(lengths.values()):
-        raise ValueError("The posterior is empty. Give at least one draw.")
-    return draws

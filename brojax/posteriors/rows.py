@@ -1,15 +1,17 @@
 """Which draw is which in a table or in ArviZ data, so that draws can be sorted and weighed."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from brojax.base import labels, trees
+from brojax.base.arrays import Array
 from brojax.base.trees import PyTree
 
 _AXES = "chain", "draw"
+Pairs = list[tuple[Hashable, Hashable]]  # The chain of each draw, and its number there.
 
 
 class Rows(NamedTuple):
@@ -23,13 +25,13 @@ class Rows(NamedTuple):
 
     draws: PyTree
     chains: int | None = None
-    order: Any = slice(None)
-    names: tuple[Any, ...] = ()
+    order: np.ndarray | slice = slice(None)
+    names: tuple[Iterable[Hashable], ...] = ()
 
-    def weights(self, weights: Any) -> Any:
-        """In the order of the draws: by label where both have labels, or else by place."""
-        given = None
-        if hasattr(type(weights), "dims") and set(_AXES) <= {*weights.coords, *weights.dims}:
+    def weights(self, weights: PyTree) -> Array:
+        """A user's weights in the order of the draws: by label if both have any, or by place."""
+        given: Iterable[Hashable] | None = None
+        if _has_chains(weights):
             weights, given = _flattened(weights)
         elif isinstance(weights, Mapping):
             weights, given = list(weights.values()), list(weights)
@@ -37,8 +39,8 @@ class Rows(NamedTuple):
             index = _index(weights)
             given = _pairs(index) if set(_AXES) == set(getattr(index, "names", ())) else index
         weights = labels.bare(labels.adopt(weights, 2))
-        xp: Any = jax.numpy if trees.is_traced(weights) else np
-        weights, size = xp.asarray(weights, float), len(jax.tree.leaves(self.draws)[0])
+        weights = trees.module_for(weights).asarray(weights, float)
+        size = len(jax.tree.leaves(self.draws)[0])
         if weights.size != size:
             raise ValueError(
                 f"There are {weights.size:,} weights for {size:,} draws. Give one each."
@@ -47,20 +49,22 @@ class Rows(NamedTuple):
             weights = weights.T  # By draw and then chain.
         return weights.ravel()[self._places(given, size)][self.order]
 
-    def _places(self, given: Any, size: int) -> Any:
-        """Where each of the source's draws is among labels such as these."""
-        numbers = tuple(range(size))
-        given = numbers if given is None else tuple(given)
+    def _places(self, given: Iterable[Hashable] | None, size: int) -> np.ndarray | slice:
+        """Where each of the source's draws is among the labels that came with the weights."""
+        as_given = slice(None)
+        if given is None:
+            return as_given
+        given, numbers = tuple(given), tuple(range(size))
         known = [tuple(names) for names in self.names] or [numbers]
-        for names in known * (given is not numbers):
+        for names in known:
             if given == names:
-                return slice(None)
+                return as_given
             if set(given) == set(names):
                 return np.array(labels.order_of(given, names))
         # The numbers 0, 1, 2, … are what pandas writes where there are no labels.
         if given == numbers or known == [numbers]:
-            return np.array(labels.order_of(given, numbers)) if set(given) == set(numbers) else ...
-        return np.array(labels.order_of(given, known[0]))
+            return as_given
+        return np.array(labels.order_of(given, known[0]))  # Raises, and says which labels differ.
 
 
 def read(source: Any) -> Rows:
@@ -74,22 +78,31 @@ def read(source: Any) -> Rows:
     group = source if labels.is_foreign(source) else getattr(source, "posterior", source)
     is_group = hasattr(type(group), "data_vars")
     parts, structure = jax.tree.flatten(dict(group.data_vars) if is_group else group)
-    if parts and all(
-        hasattr(type(part), "dims") and set(_AXES) <= {*part.coords, *part.dims} for part in parts
-    ):
-        arrays, names = zip(*map(_flattened, parts), strict=True)
-        draws = [
-            own
-            if pairs == names[0]
-            else trees.take(own, np.array(labels.order_of(pairs, names[0])))
-            for own, pairs in zip(arrays, names, strict=True)
-        ]
-        return _by_chain(jax.tree.unflatten(structure, draws), names[0])
+    if parts and all(map(_has_chains, parts)):
+        arrays, pairs = _in_one_order(parts)
+        return _by_chain(jax.tree.unflatten(structure, arrays), pairs)
     if is_group:
         raise ValueError("ArviZ data need a posterior group indexed by chain and draw.")
     source = labels.rows_in_one_order(source)
     indexes = [_index(part) for part in jax.tree.leaves(source) if labels.is_foreign(part)]
     return Rows(source, names=tuple(index for index in indexes if index is not None))
+
+
+def _has_chains(value: Any) -> bool:
+    """Whether the value is a DataArray that says each entry's chain and draw."""
+    return hasattr(type(value), "dims") and set(_AXES) <= {*value.coords, *value.dims}
+
+
+def _in_one_order(parts: list[Any]) -> tuple[list[PyTree], Pairs]:
+    """DataArrays with one axis of draws, each in the order of the first."""
+    flattened = [_flattened(part) for part in parts]
+    _, wanted = flattened[0]
+    arrays = []
+    for array, pairs in flattened:
+        if pairs != wanted:
+            array = trees.take(array, np.array(labels.order_of(pairs, wanted)))
+        arrays.append(array)
+    return arrays, wanted
 
 
 def _index(value: Any) -> Any:
@@ -99,24 +112,25 @@ def _index(value: Any) -> Any:
     return value.indexes.get(value.dims[0]) if hasattr(type(value), "dims") else value.index
 
 
-def _pairs(index: Any) -> list[tuple[Any, Any]]:
+def _pairs(index: Any) -> Pairs:
+    """The chains and draws of a pandas MultiIndex."""
     return list(zip(*(index.get_level_values(axis).tolist() for axis in _AXES), strict=True))
 
 
-def _flattened(array: Any) -> tuple[Any, list[tuple[Any, Any]]]:
+def _flattened(array: Any) -> tuple[PyTree, Pairs]:
     """A DataArray with one axis of draws, and each one's chain and draw.
 
     Those may be two axes, one that was stacked and then thinned, or a single chain's.
     """
     axes = tuple(dict.fromkeys(array["chain"].dims + array["draw"].dims))
     numbers = (array[axis].variable.set_dims({a: array.sizes[a] for a in axes}) for axis in _AXES)
-    pairs = list(zip(*(own.values.ravel().tolist() for own in numbers), strict=True))
+    pairs = list(zip(*(axis.values.ravel().tolist() for axis in numbers), strict=True))
     values = labels.adopt(array.transpose(*axes, ...), len(axes))
     return jax.tree.map(lambda v: v.reshape(len(pairs), *v.shape[len(axes) :]), values), pairs
 
 
-def _by_chain(draws: PyTree, pairs: list[tuple[Any, Any]]) -> Rows:
-    """A subset with unequal chains, or with repeats, is a plain sample."""
+def _by_chain(draws: PyTree, pairs: Pairs) -> Rows:
+    """The draws sorted by chain. A subset with unequal chains, or repeats, is a plain sample."""
     chain, draw = (np.array([pair[axis] for pair in pairs]) for axis in range(2))
     lengths = np.unique(chain, return_counts=True)[1]
     if len(set(lengths)) != 1 or len(set(pairs)) < len(pairs):
