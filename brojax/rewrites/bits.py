@@ -8,6 +8,7 @@ draws a faster logarithm, which changes them only by rounding.
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import chex
@@ -15,7 +16,8 @@ import jax
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
-from brojax.base.jaxprs import CONTROL, origin
+from brojax.base.jaxprs import CONTROL, Program, origin
+from brojax.base.trees import PyTree
 
 _ORIGINAL = core.primitives.random_bits_p
 UNROLLED = core.Primitive("unrolled_random_bits")
@@ -23,6 +25,7 @@ _WORTH_COMPILING = 256  # Below this many words the loop costs less than compili
 
 
 def _lower(key: chex.PRNGKey, **params: Any) -> jax.Array:
+    """JAX's own draw, exported as for a TPU and then called here."""
     if key.size * math.prod(params["shape"]) < _WORTH_COMPILING:
         return _ORIGINAL.bind(key, **params)
     impl, data = jax.random.key_impl(key), jax.random.key_data(key)
@@ -32,7 +35,9 @@ def _lower(key: chex.PRNGKey, **params: Any) -> jax.Array:
     return export(jax.ShapeDtypeStruct(data.shape, data.dtype)).call(data)
 
 
-def _batch(keys: Any, axes: Any, **params: Any) -> tuple[Any, Any]:
+def _batch(
+    keys: Sequence[jax.Array], axes: Sequence[int], **params: object
+) -> tuple[PyTree, PyTree]:
     bits = UNROLLED.bind(*keys, **params)  # The keys' axes lead the result, in the same order.
     return bits, jax.tree.map(lambda _: axes[0], bits)
 
@@ -46,7 +51,10 @@ mlir.register_lowering(UNROLLED, mlir.lower_fun(_lower, _MANY), platform="cpu")
 
 
 def with_unrolled_bits(program: Any) -> Any:
-    """Copy a jaxpr, and those nested in it, with every Threefry draw unrolled."""
+    """Copy a jaxpr, and those nested in it, with every Threefry draw unrolled.
+
+    It takes any parameter of an equation, and one that holds no jaxpr comes back as it is.
+    """
     if type(program) is tuple:
         return tuple(map(with_unrolled_bits, program))
     if isinstance(program, core.Jaxpr):
@@ -73,18 +81,18 @@ def _exponential() -> str | None:
     return origin(jax.make_jaxpr(lambda: jax.random.exponential(jax.random.key(0)))().eqns[-1])
 
 
-def _with_plain_log(program: Any) -> Any:
-    """One minus a uniform draw is exact, so log1p is no more accurate than log, and is slower."""
+def _with_plain_log(program: Program) -> Program:
+    """The sampler with log for log1p. One minus a uniform draw is exact, so log is as accurate."""
     if not isinstance(program, core.Jaxpr):
         return program.replace(jaxpr=_with_plain_log(program.jaxpr))
 
     def plain(equation: core.JaxprEqn) -> core.JaxprEqn:
+        if equation.primitive is not core.primitives.log1p_p:
+            return equation
         [call] = jax.make_jaxpr(_log_of_one_plus)(equation.invars[0].aval).eqns
         return call.replace(invars=equation.invars, outvars=equation.outvars)
 
-    return program.replace(
-        eqns=[plain(e) if e.primitive is core.primitives.log1p_p else e for e in program.eqns]
-    )
+    return program.replace(eqns=list(map(plain, program.eqns)))
 
 
 @jax.jit

@@ -7,7 +7,7 @@ import jax
 from jax.extend import core
 from jax.extend.core import primitives
 
-from brojax.base.jaxprs import named
+from brojax.base.jaxprs import named, shape_of
 
 ELEMENTWISE = named(
     "abs add and atan ceil clamp convert_element_type cos div eq erf exp expm1 floor ge gt "
@@ -30,19 +30,21 @@ Index = tuple[Any, ...]  # Whole numbers, and at most one `Time`.
 
 
 def source_of(equation: core.JaxprEqn, output: int, index: Index) -> tuple[int, Index] | None:
-    """The input, and the index into it, that an output's entry is a copy of."""
+    """The input, and the index into it, that an output's entry is a copy of, if known."""
     primitive, params = equation.primitive, equation.params
-    shapes = [getattr(atom.aval, "shape", ()) for atom in equation.invars]
+    shapes = [shape_of(atom) for atom in equation.invars]
     axis: Any = params.get("axis", params.get("dimension"))
 
-    def at_axis(*replacement: Any, skip: int = 1) -> Index:
+    def at_axis(*replacement: int | Time, skip: int = 1) -> Index:
+        """The index with `skip` entries at the operation's axis replaced."""
         return (*index[:axis], *replacement, *index[axis + skip :])
 
     if primitive is primitives.broadcast_in_dim_p:
         pairs = zip(shapes[0], params["broadcast_dimensions"], strict=True)
         return 0, tuple(0 if length == 1 else index[a] for length, a in pairs)
     if primitive in (primitives.squeeze_p, primitives.reshape_p):
-        pairs = zip(equation.outvars[0].aval.shape, index, strict=True)  # type: ignore[attr-defined]
+        # Only a change in the axes of length one is followed.
+        pairs = zip(shape_of(equation.outvars[0]), index, strict=True)
         long = [(length, i) for length, i in pairs if length != 1]
         permuted = primitive is primitives.reshape_p and params["dimensions"] is not None
         if permuted or [n for n, _ in long] != [n for n in shapes[0] if n != 1]:
@@ -60,5 +62,6 @@ def source_of(equation: core.JaxprEqn, output: int, index: Index) -> tuple[int, 
         return index[axis], at_axis()
     if primitive is primitives.concatenate_p and not isinstance(index[axis], Time):
         places = [(part, i) for part, shape in enumerate(shapes) for i in range(shape[axis])]
-        return places[index[axis]][0], at_axis(places[index[axis]][1])
+        part, within = places[index[axis]]
+        return part, at_axis(within)
     return None

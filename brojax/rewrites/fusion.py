@@ -14,7 +14,6 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import chex
 import jax
@@ -24,45 +23,30 @@ from jax.extend import core
 from jax.extend.core import primitives
 
 from brojax.base import jaxprs
+from brojax.base.arrays import Array
+from brojax.base.trees import PyTree
 from brojax.rewrites.entries import ELEMENTWISE, Index, Time, source_of
+from brojax.rewrites.graph import Op, Slot, flatten
 
 _LONGEST = 4096  # A longer running total loses more to rounding than XLA's pairwise sum.
-_ABREAST = 8  # The most sequences that one loop sums.
-
-
-@dataclasses.dataclass(eq=False)
-class _Slot:
-    """A value in the flattened program."""
-
-    aval: Any
-    value: Any = None
-    source: "_Op | None" = None
-    varies: bool = False  # Whether it depends on the decision, on θ or on a loop.
-
-    @property
-    def coarse(self) -> bool:
-        """Whether it has so few digits, or so little range, that the order of a sum matters."""
-        return jnp.issubdtype(self.aval.dtype, jnp.inexact) and self.aval.dtype.itemsize < 4
-
-
-@dataclasses.dataclass(eq=False)
-class _Op:
-    equation: core.JaxprEqn
-    inputs: list[_Slot]
-    outputs: list[_Slot]
+_ABREAST = 8  # The most sequences that one loop sums. Each adds its own code to the loop.
 
 
 @dataclasses.dataclass(eq=False)
 class _Entry:
-    """One entry of an array: an operation on other entries, or else read from a slot."""
+    """One entry of an array: `op` applied to other entries, or else read from `slot` at `index`.
 
-    op: _Op | None
+    A scan has one entry for its whole step, with no index, and one for each use of an output.
+    """
+
+    op: Op | None
     inputs: Sequence["_Entry"] = ()
-    slot: _Slot | None = None
+    slot: Slot | None = None
     index: Index = ()
 
     @functools.cached_property
     def moves(self) -> bool:
+        """Whether it changes from one step of the loop to the next."""
         return self.op is not None or any(isinstance(i, Time) for i in self.index)
 
     @property
@@ -70,13 +54,24 @@ class _Entry:
         return self.op.equation.primitive if self.op else None
 
 
-def evaluate_fused(program: core.ClosedJaxpr, key: chex.PRNGKey, *args: Any) -> list[Any]:
+def evaluate_fused(program: core.ClosedJaxpr, key: chex.PRNGKey, *args: PyTree) -> list[PyTree]:
     """Evaluate the jaxpr of a simulator, whose first argument is its key."""
-    ops: list[_Op] = []
-    inputs = [_Slot(jax.typeof(arg), arg, varies=arg is not key) for arg in (key, *args)]
-    results = _flatten(program, inputs, ops)
+    ops: list[Op] = []
+    inputs = [Slot(jax.typeof(arg), arg, varies=arg is not key) for arg in (key, *args)]
+    results = flatten(program, inputs, ops)
+    for op, loop in _plan(ops, results):
+        if loop:
+            values = [loop.run()]
+        else:
+            values = jaxprs.apply(op.equation, [slot.value for slot in op.inputs])
+        for slot, value in zip(op.outputs, values, strict=True):
+            slot.value = value
+    return [slot.value for slot in results]
 
-    kept_whole: set[_Op] = set()
+
+def _plan(ops: list[Op], results: list[Slot]) -> list[tuple[Op, "_Loop | None"]]:
+    """The operations that are needed, in order, each with the loop that replaces it, if any."""
+    kept_whole: set[Op] = set()
     while True:
         needed, steps = set(results), []
         for op in reversed(ops):
@@ -84,62 +79,46 @@ def evaluate_fused(program: core.ClosedJaxpr, key: chex.PRNGKey, *args: Any) -> 
                 loop = _Loop.of(op, kept_whole)
                 needed.update(loop.reads if loop else op.inputs)
                 steps.append((op, loop))
-        # A scan's body can be costly, so it never runs twice.
+        # A scan's body can be costly. One that would run twice stays whole, and the plan is redone.
         runs = [scan for op, loop in steps for scan in (loop.scans if loop else [op])]
         if len(runs) == len(set(runs)):
-            break
+            return steps[::-1]
         kept_whole.update(op for op in runs if runs.count(op) > 1)
-
-    for op, loop in reversed(steps):
-        values = [loop.run()] if loop else jaxprs.apply(op.equation, [s.value for s in op.inputs])
-        for slot, value in zip(op.outputs, values, strict=True):
-            slot.value = value
-    return [slot.value for slot in results]
-
-
-def _flatten(program: core.ClosedJaxpr, inputs: list[_Slot], ops: list[_Op]) -> list[_Slot]:
-    """Append the program's operations to `ops`, with nested `jit` calls inlined."""
-    constants = [_Slot(jax.typeof(value), value) for value in program.consts]
-    names = [*program.jaxpr.constvars, *program.jaxpr.invars]
-    slots = dict(zip(names, constants + inputs, strict=True))
-
-    def read(atom: Any) -> _Slot:
-        return _Slot(atom.aval, atom.val) if isinstance(atom, core.Literal) else slots[atom]
-
-    for equation in program.jaxpr.eqns:
-        arguments = [read(atom) for atom in equation.invars]
-        if equation.primitive is primitives.jit_p:
-            outputs = _flatten(equation.params["jaxpr"], arguments, ops)
-        else:
-            op = _Op(equation, arguments, [])
-            loops = equation.primitive in (primitives.cumsum_p, primitives.scan_p)
-            varies = loops or any(slot.varies for slot in arguments)
-            outputs = op.outputs = [_Slot(v.aval, None, op, varies) for v in equation.outvars]
-            ops.append(op)
-        slots.update(zip(equation.outvars, outputs, strict=True))
-    return [read(atom) for atom in program.jaxpr.outvars]
 
 
 class _Loop:
-    """A sum along one axis, as a loop over entries. Each entry comes after those it needs."""
+    """A sum along one axis, as a loop over entries.
 
-    def __init__(self, total: _Op, axis: int, kept_whole: set[_Op]) -> None:
+    Attributes:
+        entries: All that one step computes or reads. Each comes after those it needs.
+        terms: The entries that are summed, one for each sequence.
+        scaled: The entries that are a fixed multiple of a running sum.
+        lead: The steps before the sum begins, as after a warm-up. None if nothing was fused.
+        scans: The scans that run inside it.
+        reads: The slots that must be filled before it runs.
+    """
+
+    def __init__(self, total: Op, axis: int, kept_whole: set[Op]) -> None:
         self.total, self.axis, self.kept_whole = total, axis, kept_whole
-        self.known: dict[Any, _Entry] = {}
+        self.known: dict[tuple[Slot, Index] | Op, _Entry] = {}
         self.entries: list[_Entry] = []
-        self.scaled: list[_Entry] = []  # Multiples of running sums.
-        self.lead: int | None = None  # How many steps the running totals take before the sum.
+        self.scaled: list[_Entry] = []
+        self.lead: int | None = None
         [summed] = total.inputs
-        self.length, lengths = summed.aval.shape[axis], enumerate(summed.aval.shape)
-        indices = itertools.product(*([Time(0)] if a == axis else range(n) for a, n in lengths))
-        self.terms = [self._pull(summed, index) for index in indices]
-        self.scans = {e.op for e in self.entries if e.op and e.kind is primitives.scan_p}
+        self.length = summed.aval.shape[axis]
+        ranges: list[Sequence[int | Time]] = [range(length) for length in summed.aval.shape]
+        ranges[axis] = [Time(0)]
+        self.terms = [self._pull(summed, index) for index in itertools.product(*ranges)]
+        self.scans = {
+            entry.op for entry in self.entries if entry.op and entry.kind is primitives.scan_p
+        }
         self.reads = [entry.slot for entry in self.entries if entry.slot]
         for scan in self.scans:
             self.reads += scan.inputs[: sum(jaxprs.scan_layout(scan.equation))]
 
     @classmethod
-    def of(cls, op: _Op, kept_whole: set[_Op]) -> "_Loop | None":
+    def of(cls, op: Op, kept_whole: set[Op]) -> "_Loop | None":
+        """The loop for an operation, if it is a sum that has something to fuse."""
         if op.equation.primitive is not primitives.reduce_sum_p or op.inputs[0].coarse:
             return None
         shape = op.inputs[0].aval.shape
@@ -154,64 +133,118 @@ class _Loop:
         self.entries.append(entry)
         return entry
 
-    def _pull(self, slot: _Slot, index: Index) -> _Entry:
+    def _read(self, slot: Slot, index: Index) -> _Entry:
+        return self._add(_Entry(None, (), slot, index))
+
+    def _pull(self, slot: Slot, index: Index) -> _Entry:
+        """A slot's entry: computed inside the loop if it can be, and otherwise read."""
         if (slot, index) not in self.known:
-            found = self._derive(slot, index) or self._add(_Entry(None, (), slot, index))
-            self.known[slot, index] = found
+            self.known[slot, index] = self._derive(slot, index) or self._read(slot, index)
         return self.known[slot, index]
 
-    def _derive(self, slot: _Slot, index: Index) -> _Entry | None:
-        op, times = slot.source, [(a, i) for a, i in enumerate(index) if isinstance(i, Time)]
+    def _derive(self, slot: Slot, index: Index) -> _Entry | None:
+        """A slot's entry from entries of its operation's inputs, or None if that cannot be."""
+        op = slot.source
+        times = [(axis, time) for axis, time in enumerate(index) if isinstance(time, Time)]
         if op is None or not times or op.equation.effects or op in self.kept_whole:
             return None
-        [(axis, time)], primitive, params = times, op.equation.primitive, op.equation.params
-        if moved := source_of(op.equation, op.outputs.index(slot), index):
-            return self._pull(op.inputs[moved[0]], moved[1])
+        [(axis, time)] = times
+        primitive, params = op.equation.primitive, op.equation.params
+        if copied := source_of(op.equation, op.outputs.index(slot), index):
+            number, place = copied
+            return self._pull(op.inputs[number], place)
         if slot.varies and (primitive in ELEMENTWISE or jaxprs.trusted_rule(op.equation)):
-            return self._add(_Entry(op, [self._pull(s, _within(s, index)) for s in op.inputs]))
+            inputs = [self._pull(operand, _within(operand, index)) for operand in op.inputs]
+            return self._add(_Entry(op, inputs))
         if primitive not in (primitives.cumsum_p, primitives.scan_p):
             return None
         if params["reverse"] or slot.coarse or axis != params.get("axis", 0):
             return None
-        if self.lead not in (None, time.offset) or time.offset < 0:
+        if self.lead not in (None, time.offset) or time.offset < 0:  # All must keep in step.
             return None
         if primitive is primitives.cumsum_p:
             self.lead = time.offset
             return self._running_sum(op, self._pull(op.inputs[0], index))
-        fixed, carried = jaxprs.scan_layout(op.equation)
-        if op.outputs.index(slot) < carried:
+        return self._scan_output(op, op.outputs.index(slot), index)
+
+    def _scan_output(self, scan: Op, output: int, index: Index) -> _Entry | None:
+        """An entry of what a scan stacks. Its final carry is not known until it ends."""
+        fixed, carried = jaxprs.scan_layout(scan.equation)
+        if output < carried:
             return None
+        time, *within = index
         self.lead = time.offset
-        if op not in self.known:
+        if scan not in self.known:
             rows = [
-                self._pull(s, (time,))
-                if s.aval.ndim == 1
-                else self._add(_Entry(None, (), s, (time,)))
-                for s in op.inputs[fixed + carried :]
+                self._pull(slot, (time,)) if slot.aval.ndim == 1 else self._read(slot, (time,))
+                for slot in scan.inputs[fixed + carried :]
             ]
-            self.known[op] = self._add(_Entry(op, rows))
-        return self._add(_Entry(op, [self.known[op]], None, (op.outputs.index(slot), *index[1:])))
+            self.known[scan] = self._add(_Entry(scan, rows))
+        return self._add(_Entry(scan, [self.known[scan]], None, (output, *within)))
 
-    def _running_sum(self, op: _Op, term: _Entry) -> _Entry:
-        """cumsum(noise / rate) is cumsum(noise) / rate, and scenarios can share the second sum.
+    def _running_sum(self, op: Op, term: _Entry) -> _Entry:
+        """The entry of a cumsum, with any fixed factor taken outside it.
 
-        At a rate of zero, noise of both signs makes the first NaN, and the second its limit. A test
-        for that would slow the loop by a quarter.
+        cumsum(noise / rate) is cumsum(noise) / rate, and scenarios can share the second sum. At a
+        rate of zero, noise of both signs makes the first NaN, and the second its limit. A test for
+        that would slow the loop by a quarter.
         """
         moving = [entry for entry in term.inputs if entry.moves]
         scaled = term.kind is primitives.mul_p or (
             term.kind is primitives.div_p and term.inputs[0].moves
         )
-        dtypes = {s.aval.dtype.name for s in (term.op.inputs if term.op else []) + op.outputs}
-        if scaled and len(moving) == 1 and dtypes in ({"float32"}, {"float64"}):
-            total = self._running_sum(op, moving[0])
-            entry = self._add(_Entry(term.op, [total if e.moves else e for e in term.inputs]))
-            self.scaled.append(entry)
-            return entry
-        return self._add(_Entry(op, [term]))
+        slots = (term.op.inputs if term.op else []) + op.outputs
+        dtypes = {slot.aval.dtype.name for slot in slots}
+        if not (scaled and len(moving) == 1 and dtypes in ({"float32"}, {"float64"})):
+            return self._add(_Entry(op, [term]))
+        total = self._running_sum(op, moving[0])
+        entry = self._add(_Entry(term.op, [total if part.moves else part for part in term.inputs]))
+        self.scaled.append(entry)
+        return entry
 
-    def run(self) -> Any:
+    def run(self) -> Array:
+        """The sum, once the slots in `reads` are filled."""
         lead, dtype = self.lead or 0, self.total.outputs[0].aval.dtype
+        fixed, streams, carries = self._inputs(lead)
+        # A division in the loop would cost more than all the rest of a step.
+        factors = {
+            entry: 1 / fixed[part] if entry.kind is primitives.div_p else fixed[part]
+            for entry in self.scaled
+            for part in entry.inputs
+            if not part.moves
+        }
+
+        def step(state: PyTree, inputs: PyTree) -> tuple[PyTree, None]:
+            totals, before = state
+            counted, row = inputs  # A step of the lead is not counted.
+            now = fixed | {self.entries[number]: value for number, value in row.items()}
+            after = {}
+            for number, entry in enumerate(self.entries):
+                if entry in factors:  # A running sum is never −0. XLA would drop a plain + 0.
+                    [total] = (now[part] for part in entry.inputs if part.moves)
+                    now[entry] = total * factors[entry] + 0 * counted.astype(total.dtype)
+                elif entry.op:
+                    operands = [now[part] for part in entry.inputs]
+                    now[entry] = _advance(entry, operands, before.get(number))
+                if number in before and entry.kind is primitives.scan_p:
+                    after[number] = now[entry][: len(before[number])]
+                elif number in before:
+                    after[number] = [now[entry]]
+            terms = [now[term] for term in self.terms]
+            if lead:
+                terms = [jnp.where(counted, term, np.zeros((), dtype)) for term in terms]
+            return ([total + term for total, term in zip(totals, terms, strict=True)], after), None
+
+        start = [np.zeros((), dtype)] * len(self.terms), carries
+        (totals, _), _ = jax.lax.scan(step, start, (np.arange(-lead, self.length) >= 0, streams))
+        shape = self.total.inputs[0].aval.shape
+        if len(shape) == 1:
+            return totals[0]
+        abreast = jnp.stack(totals).reshape(*shape[: self.axis], 1, *shape[self.axis + 1 :])
+        return jaxprs.apply(self.total.equation, [abreast])[0]
+
+    def _inputs(self, lead: int) -> tuple[dict[_Entry, PyTree], PyTree, PyTree]:
+        """The fixed values by entry, and by entry's number the streams and the first carries."""
         fixed, streams, carries = {}, {}, {}
         for number, entry in enumerate(self.entries):
             if entry.slot and entry.moves:
@@ -223,51 +256,15 @@ class _Loop:
             elif entry.op and entry.kind is primitives.scan_p and not entry.index:
                 first, count = jaxprs.scan_layout(entry.op.equation)
                 carries[number] = [slot.value for slot in entry.op.inputs[first : first + count]]
-
-        # A division in the loop would cost more than all the rest of a step.
-        factors = {
-            entry: 1 / fixed[own] if entry.kind is primitives.div_p else fixed[own]
-            for entry in self.scaled
-            for own in entry.inputs
-            if not own.moves
-        }
-
-        def step(state: Any, inputs: Any) -> tuple[Any, None]:
-            (totals, before), (counted, row), after = state, inputs, {}
-            now = fixed | {self.entries[number]: value for number, value in row.items()}
-            for number, entry in enumerate(self.entries):
-                if entry in factors:  # A running sum is never −0. XLA would drop a plain + 0.
-                    [total] = (now[own] for own in entry.inputs if own.moves)
-                    now[entry] = total * factors[entry] + 0 * counted.astype(total.dtype)
-                elif entry.op:
-                    now[entry] = _advance(entry, [now[e] for e in entry.inputs], before.get(number))
-                if number in before:
-                    after[number] = (
-                        now[entry][: len(before[number])]
-                        if entry.kind is primitives.scan_p
-                        else [now[entry]]
-                    )
-            terms = [
-                jnp.where(counted, now[e], np.zeros((), dtype)) if lead else now[e]
-                for e in self.terms
-            ]
-            return ([a + b for a, b in zip(totals, terms, strict=True)], after), None
-
-        start = [np.zeros((), dtype)] * len(self.terms), carries
-        totals = jax.lax.scan(step, start, (np.arange(-lead, self.length) >= 0, streams))[0][0]
-        shape = self.total.inputs[0].aval.shape
-        if len(shape) == 1:
-            return totals[0]
-        abreast = jnp.stack(totals).reshape(*shape[: self.axis], 1, *shape[self.axis + 1 :])
-        return jaxprs.apply(self.total.equation, [abreast])[0]
+        return fixed, streams, carries
 
 
-def _within(slot: _Slot, index: Index) -> Index:
+def _within(slot: Slot, index: Index) -> Index:
     """The index into an operand that an elementwise operation broadcasts."""
     return tuple(0 if length == 1 else i for length, i in zip(slot.aval.shape, index, strict=False))
 
 
-def _stream(value: Any, index: Index, lead: int, length: int) -> jax.Array:
+def _stream(value: jax.Array, index: Index, lead: int, length: int) -> jax.Array:
     """An array's entries at each time. Times before it begins repeat its first entry."""
     [time] = [i for i in index if isinstance(i, Time)]
     span = slice(max(time.offset - lead, 0), time.offset + length)
@@ -275,7 +272,8 @@ def _stream(value: Any, index: Index, lead: int, length: int) -> jax.Array:
     return jnp.concatenate([rows[:1]] * (lead + length - len(rows)) + [rows])
 
 
-def _advance(entry: _Entry, inputs: list[Any], carry: Any) -> Any:
+def _advance(entry: _Entry, inputs: list[PyTree], carry: PyTree) -> PyTree:
+    """An entry's value at this step, from those of its inputs and what the last step carried."""
     assert entry.op
     equation = entry.op.equation
     if entry.kind is primitives.cumsum_p:

@@ -11,7 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 from brojax.base import trees
 from brojax.base.trees import PyTree
 
-Devices = Sequence[Any] | None
+Devices = Sequence[Any] | None  # Of `jax.Device`, which type checkers cannot read.
 _AXIS = "brojax"
 
 
@@ -25,7 +25,7 @@ def as_mesh(devices: Devices) -> Mesh | None:
 
 
 def accumulate(
-    add: Callable[[Any, PyTree], PyTree], zeros: PyTree, count: Any, mesh: Mesh | None
+    add: Callable[[jax.Array, PyTree], PyTree], zeros: PyTree, count: int, mesh: Mesh | None
 ) -> PyTree:
     """Run `total = add(index, total)` for each index below `count`, dealt out among devices."""
     if mesh is None:
@@ -34,27 +34,30 @@ def accumulate(
     def share() -> PyTree:
         first = jax.lax.axis_index(_AXIS)
         turns = (count - first + mesh.size - 1) // mesh.size
-        total = jax.lax.fori_loop(0, turns, lambda i, t: add(first + i * mesh.size, t), zeros)
-        return jax.lax.psum(total, _AXIS)
+
+        def add_next(turn: jax.Array, total: PyTree) -> PyTree:
+            return add(first + turn * mesh.size, total)
+
+        return jax.lax.psum(jax.lax.fori_loop(0, turns, add_next, zeros), _AXIS)
 
     return jax.shard_map(
         share, mesh=mesh, in_specs=(), out_specs=PartitionSpec(), check_vma=False
     )()
 
 
-def dealt(function: Callable[..., Any], mesh: Mesh | None) -> Callable[..., Any]:
+def dealt(function: Callable[..., PyTree], mesh: Mesh | None) -> Callable[..., PyTree]:
     """Split the arguments' leading axis among devices, and give each the whole result."""
     if mesh is None:
         return function
 
-    def share(*args: Any) -> Any:
+    def share(*args: PyTree) -> PyTree:
         return jax.lax.all_gather(function(*args), _AXIS, tiled=True)
 
     whole, split = PartitionSpec(), PartitionSpec(_AXIS)
     return jax.shard_map(share, mesh=mesh, in_specs=split, out_specs=whole, check_vma=False)
 
 
-def batch(function: Callable[..., Any], devices: Devices = None) -> Callable[..., Any]:
+def batch(function: Callable[..., PyTree], devices: Devices = None) -> Callable[..., PyTree]:
     """Like `jax.jit(jax.vmap(function))`, with the batch split among devices.
 
     Every argument has a leading batch axis of any length. Every host gets the whole result.
@@ -69,7 +72,7 @@ def batch(function: Callable[..., Any], devices: Devices = None) -> Callable[...
     assert mesh is not None
 
     @jax.jit
-    def run(*args: Any) -> Any:
+    def run(*args: PyTree) -> PyTree:
         lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(args)}
         if len(lengths) != 1 or lengths & {(), (0,)}:
             raise ValueError("Every argument of a batch needs the same non-empty leading axis.")

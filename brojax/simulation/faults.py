@@ -12,7 +12,7 @@ from brojax.base.compiled import compiled
 from brojax.base.trees import PyTree
 from brojax.simulation.errors import SimulationError
 from brojax.simulation.estimators import Differences, Pathwise
-from brojax.simulation.kernel import Fault
+from brojax.simulation.host import Fault
 from brojax.simulation.program import Traits
 
 if TYPE_CHECKING:
@@ -43,8 +43,8 @@ def explain(
         where = f"{trees.describe(x)}, with {trees.describe(theta, 'theta')}"
         if fault.seed is not None:
             where += f" and seed {fault.seed}"
-        elif isinstance(estimator, Differences):
-            what += "" if fault.in_cost else " at a probe close to x,"
+        elif not fault.in_cost and isinstance(estimator, Differences):
+            what += " at a probe close to x,"
         elif not fault.in_cost:
             what, remedy = "The simulator's gradient is NaN or infinite", NAN_GRADIENT_REMEDY
     kept = " The last good iterate is in this error's .result." if result else ""

@@ -10,7 +10,7 @@ import numpy as np
 from brojax.base import trees
 from brojax.base.compiled import compiled
 from brojax.base.trees import PyTree
-from brojax.posteriors import Posterior
+from brojax.posteriors import Posterior, PosteriorLike
 from brojax.risks import Outcomes, Risk, RiskLike, as_risk, current_risks, has_term
 from brojax.simulation.estimators import Pathwise, as_estimator
 from brojax.simulation.external import completed
@@ -21,7 +21,7 @@ from brojax.simulation.program import Simulator
 def fixed_sample(
     key: chex.PRNGKey,
     simulate: Simulator,
-    posterior: Any,
+    posterior: PosteriorLike,
     risk: RiskLike,
     scenarios: int,
     inner: int,
@@ -42,16 +42,16 @@ def fixed_sample(
     scenarios, inner = trees.as_count(scenarios, "scenarios"), trees.as_count(inner, "inner")
     thetas = Posterior(posterior).sample(theta_key, scenarios)
     estimator, measure, theta = as_estimator(simulate), as_risk(risk), trees.row_shape(thetas)
-    if has_term(measure, Outcomes) and (
-        inner > 1 or shared_noise or type(estimator) is not Pathwise
-    ):
+    single_runs = inner == 1 and not shared_noise and type(estimator) is Pathwise
+    if has_term(measure, Outcomes) and not single_runs:
         raise ValueError("Here Outcomes needs a plain simulator, inner=1 and shared_noise=False.")
 
     def estimate(x: PyTree) -> tuple[jax.Array, PyTree]:
         x = trees.as_decision(x)
-        now = current_risks(measure, scenarios), estimator.prepare(run_key, x, theta)
+        risk_now = current_risks(measure, scenarios)
+        now = estimator.prepare(run_key, x, theta)
         options = {"inner": inner, "shared_noise": bool(shared_noise)}
-        return completed(now[1], lambda: _objective(*now, run_key, x, thetas, **options))
+        return completed(now, lambda: _objective(risk_now, now, run_key, x, thetas, **options))
 
     def takes_a_vector(x: np.ndarray) -> bool:
         try:
@@ -63,16 +63,16 @@ def fixed_sample(
     def objective(x: PyTree) -> tuple[Any, PyTree]:
         if not (type(x) is np.ndarray and x.ndim == 1 and x.dtype == np.float64):
             return estimate(x)
-        found = estimate(x if x.size != 1 or takes_a_vector(x) else x[0])
-        if trees.is_traced(found):
-            return found[0], found[1].reshape(x.shape)
-        return np.float64(found[0]), np.array(found[1], float).reshape(x.shape)
+        value, gradient = estimate(x if x.size != 1 or takes_a_vector(x) else x[0])
+        if trees.is_traced((value, gradient)):
+            return value, gradient.reshape(x.shape)
+        return np.float64(value), np.array(gradient, float).reshape(x.shape)
 
     return objective
 
 
 @compiled
-def _objective(risk: Risk, *args: Any, **settings: Any) -> tuple[jax.Array, PyTree]:
+def _objective(risk: Risk, *args: PyTree, **settings: Any) -> tuple[jax.Array, PyTree]:
     grid = Grid(*args, **settings)
     value, gradient = grid.risk_and_gradient(risk)
     return value, trees.unravel(grid.x, gradient)

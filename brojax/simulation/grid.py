@@ -15,16 +15,26 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from brojax.base import labels, trees
+from brojax.base.arrays import Int
 from brojax.base.compiled import compiled
 from brojax.base.trees import PyTree
 from brojax.simulation.devices import Devices, accumulate, as_mesh
 from brojax.simulation.estimators import Pathwise, as_estimator
 from brojax.simulation.external import completed
-from brojax.simulation.program import Simulator, Traits
+from brojax.simulation.program import Simulator
+from brojax.simulation.tiling import tile_limit
+
+_ABREAST = 64  # The scenarios that a tile leaves room for, since a CPU vectorizes over them.
+
+# A tile's share of each scenario's mean cost, given a raveled decision, its keys and its θ.
+Costs = Callable[[jax.Array, jax.Array, PyTree], jax.Array]
 
 
 class Grid:
-    """Every scenario of `thetas` by `inner` runs, at one decision. Results are means over runs."""
+    """Every scenario of `thetas` by `inner` runs, at one decision. Results are means over runs.
+
+    It is cut into `rows` by `columns` tiles, each of `tile_scenarios` by `tile_runs`.
+    """
 
     def __init__(
         self,
@@ -43,12 +53,14 @@ class Grid:
                 f"posterior.sample gives: got shapes {jax.tree.map(jnp.shape, thetas)}."
             )
         self.estimator, self.key, self.x = estimator, trees.as_key(key), x
-        self.thetas, [(self.scenarios,)] = jax.tree.map(jnp.asarray, thetas), lengths
+        self.thetas = jax.tree.map(jnp.asarray, thetas)
+        [(self.scenarios,)] = lengths
         self.inner, self.shared_noise, self.mesh = inner, shared_noise, mesh
         self.point = trees.ravel(self.x)
         traits = estimator.traits(self.key, self.x, trees.take(self.thetas, 0))
-        self.forward, limit = traits.forward, tile_limit(traits, self.point.size)
-        self.tile_runs = _even_tile(inner, limit // min(self.scenarios, 64))
+        self.forward = traits.forward
+        limit = tile_limit(traits, self.point.size)
+        self.tile_runs = _even_tile(inner, limit // min(self.scenarios, _ABREAST))
         share = _tiles_for(self.scenarios, mesh.size if mesh else 1)
         self.tile_scenarios = _even_tile(self.scenarios, min(limit // self.tile_runs, share))
         self.rows = _tiles_for(self.scenarios, self.tile_scenarios)
@@ -62,12 +74,12 @@ class Grid:
         """Mean costs, and their raveled gradients with the scenarios last."""
         x = self.point
 
-        def forward(costs: Callable[..., Any], keys: Any, thetas: Any) -> jax.Array:
+        def forward(costs: Costs, keys: jax.Array, thetas: PyTree) -> jax.Array:
             push = functools.partial(jax.jvp, lambda x: costs(x, keys, thetas), (x,))
             values, slopes = jax.vmap(push)((jnp.eye(x.size, dtype=x.dtype),))
             return jnp.concatenate([values[:1], slopes])
 
-        def reverse(costs: Callable[..., Any], keys: Any, thetas: Any) -> jax.Array:
+        def reverse(costs: Costs, keys: jax.Array, thetas: PyTree) -> jax.Array:
             def scenario(keys: jax.Array, theta: PyTree) -> jax.Array:
                 alone = trees.take(theta, None)
                 value, slopes = jax.value_and_grad(lambda x: costs(x, keys, alone)[0])(x)
@@ -86,23 +98,25 @@ class Grid:
             gradient = self._pull_back(weights)
         else:
             gradient = jnp.matmul(slopes, weights, precision="highest")
-        poison = jnp.where(jnp.isfinite(values).all(), 0, jnp.nan).astype(values.dtype)
-        return value + poison, gradient + poison
+        nan_if_bad = jnp.where(jnp.isfinite(values).all(), 0, jnp.nan).astype(values.dtype)
+        return value + nan_if_bad, gradient + nan_if_bad
 
     def _pull_back(self, weights: jax.Array) -> jax.Array:
         """A weighted sum of gradients by backward passes, with no gradient for each scenario."""
-        weights = jnp.pad(weights, (0, -self.scenarios % self.tile_scenarios)).reshape(
-            self.rows, -1
-        )
+        padding = -self.scenarios % self.tile_scenarios
+        weights = jnp.pad(weights, (0, padding)).reshape(self.rows, -1)
 
-        def add(tile: Any, total: jax.Array) -> jax.Array:
+        def add(tile: Int, total: jax.Array) -> jax.Array:
             row, costs, keys, thetas = self._tile(tile)
-            return total + jax.vjp(lambda x: costs(x, keys, thetas), self.point)[1](weights[row])[0]
+            _, pull_back = jax.vjp(lambda x: costs(x, keys, thetas), self.point)
+            return total + pull_back(weights[row])[0]
 
         return accumulate(add, jnp.zeros_like(self.point), self.rows * self.columns, self.mesh)
 
-    def _collect(self, shape: tuple[int, ...], measure: Any) -> jax.Array:
-        def add(tile: Any, total: jax.Array) -> jax.Array:
+    def _collect(self, shape: tuple[int, ...], measure: Callable[..., jax.Array]) -> jax.Array:
+        """The sum over tiles of `measure(costs, keys, thetas)`: `shape` for each scenario."""
+
+        def add(tile: Int, total: jax.Array) -> jax.Array:
             row, *inputs = self._tile(tile)
             return total.at[row].add(measure(*inputs))
 
@@ -110,7 +124,7 @@ class Grid:
         total = accumulate(add, zeros, self.rows * self.columns, self.mesh)
         return jnp.moveaxis(total, 0, -2).reshape(*shape, -1)[..., : self.scenarios]
 
-    def _tile(self, tile: Any) -> tuple[Any, Callable[..., Any], Any, PyTree]:
+    def _tile(self, tile: Int) -> tuple[jax.Array, Costs, jax.Array, PyTree]:
         """A tile's row, its share of the means as a function, and its keys and θ."""
         row, column = jnp.divmod(tile, self.columns)
         # Past the grid's edge a tile repeats the last scenario, and extra runs count for nothing.
@@ -126,13 +140,6 @@ class Grid:
             return jnp.where(runs[:, None] < self.inner, tile, 0).sum(0) * (1 / self.inner)
 
         return row, costs, keys, trees.take(self.thetas, scenarios)
-
-
-def tile_limit(traits: Traits, dimension: int) -> int:
-    """The most runs in a tile: few enough for a CPU's cache, or enough to fill an accelerator."""
-    elements, runs = (2**22, 2**14) if jax.default_backend() == "cpu" else (2**27, 2**20)
-    passes = (1 + dimension) if traits.forward else 2
-    return min(max(elements // (traits.width * passes), 16), runs)
 
 
 def _even_tile(count: int, most: int) -> int:
@@ -158,11 +165,8 @@ def nested_value_and_grad(
     >>> values.tolist(), grads.tolist()
     ([9.0, 18.0], [6.0, 12.0])
     """
-    inner, mesh, estimator = (
-        trees.as_count(inner, "inner"),
-        as_mesh(devices),
-        as_estimator(simulate),
-    )
+    inner = trees.as_count(inner, "inner")
+    mesh, estimator = as_mesh(devices), as_estimator(simulate)
 
     def grid(key: chex.PRNGKey, x: PyTree, thetas: PyTree) -> tuple[jax.Array, PyTree]:
         key, x, thetas = trees.as_key(key), trees.as_decision(x), labels.adopt(thetas, 1)
@@ -174,13 +178,13 @@ def nested_value_and_grad(
 
 
 @compiled
-def _whole_grid(*args: Any, **settings: Any) -> tuple[jax.Array, PyTree]:
+def _whole_grid(*args: PyTree, **settings: Any) -> tuple[jax.Array, PyTree]:
     grid = Grid(*args, **settings)
     values, gradients = grid.values_and_gradients()
     return values, trees.unravel(grid.x, gradients.T)
 
 
-def _tiles_for(count: Any, tile: int) -> Any:
+def _tiles_for(count: int, tile: int) -> int:
     return (count + tile - 1) // tile
 
 

@@ -3,7 +3,7 @@
 import time
 import traceback
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,12 +11,12 @@ import numpy as np
 class Finished(NamedTuple):
     """The results of some calls. After a failure, those of the calls before it."""
 
-    results: list[Any]
+    results: list[object]
     seconds: float
     failure: str = ""  # With its traceback, as text, since not every exception can be pickled.
 
 
-def run(function: Callable[..., Any], calls: Sequence[tuple[int, Any, Any]]) -> Finished:
+def run(function: Callable[..., object], calls: Sequence[tuple[int, object, object]]) -> Finished:
     """Make each call, given as its seed, x and θ."""
     results, start = [], time.perf_counter()
     try:

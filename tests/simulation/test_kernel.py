@@ -9,7 +9,7 @@ import numpy as np
 
 import brojax as bx
 from brojax.base import compiled
-from brojax.simulation import kernel
+from brojax.simulation import host
 
 DRAWS = np.random.default_rng(0).normal(3, 1, 5000)
 
@@ -32,7 +32,7 @@ def test_threads_change_no_result(key, monkeypatch):
         return jnp.abs(x - theta * jax.random.exponential(key))
 
     together = bx.minimize(key, cost, 1.0, DRAWS, bx.CVaR(0.9), budget=200_000)
-    monkeypatch.setattr(kernel, "_on_all_cores", map)
+    monkeypatch.setattr(host, "_on_all_cores", map)
     assert bx.minimize(key, cost, 1.0, DRAWS, bx.CVaR(0.9), budget=200_000).x == together.x
 
 
