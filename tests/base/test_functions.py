@@ -164,7 +164,7 @@ def test_a_window_may_not_change_what_an_earlier_one_reads(key):
 
 DIGEST = """
 import jax, jax.numpy as jnp
-from brojax import functions
+from brojax.base import functions
 step = lambda total, value: (total + jax.nn.relu(value), total)
 run = lambda key: jax.lax.scan(step, 0.0, jnp.sort(jax.random.gamma(key, 2.0, (3,))))
 digest = functions.digest(functions.trace(run, jax.random.key(0))[0])
@@ -189,5 +189,5 @@ def test_a_digest_is_the_same_in_another_process():
     ids=["order", "parameter", "constant", "name"],
 )
 def test_versions_tell_programs_apart(pair):
-    first, second, again = (functions.version(own, 1.0, 2.0) for own in (*pair, pair[0]))
+    first, second, again = (functions.version(f, 1.0, 2.0) for f in (*pair, pair[0]))
     assert first == again != second

@@ -1,5 +1,7 @@
 """Risk measures against hand-worked cases and their textbook definitions."""
 
+import importlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 import scipy.special
 
 import brojax as bx
-from brojax.risks.measures import as_risk
+from brojax.risks import as_risk
 
 LOSSES = np.random.default_rng(0).normal(size=37)
 
@@ -132,6 +134,48 @@ def test_a_bad_traced_parameter_gives_nan(kind, value):
 def test_bad_input_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+class Midrange(bx.Risk):
+    def reduce(self, losses, where):
+        return (bx.WorstCase().reduce(losses, where) - bx.WorstCase().reduce(-losses, where)) / 2
+
+
+class ReleasedMidrange(bx.Risk):
+    def _measure(self, losses, where):
+        highest, lowest = bx.VaR(0.99), bx.VaR(0.0)
+        return (highest._measure(losses, where) + lowest._measure(losses, where)) / 2
+
+
+class Doubled(bx.CVaR):
+    def reduce(self, losses, where):
+        return 2 * super().reduce(losses, where)
+
+
+class ReleasedDoubled(bx.CVaR):
+    def _measure(self, losses, where):
+        return 2 * super()._measure(losses, where)
+
+
+@pytest.mark.parametrize(
+    ("risk", "answer"),
+    [(Midrange(), 4), (ReleasedMidrange(), 4), (Doubled(0.5), 9), (ReleasedDoubled(0.5), 9)],
+    ids=lambda value: type(value).__name__,
+)
+def test_a_subclass_may_define_reduce_or_its_released_name(risk, answer):
+    @jax.jit
+    def alone_blended_and_wrapped(risk, losses, where):
+        return [each(losses, where) for each in (risk, risk + bx.Mean(), bx.Outcomes(risk))]
+
+    losses = np.array([1.0, 2, 99, 2, 7])
+    found = alone_blended_and_wrapped(risk, losses, losses < 99)
+    np.testing.assert_allclose(found, [answer, answer + 3, answer])
+
+
+def test_the_released_module_has_every_class_that_it_had():
+    names = "CVaR FunctionRisk Mean MeanVariance Outcomes Regret VaR WeightedSum WorstCase"
+    module = importlib.import_module("brojax.risks")
+    assert all(issubclass(getattr(module, name), module.Risk) for name in names.split())
 
 
 def test_risks_print_as_they_are_written():

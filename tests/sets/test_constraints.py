@@ -1,5 +1,7 @@
 """Projections against hand-worked cases, Optax and a quadratic program."""
 
+import importlib
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -9,7 +11,7 @@ import pytest
 import scipy.optimize
 
 import brojax as bx
-from brojax.sets.constraints import as_constraint
+from brojax.sets import Constraint, as_constraint
 
 POINTS = np.random.default_rng(0).normal(size=(12, 6)) * np.logspace(-2, 1, 12)[:, None]
 
@@ -67,6 +69,18 @@ def test_projections_and_their_derivatives_match_optax(ours, theirs):
         return jax.jit(jax.vmap(lambda x: (project(x), jax.jacfwd(project)(x))))(POINTS)
 
     chex.assert_trees_all_close(both(ours), both(theirs), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("path", "names"),
+    [
+        ("constraints", "Ball Box Constraint Projection Simplex"),
+        ("intersections", "Intersection Linear"),
+    ],
+)
+def test_the_released_modules_have_every_class_that_they_had(path, names):
+    module = importlib.import_module(f"brojax.{path}")
+    assert all(issubclass(getattr(module, name), Constraint) for name in names.split())
 
 
 def test_bounds_spread_over_a_pytree():

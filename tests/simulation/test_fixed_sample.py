@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 
 import brojax as bx
-from brojax.risks.measures import as_risk
+from brojax.risks import as_risk
 from tests import quadratic
 from tests.quadratic import cvar, mean, var, variance
 
