@@ -1,7 +1,6 @@
 """Choosing the risk: what each step of caution costs on average, and saves in the tail."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import chex
 import jax
@@ -17,6 +16,8 @@ from brojax.sets import ConstraintLike
 from brojax.simulation.program import Simulator
 from brojax.solve.minimize import minimize
 from brojax.solve.results import Estimate, Result
+
+_SHOWN = 4  # Coordinates that fit a line beside the scores.
 
 
 class Comparison(Node):
@@ -47,15 +48,18 @@ class Comparison(Node):
             return with_error(float(estimate.value), float(estimate.high - estimate.value))
 
         names = list(trees.coordinates(self.results[0].x))
-        shown = names[:4]
+        shown = names[:_SHOWN]
         rows = [["minimizes", *shown, "mean cost", "change", f"tail: {self.tail_risk}", "change"]]
-        notes = [f"Only the first 4 of {len(names)} coordinates are shown."] * (shown != names)
+        notes = []
+        if shown != names:
+            notes.append(f"Only the first {_SHOWN} of {len(names)} coordinates are shown.")
         scores = zip(self.mean, self.mean_change, self.tail, self.tail_change, strict=True)
         for label, result, estimates in zip(self.labels, self.results, scores, strict=True):
             x, error = trees.coordinates(result.x), trees.coordinates(result.error)
             rows.append([label, *(rounded(x[n], error[n]) for n in shown), *map(cell, estimates)])
             notes += [f"Warning ({label}): {warning}" for warning in result.warnings]
-            notes += [f"{label}: {result.status.message}"] * (result.status == Status.OUT_OF_BUDGET)
+            if result.status == Status.OUT_OF_BUDGET:
+                notes.append(f"{label}: {result.status.message}")
         return "\n".join(
             [*table(rows), "Changes are from the row above; ± is a 95% interval.", *notes]
         )
@@ -69,7 +73,7 @@ def compare(
     constraint: ConstraintLike = None,
     *,
     alphas: Sequence[float] = (0.5, 0.7, 0.9),
-    plug_in: Any = None,
+    plug_in: PosteriorLike = None,
     budget: int | None = None,
     risks: Sequence[RiskLike] = (),
 ) -> Comparison:
@@ -88,8 +92,8 @@ def compare(
     solve_key, score_key = jax.random.split(trees.as_key(key))
     cases = [(posterior.mean() if plug_in is None else plug_in, Mean()), (posterior, Mean())]
     results = tuple(
-        minimize(solve_key, simulate, x0, source, risk, constraint, budget=budget)
-        for source, risk in [*cases, *((posterior, risk) for risk in [*cautious, *others])]
+        minimize(solve_key, simulate, x0, known, risk, constraint, budget=budget)
+        for known, risk in [*cases, *((posterior, risk) for risk in [*cautious, *others])]
     )
     decisions, total = [result.x for result in results], budget and budget * len(results)
     (mean, mean_change), (tail, tail_change) = (

@@ -16,11 +16,14 @@ from brojax.estimation.scenarios import z_code
 from brojax.posteriors import importance
 
 _LOCAL = 4  # Neighbours are near in at most this many coordinates. Past that, all draws serve.
-_CROSSED = 20  # And at most this many have their products in the fit.
-_DRAWS_A_TERM = 16
+_CROSSED = 20  # And at most this many have their products in the fit, which grow as the square.
+_DRAWS_A_TERM = 16  # The fit's own noise then adds a sixteenth to the variance that it leaves.
+_NEIGHBOURS = 4  # For each scenario, so that each of its two samples chooses from twice its size.
+_UNEVEN = 4  # The most by which uneven weights widen a neighbourhood, which must stay local.
+_SINGULAR = 1e-12  # Of the normal equations, where a known input is constant or repeated.
 _FALSE_ALARMS = 0.01  # Of the test for dependence. One only costs a needless fit.
-_PAIRS = 2048  # Draws whose nearest neighbours are compared.
-_SURE = 5  # Standard errors, for the likeness of neighbours.
+_PAIRS = 2048  # Draws whose nearest neighbours are compared, in a table of its square.
+_SURE = 5  # Standard errors, for the likeness of neighbours. It is tested for every input.
 _MISFIT = 0.05  # The share of an input's variance that the fit may leave to be explained.
 
 
@@ -64,7 +67,9 @@ class NormalScores:
         from scipy.spatial import KDTree  # Slow to import.
 
         given, uneven = self.scores[:, known], self.count / importance.effective_size(self.masses)
-        count = max(4 * scenarios, _DRAWS_A_TERM * _terms(given[0], True).size) * min(uneven, 4)
+        count = max(_NEIGHBOURS * scenarios, _DRAWS_A_TERM * _terms(given[0], True).size) * min(
+            uneven, _UNEVEN
+        )
         found = KDTree(given[order]).query(given[truths], min(int(count), self.count), workers=-1)
         return order[np.sort(found[1], 1)], True
 
@@ -81,7 +86,7 @@ class NormalScores:
         crossed = size <= _CROSSED and _DRAWS_A_TERM * math.comb(size + 2, 2) <= self.count
         terms = _terms(given, crossed)
         weighed = (terms[near] * self.masses[near, None]).swapaxes(1, 2)
-        slopes = np.linalg.pinv(weighed @ terms[near], 1e-12, True) @ (weighed @ rest[near])
+        slopes = np.linalg.pinv(weighed @ terms[near], _SINGULAR, True) @ (weighed @ rest[near])
         if len(near) == 1:
             fit = terms @ slopes[0]
             there, here = fit[truths, None], fit[index]

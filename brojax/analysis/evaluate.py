@@ -30,6 +30,10 @@ from brojax.simulation.program import Simulator
 from brojax.solve.checks.gradient import check_gradient
 from brojax.solve.results import Estimate
 
+_SCORES = (
+    20_000  # Normal scores that stand for the limit. They give a risk's shift to three digits.
+)
+
 
 def evaluate(
     key: chex.PRNGKey,
@@ -71,9 +75,20 @@ def evaluate(
     3.8
     """
     decisions = [x] if baseline is None else [baseline, x]
-    settings = posterior, risk, budget, shared_noise, devices
-    regret = constraint, limits, starts
-    risks, differences = score(key, simulate, decisions, *settings, False, output, *regret)
+    risks, differences = score(
+        key,
+        simulate,
+        decisions,
+        posterior,
+        risk,
+        budget,
+        shared_noise=shared_noise,
+        devices=devices,
+        output=output,
+        constraint=constraint,
+        limits=limits,
+        starts=starts,
+    )
     return (differences or risks)[0]
 
 
@@ -100,8 +115,17 @@ def evaluate_gradient(
     1.3
     """
     estimator, posterior = as_estimator(simulate), as_posterior(posterior)
-    settings = budget, shared_noise, devices
-    [slope], _ = score(key, estimator, [x], posterior, risk, *settings, gradient=True)
+    [slope], _ = score(
+        key,
+        estimator,
+        [x],
+        posterior,
+        risk,
+        budget,
+        shared_noise=shared_noise,
+        devices=devices,
+        gradient=True,
+    )
     checked = budget is None and not (trees.is_traced(slope) or isinstance(estimator, Differences))
     if checked and not (report := check_gradient(key, estimator, x, posterior.sample_one(key))):
         warnings.warn(report.message, stacklevel=2)
@@ -131,11 +155,11 @@ def true_cost_interval(
     half = None if budget is None else trees.as_count(budget, "budget") // 2
     level = evaluate(key, simulate, x, posterior, risk, budget=half)
     variance = evaluate(key, simulate, x, posterior, MeanVariance(1.0) + -1 * Mean(), budget=half)
-    deviation, count = jnp.sqrt(jnp.maximum(variance.value, 0)), 20_000
-    shift, total_weight = (
-        risk(deviation * ndtri((jnp.arange(count) + 0.5) / count)),
-        risk(jnp.ones(1)),
-    )
+    deviation = jnp.sqrt(jnp.maximum(variance.value, 0))
+    shift = risk(deviation * ndtri((jnp.arange(_SCORES) + 0.5) / _SCORES))
+    total_weight = risk(jnp.ones(1))
     value = (level.value - shift) / total_weight
-    reach = jnp.hypot(ndtri(0.975) * deviation, (level.high - level.value) / total_weight)
-    return Estimate(value, value - reach, value + reach, level.simulations + variance.simulations)
+    half_width = jnp.hypot(ndtri(0.975) * deviation, (level.high - level.value) / total_weight)
+    return Estimate(
+        value, value - half_width, value + half_width, level.simulations + variance.simulations
+    )

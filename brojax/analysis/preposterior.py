@@ -6,13 +6,14 @@ share no draw, apart from rare ones and those of a list of scenarios.
 
 import functools
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpyro.distributions import Distribution
 
 from brojax.analysis.conditioning import NormalScores
 from brojax.base import labels, trees
@@ -25,14 +26,30 @@ from brojax.estimation.scenarios import FEW, ScenarioSampler, z_code
 from brojax.posteriors import importance
 from brojax.rewrites.stratify import NoiseIndex, stratified
 
-REPLICATES = 16
-_POOL = 2**15
+REPLICATES = 16  # Stratified parts of the members, whose scatter gives a saving's error.
+_POOL, _POOL_SEED = 2**15, 2**27  # The most draws that are used, and a seed apart from a search's.
+_DIRECTIONS = 3  # Of the changes in cost, that draws are ordered along. A curve resolves few more.
+
+# Reweighing draws by imagined data.
 _WEIGHTS, _SCORES = 2**24, 2**30  # The most weights to hold, and log-likelihoods to compute.
-_CHUNK = 64
+_DRAWS = 1024, 2048, 8192  # The first times √size, as the posterior narrows, within the other two.
+_SETS, _FEWEST_DRAWS = (
+    256,
+    512,
+)  # Long data sets get fewer draws to keep so many sets, down to this.
+_FEWEST_SETS = 4  # In a replicate.
+_CHUNK = 64  # Data sets in one call, so that all counts share a compilation.
+_UNDERFLOW = -80  # The least log weight, which float32 can still hold.
+_FEW_LEFT = 20  # Effective draws. With fewer, a later posterior is too rough to choose by.
+
+# Lists of scenarios, and rare draws.
 _LIST = 32  # So few draws are too few to split and fit, so they are taken as a list of scenarios.
 _PLAINLY_A_LIST = 8  # Nobody takes fewer for a sample.
 _RARE = 8  # A draw is rare with this many times the mean influence, or this share of a mean weight.
 _VISITS = 10  # The fewest times that rare draws must be met for their part to show in the interval.
+_DECISIVE = 1 / 4  # Their share of all influence, past which that matters.
+
+Observe = Callable[[PyTree], Distribution]
 
 
 class LaterPosteriors(NamedTuple):
@@ -52,7 +69,7 @@ class LaterPosteriors(NamedTuple):
 
 
 class Preposterior:
-    """Imagines what might be learned.
+    """Imagines what might be learned, before it is: a preposterior analysis.
 
     Attributes:
         thetas: Distinct draws, in an order that keeps neighbours close.
@@ -63,12 +80,15 @@ class Preposterior:
         listed: Whether they are a list of scenarios, to be taken as it is, and not a sample.
     """
 
-    def __init__(self, source: ScenarioSampler) -> None:
-        self.source, self.rng = source, np.random.default_rng(np.asarray(source.kernel.words))
-        pool, weighted = source.pool(2**27, 1, _POOL, _POOL), source.posterior.weights is not None
-        index, masses = pool.order[0], source.masses() if weighted else np.ones(pool.size)
+    def __init__(self, sampler: ScenarioSampler) -> None:
+        self.sampler, self.rng = sampler, np.random.default_rng(np.asarray(sampler.kernel.words))
+        pool, weighted = (
+            sampler.pool(_POOL_SEED, 1, _POOL, _POOL),
+            sampler.posterior.weights is not None,
+        )
+        index, masses = pool.order[0], sampler.masses() if weighted else np.ones(pool.size)
         index, masses = index[masses > 0], masses[masses > 0] / masses.sum()
-        self.complete = source.size is not None and len(index) <= _POOL
+        self.complete = sampler.size is not None and len(index) <= _POOL
         if len(index) > _POOL:
             chances = _favoured(masses)
             places = _along(chances[None], self.evenly(1, _POOL))[0]
@@ -82,7 +102,7 @@ class Preposterior:
         self.effective = importance.effective_size(self.masses)
         self.influence = np.zeros(self.count)
         self.listed = self.count <= _LIST or (
-            self.count <= FEW and all(2 * len(set(own)) <= self.count for own in table.T)
+            self.count <= FEW and all(2 * len(set(column)) <= self.count for column in table.T)
         )
 
     def focus(self, changes: np.ndarray) -> None:
@@ -91,16 +111,21 @@ class Preposterior:
         sizes = np.linalg.norm(changes, axis=1)
         self.influence = trees.ratio(sizes, self.masses @ sizes, np)
         self.chances = _favoured(self.masses, self.influence)
-        code = z_code(NumPyBackend(), changes @ np.linalg.eigh(changes.T @ changes)[1][:, :-4:-1])
-        own = self.thetas, self.masses, self.chances, self.influence
-        own = trees.take(own, np.argsort(code, stable=True))
-        self.thetas, self.masses, self.chances, self.influence = own
+        code = z_code(
+            NumPyBackend(),
+            changes @ np.linalg.eigh(changes.T @ changes)[1][:, : -_DIRECTIONS - 1 : -1],
+        )
+        by_draw = self.thetas, self.masses, self.chances, self.influence
+        by_draw = trees.take(by_draw, np.argsort(code, stable=True))
+        self.thetas, self.masses, self.chances, self.influence = by_draw
 
     def evenly(self, rows: int, count: int) -> np.ndarray:
         """Rows of fractions, one in each equal stretch."""
         return (np.arange(count) + self.rng.random((rows, count))) / count
 
-    def truths(self, count: int, order: Any = None, parts: int = REPLICATES) -> tuple[Any, Any]:
+    def truths(
+        self, count: int, order: np.ndarray | None = None, parts: int = REPLICATES
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Indices into `thetas`, evenly spread in each part, and their weights."""
         order = np.arange(self.count) if order is None else order
         index = order[_along(self.chances[None, order], self.evenly(parts, count // parts)).ravel()]
@@ -133,7 +158,7 @@ class Preposterior:
             halves = self._halves(
                 np.arange(self.count)[None], same * self.masses, weights, scenarios
             )
-            chosen, scored = (trees.take(self.thetas, own) for own in halves)
+            chosen, scored = (trees.take(self.thetas, half) for half in halves)
             return LaterPosteriors(chosen, scored, weights)
 
         near, dependent = scores.neighbours(known, truths, scenarios)
@@ -145,17 +170,20 @@ class Preposterior:
             drawn[..., known] = table[truths][:, None, known]
             samples.append(trees.unravel(trees.take(self.thetas, 0), drawn))
         neighbourhoods = self.count / near.shape[1] if len(near) > 1 else np.inf
-        fitted = dependent or self.source.size is not None
+        fitted = dependent or self.sampler.size is not None
         return LaterPosteriors(samples[0], samples[1], weights, neighbourhoods, fitted)
 
     def after_data(
-        self, observe: Callable[..., Any], size: int, members: int, scenarios: int
+        self, observe: Observe, size: int, members: int, scenarios: int
     ) -> LaterPosteriors:
         """The same for `size` observations, which reweigh the draws. More of them need more."""
-        count = int(np.clip(1024 * size**0.5, 2048, 8192))
-        count = min(count, self.count, max(_SCORES // (256 * size), 512))
+        count = int(np.clip(_DRAWS[0] * size**0.5, *_DRAWS[1:]))
+        count = min(count, self.count, max(_SCORES // (_SETS * size), _FEWEST_DRAWS))
         affordable = min(_WEIGHTS, _SCORES // size) // count // REPLICATES
-        members, kernel = min(members, max(affordable, 4) * REPLICATES), self.source.kernel
+        members, kernel = (
+            min(members, max(affordable, _FEWEST_SETS) * REPLICATES),
+            self.sampler.kernel,
+        )
         function = current(as_function(observe, "observe"), kernel.theta)
         untouched, order = self._untouched(function), np.arange(self.count)
         if untouched.any():  # Those need no weights, so the draws are spread over the others alone.
@@ -180,25 +208,25 @@ class Preposterior:
         table = np.concatenate(logs)[:members] + np.log(priors).astype(logs[0].dtype)
         if np.isnan(table).any():
             raise ValueError("observe(theta) gives a NaN likelihood. Check its parameters' ranges.")
-        masses = np.exp(np.maximum(table - table.max(1, keepdims=True), -80))
+        masses = np.exp(np.maximum(table - table.max(1, keepdims=True), _UNDERFLOW))
         masses = np.nan_to_num(masses, nan=1)
         left = np.median(importance.effective_size(masses / masses.sum(1, keepdims=True)))
-        if left < 20 and not self.listed:
+        if left < _FEW_LEFT and not self.listed:
             warnings.warn(
                 f"After {size:,} observations only about {left:.0f} draws keep any weight, so that "
                 "saving is known no better than its interval. Use smaller sizes, or imagine=.",
                 stacklevel=4,
             )
         chosen, scored = (
-            self._redrawn(trees.take(self.thetas, own), untouched)
-            for own in self._halves(index[None], masses, weights, scenarios)
+            self._redrawn(trees.take(self.thetas, half), untouched)
+            for half in self._halves(index[None], masses, weights, scenarios)
         )
         neighbourhoods = np.inf if self.listed else count / min(left, 2 * scenarios)
         return LaterPosteriors(chosen, scored, weights, neighbourhoods)
 
-    def _untouched(self, observe: Callable[..., Any]) -> np.ndarray:
+    def _untouched(self, observe: Observe) -> np.ndarray:
         """The coordinates that the data say nothing about, even through the rest."""
-        theta = self.source.kernel.theta
+        theta = self.sampler.kernel.theta
         jaxpr = jax.make_jaxpr(functools.partial(labels.call, observe))(theta).jaxpr
         read = [*jaxpr.outvars, *(name for equation in jaxpr.eqns for name in equation.invars)]
         unread = [not any(name is other for other in read) for name in jaxpr.invars]
@@ -225,15 +253,15 @@ class Preposterior:
         rows = np.arange(len(members))[:, None] % len(index)
         shares = (np.where(shared, 0.5, odd == half).astype(masses.dtype) for half in range(2))
         return [
-            index[rows, _along(masses * own, self.evenly(len(members), scenarios))]
-            for own in shares
+            index[rows, _along(masses * share, self.evenly(len(members), scenarios))]
+            for share in shares
         ]
 
     def _check_rare(self, scenarios: int) -> None:
         """Later posteriors are sampled as they are, so they can miss what is rare."""
         rare = self.influence > _RARE
         mass = self.masses[rare].sum()
-        if (self.masses * self.influence)[rare].sum() > 1 / 4 and mass * scenarios < _VISITS:
+        if (self.masses * self.influence)[rare].sum() > _DECISIVE and mass * scenarios < _VISITS:
             warnings.warn(
                 f"The decision turns on draws with a chance of {mass:.1g} in all, which is too "
                 "rare for this budget, so a saving may be far off. Give a larger budget.",
@@ -246,7 +274,7 @@ def _table(thetas: PyTree) -> np.ndarray:
     return np.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves], dtype=float)
 
 
-def _favoured(masses: np.ndarray, influence: Any = 0) -> np.ndarray:
+def _favoured(masses: np.ndarray, influence: np.ndarray | float = 0) -> np.ndarray:
     """Chances that raise those of rare draws, for importance sampling."""
     chances = np.maximum(masses * np.maximum(influence / _RARE, 1), 1 / (_RARE * len(masses)))
     return chances / chances.sum()
@@ -262,18 +290,18 @@ def _along(masses: np.ndarray, fractions: np.ndarray) -> np.ndarray:
 
 @compiled
 def _log_likelihoods(
-    observe: Callable[..., Any],
+    observe: Observe,
     words: jax.Array,
     places: jax.Array,
     truths: PyTree,
     draws: PyTree,
     *,
     size: int,
-    generator: Any,
+    generator: Hashable,
 ) -> jax.Array:
     """By imagined data set and draw."""
 
-    def model(theta: PyTree) -> Any:
+    def model(theta: PyTree) -> Distribution:
         found = labels.call(observe, theta)
         if not hasattr(found, "log_prob"):
             raise TypeError(f"observe(theta) must return a NumPyro distribution: got {found!r}.")
@@ -284,9 +312,9 @@ def _log_likelihoods(
 
     def add(total: jax.Array, data: jax.Array) -> tuple[jax.Array, None]:
         def score(one: jax.Array, theta: PyTree) -> jax.Array:
-            own = model(theta)
-            inside = jnp.all(own.support(one))
-            return jnp.where(inside, jnp.sum(own.log_prob(one)), -jnp.inf)
+            law = model(theta)
+            inside = jnp.all(law.support(one))
+            return jnp.where(inside, jnp.sum(law.log_prob(one)), -jnp.inf)
 
         return total + jax.vmap(jax.vmap(score, (None, 0)), (0, None))(data, draws), None
 

@@ -1,14 +1,14 @@
 """Answering a search's request: a point and a sample size in, risks and gradients out."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from brojax.base import trees
-from brojax.base.arrays import Array, Backend
+from brojax.base.arrays import Array, Backend, Bool, Float, Int
 from brojax.estimation.nested import NestedEstimator, Sample
-from brojax.estimation.plan import Plan, Planner
+from brojax.estimation.plan import REPLICATES, Plan, Planner
 from brojax.estimation.statistics import Statistics
 from brojax.posteriors import Posterior
 from brojax.risks import LimitRow, Risk, WorstCase, has_term
@@ -17,11 +17,26 @@ from brojax.simulation.kernel import Kernel
 
 
 class Measurement(NamedTuple):
-    """Of the cost, and then of each side of each limit less its bound."""
+    """The answer to a request. Its outputs are the cost, and then each limit less its bound."""
 
     statistics: Statistics
     plan: Plan
-    simulations: Any
+    simulations: Int
+
+    @property
+    def value(self) -> Array:
+        """The risk of the cost."""
+        return self.statistics.estimate[0, 0]
+
+    @property
+    def gradient(self) -> Array:
+        """The gradient of that risk."""
+        return self.statistics.estimate[0, 1:]
+
+    @property
+    def gradient_error(self) -> Array:
+        """The standard error of each coordinate of the gradient."""
+        return (self.statistics.deviations[0, :, 1:] ** 2).sum(0) ** 0.5
 
 
 class Request(NamedTuple):
@@ -30,34 +45,46 @@ class Request(NamedTuple):
     Attributes:
         runs: The most runs for a new sample.
         guide: An earlier measurement, whose variances decide the new sample's plan.
-        metric: The weight of each output's risk and gradient in the error that matters.
+        metric: The weight of each output's risk and gradient in the error that the plan minimizes.
         width: How far `Differences` probes.
         active: Which members of a batch want an answer. The driver sets it.
     """
 
     x: Array
-    runs: Any = 0
-    guide: Any = None
-    metric: Array = None
-    width: Array = None
-    active: Any = np.True_
+    runs: Float = 0
+    guide: Measurement | None = None
+    metric: Array | None = None
+    width: Array | None = None
+    active: Bool = np.True_
 
 
 class MeasureInfo(NamedTuple):
     """All that a search may know of how its points are measured."""
 
-    blank: Measurement
-    bounds: Array  # What was taken off each output.
-    eps: float = 2**-23  # The rounding of the simulator's type.
-    cost: int = 1  # The simulations in one run.
+    blank: Measurement  # Zeros of the right shapes, for a state to start from.
+    bounds: Array  # What was subtracted from each output.
+    eps: float = 2**-23  # The machine epsilon of the simulator's type, by default float32's.
+    cost: int = 1  # The simulations in one run, which is more than one for differences.
     least: int = 1  # The runs of the smallest sample.
-    cheap: int = 2**16  # The simulations that nobody waits for.
-    share: Any = 1.0  # Of the posterior, in the risk's tail.
-    draws: Any = np.inf  # How many the posterior is worth, where their number limits the answer.
+    cheap: int = 2**16  # So many simulations take well under a second.
+    share: Float = 1.0  # The share of the posterior in the risk's tail.
+    draws: Float = np.inf  # The posterior's effective size, where that limits the answer.
     exact: bool = True  # Whether a sample's gradient is the slope of its own value.
-    differences: bool = False
+    differences: bool = False  # Whether the gradient comes from `Differences`.
     ranked: bool = False  # Whether the order of the scenarios matters.
-    single: bool = False  # Whether the risks are over single runs.
+    single: bool = False  # Whether the risks are over single runs, as under `Outcomes`.
+
+    @property
+    def replicates(self) -> int:
+        """The most replicates in a measurement."""
+        return self.blank.statistics.deviations.shape[1]
+
+
+class MeasureState(NamedTuple):
+    """What a `Measure` carries from one request to the next."""
+
+    sample: Sample
+    pilot_runs: Array  # That ranking a scenario needs, or NaN until a sample has shown it.
 
 
 def least_known(xp: Backend, found: Statistics, bounds: Array) -> Array:
@@ -69,31 +96,36 @@ def least_known(xp: Backend, found: Statistics, bounds: Array) -> Array:
 
 
 class Measure:
-    """The jackknifed nested estimator, on samples that it plans. Its state is the sample."""
+    """The jackknifed nested estimator, on samples that it plans.
+
+    Args:
+        runs: The most that any request will ask for.
+        focus: Whether a pilot may move scenarios into the risk's tail at one decision.
+    """
 
     def __init__(
         self,
         kernel: Kernel,
         posterior: Posterior,
         risk: Risk,
-        sides: Sequence[LimitRow],
+        limits: Sequence[LimitRow],
         runs: int,
         shared_noise: bool | None,
-        replicates: int = 8,
+        replicates: int = REPLICATES,
         focus: bool = True,
     ) -> None:
-        self.kernel, self.xp, risks = kernel, kernel.xp, [risk, *(side.risk for side in sides)]
-        self.planner = planner = Planner(
-            kernel, posterior, risks, runs, shared_noise, replicates, focus
-        )
-        self.nested = NestedEstimator(kernel, posterior, planner, [1, *(s.sign for s in sides)])
+        risks = [risk, *(limit.risk for limit in limits)]
+        signs = [1, *(limit.sign for limit in limits)]
+        planner = Planner(kernel, posterior, risks, runs, shared_noise, replicates, focus)
+        self.kernel, self.xp, self.planner = kernel, kernel.xp, planner
+        self.nested = NestedEstimator(kernel, posterior, planner, signs)
         columns = 1 + kernel.dimension * kernel.gradient
         blank = Statistics.blank(self.xp, len(risks), replicates, columns)
         # One draw is a known θ, and the worst case is defined by the draws at hand.
         complete = posterior.size in (None, 1) or has_term(risk, WorstCase)
-        self.terms = MeasureInfo(
+        self.info = MeasureInfo(
             blank=Measurement(blank, planner.prior, 0),
-            bounds=self.xp.real([0, *(side.bound for side in sides)]),
+            bounds=self.xp.real([0, *(limit.bound for limit in limits)]),
             eps=float(np.finfo(kernel.dtype).eps),
             cost=kernel.cost,
             least=planner.least,
@@ -106,35 +138,31 @@ class Measure:
             single=planner.single,
         )
 
-    def init(self, seed: Any) -> tuple[Sample, Array]:
-        """No sample yet, and no knowledge of the runs that a pilot needs. Seeds count up."""
-        return self.nested.blank(self.xp.as_int(seed)), self.xp.real(np.nan)
+    def init(self, seed: Int) -> MeasureState:
+        """No sample yet. The samples' seeds count up from this one."""
+        return MeasureState(self.nested.blank(self.xp.as_int(seed)), self.xp.real(np.nan))
 
-    def __call__(
-        self, state: tuple[Sample, Array], request: Request
-    ) -> tuple[tuple[Sample, Array], Measurement]:
-        xp, planner, renewed = self.xp, self.planner, request.active & (request.runs > 0)
+    def __call__(self, state: MeasureState, request: Request) -> tuple[MeasureState, Measurement]:
+        renewed = request.active & (request.runs > 0)
+        state = self.xp.when(renewed, lambda old: self._renew(old, request, renewed), state)
+        found = self.nested.estimate(state.sample, request.x, request.width, request.active)
+        points, plan = len(found.estimate) // len(self.info.bounds), state.sample.plan
+        is_value = np.arange(found.estimate.shape[1]) == 0
+        bounds = self.info.bounds.repeat(points)[:, None] * is_value
+        simulations = (points * plan.size + renewed * plan.overhead) * self.kernel.cost
+        found = found._replace(estimate=found.estimate - bounds)
+        return state, Measurement(found, plan, simulations)
 
-        def renew(state: tuple[Sample, Array]) -> tuple[Sample, Array]:
-            (found, last, _), metric = request.guide, request.metric
-            variances = xp.finite(xp.dot((found.deviations**2).sum(1), metric))
-            noisiest = xp.argmax(variances)
-            found = trees.take(found, noisiest)._replace(lumpy=found.lumpy.max())
-            pilot = xp.where(found.support > 0, planner.pilot(state[1], last, found), state[1])
-            known = xp.where(xp.isnan(pilot), np.inf, pilot)
-            plan = planner.next(request.runs, last, found, metric[noisiest], known)
-            return self.nested.draw(
-                plan, state[0].seed + 1, request.x, request.width, renewed
-            ), pilot
-
-        state = xp.when(renewed, renew, state)
-        plan = state[0].plan
-        found = self.nested.estimate(state[0], request.x, request.width, request.active)
-        count = len(found.estimate) // len(self.terms.bounds)
-        bounds = self.terms.bounds.repeat(count)[:, None] * (
-            np.arange(found.estimate.shape[1]) == 0
-        )
-        simulations = (count * plan.size + renewed * plan.overhead) * self.kernel.cost
-        return state, Measurement(
-            found._replace(estimate=found.estimate - bounds), plan, simulations
-        )
+    def _renew(self, state: MeasureState, request: Request, active: Bool) -> MeasureState:
+        """A new sample, planned for the output that is noisiest under the request's metric."""
+        assert request.guide is not None and request.metric is not None
+        xp, planner, metric = self.xp, self.planner, request.metric
+        found, last, _ = request.guide
+        noisiest = xp.argmax(xp.finite(xp.dot((found.deviations**2).sum(1), metric)))
+        found = trees.take(found, noisiest)._replace(tied=found.tied.max())
+        needed = planner.pilot_runs(state.pilot_runs, last, found)
+        pilot_runs = xp.where(found.support > 0, needed, state.pilot_runs)
+        known = xp.where(xp.isnan(pilot_runs), np.inf, pilot_runs)
+        plan = planner.next(request.runs, last, found, metric[noisiest], known)
+        sample = self.nested.draw(plan, state.sample.seed + 1, request.x, request.width, active)
+        return MeasureState(sample, pilot_runs)

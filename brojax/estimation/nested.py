@@ -5,20 +5,20 @@ runs, or half the scenarios, the matching term doubles, so the differences remov
 jackknife). Each is a weighted sum over scenarios, which serves for gradients as for values.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from brojax.base import trees
-from brojax.base.arrays import Array
+from brojax.base.arrays import Array, Bool, Int
 from brojax.base.trees import PyTree
 from brojax.estimation import weights
 from brojax.estimation.plan import Plan, Planner
 from brojax.estimation.scenarios import FEW, ScenarioSampler
 from brojax.estimation.statistics import Statistics, Weighed, analyze
-from brojax.estimation.weights import RANKS, Draws
+from brojax.estimation.weights import RANKS, DrawCount
 from brojax.posteriors import Posterior
 from brojax.rewrites.stratify import NoiseIndex
 from brojax.risks import Mean, MeanVariance, Risk, terms_of
@@ -26,14 +26,17 @@ from brojax.simulation.cells import Cells
 from brojax.simulation.kernel import Kernel
 
 # The jackknife's views of a sample: all of it, each half of its runs, and of its scenarios.
+# Each has one of three tables of values, and a band for VaR that is wider on half the scenarios.
 _TABLES, _BANDS = (0, 1, 2, 0, 0), (1, 1, 1, 2**0.25, 2**0.25)
+_BAND = 1.5  # The factor on VaR's bandwidth. The kernel's small bias allows a wide one.
+_FRESH = 16  # The most fresh draws for each scenario. They are otherwise as many as its runs.
 
 
 class Sample(NamedTuple):
     """Scenarios and noise, to be used at any decision."""
 
     plan: Plan
-    seed: Any
+    seed: Int
     thetas: PyTree  # Fresh draws, or None for the posterior's own.
     index: Array  # Into those, by replicate and scenario.
     masses: Array
@@ -50,60 +53,62 @@ class NestedEstimator:
         self, kernel: Kernel, posterior: Posterior, planner: Planner, signs: Sequence[int] = (1,)
     ) -> None:
         self.kernel, self.xp, self.planner = kernel, kernel.xp, planner
-        self.signs, self.source = np.array(signs), ScenarioSampler(kernel, posterior, ordered=True)
+        self.signs, self.sampler = np.array(signs), ScenarioSampler(kernel, posterior, ordered=True)
         weighted = posterior.weights is not None and not planner.single
-        self.draws = Draws(planner.size, posterior.effective_size() if weighted else None)
-        self.alike: dict[Any, list[int]] = {}  # Outputs with the same risk are weighed at once.
+        self.draws = DrawCount(planner.size, posterior.effective_size() if weighted else None)
+        self.alike: dict[
+            Hashable, list[int]
+        ] = {}  # Outputs with the same risk are weighed at once.
         for output, risk in enumerate(planner.risks):
             leaves, structure = jax.tree.flatten(risk)
             values = (leaf if isinstance(leaf, float) else id(leaf) for leaf in leaves)
             self.alike.setdefault((structure, *values), []).append(output)
 
-    def blank(self, seed: Any) -> Sample:
+    def blank(self, seed: Int) -> Sample:
         """With the structure of a sample, and in a trace its shapes."""
         xp, planner, thetas = self.xp, self.planner, None
         shape = xp.room(1, planner.replicates), xp.room(1, planner.scenarios)
-        if self.source.size is None:
+        if self.sampler.size is None:
             count = xp.room(1, planner.replicates * planner.pool)
             thetas = jax.tree.map(lambda v: xp.zeros((count, *v.shape), v.dtype), self.kernel.theta)
         return Sample(planner.prior, seed, thetas, xp.zeros(shape, int), xp.zeros(shape))
 
     def draw(
-        self, plan: Plan, seed: Any, x: Array, width: Array = None, active: Any = True
+        self, plan: Plan, seed: Int, x: Array, width: Array | None = None, active: Bool = True
     ) -> Sample:
         """Choose scenarios. With a pilot, most are those that matter to the risk at `x`."""
         xp, planner = self.xp, self.planner
         replicates = xp.room(plan.replicates, planner.replicates)
-        wanted = xp.maximum(plan.candidates, xp.minimum(2 * plan.runs, 16) * plan.scenarios)
-        pool = self.source.pool(seed, replicates, xp.minimum(wanted, planner.pool), planner.pool)
-        rows, thetas = np.arange(replicates)[:, None], None if self.source.size else pool.thetas
+        wanted = xp.maximum(plan.candidates, xp.minimum(2 * plan.runs, _FRESH) * plan.scenarios)
+        pool = self.sampler.pool(seed, replicates, xp.minimum(wanted, planner.pool), planner.pool)
+        rows, thetas = np.arange(replicates)[:, None], None if self.sampler.size else pool.thetas
 
-        def evenly(count: Any, capacity: int) -> Array:
+        def evenly(count: Int, capacity: int) -> Array:
             number = np.arange(xp.room(count, capacity))
-            return pool.pick(xp, (number + self.source.uniform(seed, rows, number)) / count)
+            return self.sampler.stratified(pool, number, count, seed, rows, number)
 
         index = evenly(plan.scenarios, planner.scenarios)
         number = np.arange(index.shape[1])
         masses = xp.broadcast_to((number < plan.scenarios) / plan.scenarios, index.shape)
         if pool.ends is not None and planner.scenarios == planner.size:
             # Where every draw is used, each has its own weight.
-            census, own = plan.scenarios == pool.size, xp.minimum(number, pool.size - 1)
-            index = xp.where(census, pool.order[0, own], index)
-            masses = xp.where(census, self.source.masses()[own], masses)
+            exhaustive, draw = plan.scenarios == pool.size, xp.minimum(number, pool.size - 1)
+            index = xp.where(exhaustive, pool.order[0, draw], index)
+            masses = xp.where(exhaustive, self.sampler.masses()[draw], masses)
         focused = active & (plan.pilot > 0)
 
-        def focus(_: Any) -> tuple[Array, Array]:
+        def focus(_: tuple[Array, Array]) -> tuple[Array, Array]:
             """Rank candidates by a few shared runs, and stratify by rank, finely in the tail."""
             candidates = evenly(plan.candidates, planner.candidates)
             pilot = Plan(plan.replicates, plan.candidates, plan.pilot, True)
-            sample = Sample(pilot, ~seed, thetas, candidates, None)
+            sample = Sample(pilot, ~seed, thetas, candidates, masses)
             values = self._sums(sample, x, width, focused, 1, self.kernel.strip)[0, ..., 0, 0]
             known = np.arange(candidates.shape[1]) < plan.candidates
             order = xp.argsort(xp.where(known, values, np.inf), 1)
             edges = xp.interp(
                 (number + np.arange(2)[:, None]) / plan.scenarios, planner.focus, RANKS + 0
             )
-            ranks = edges[0] + (edges[1] - edges[0]) * self.source.uniform(~seed, rows)
+            ranks = edges[0] + (edges[1] - edges[0]) * self.sampler.uniform(~seed, rows)
             chosen = xp.minimum(xp.as_int(ranks * plan.candidates), plan.candidates - 1)
             index = candidates[rows, order[rows, chosen]]
             return index, xp.broadcast_to(edges[1] - edges[0], index.shape)
@@ -113,7 +118,7 @@ class NestedEstimator:
         return Sample(plan, seed, thetas, index, masses)
 
     def estimate(
-        self, sample: Sample, x: Array, width: Array = None, active: Any = True
+        self, sample: Sample, x: Array, width: Array | None = None, active: Bool = True
     ) -> Statistics:
         """Each output's risk at a raveled decision, and its gradient.
 
@@ -135,10 +140,13 @@ class NestedEstimator:
         count = len(x) if x.ndim > 1 else 1
         signs = self.signs.repeat(count)[:, None, None, None, None]
         tables = self.kernel.halves(sums, 2 * plan.runs) * signs
-        groups = [(count * np.c_[own] + np.arange(count)).ravel() for own in self.alike.values()]
-        risks = [planner.risks[own[0]] for own in self.alike.values()]
+        groups = [
+            (count * np.c_[alike] + np.arange(count)).ravel() for alike in self.alike.values()
+        ]
+        risks = [planner.risks[alike[0]] for alike in self.alike.values()]
         found = [
-            self._jackknife(sample, r, tables[own]) for r, own in zip(risks, groups, strict=True)
+            self._jackknife(sample, risk, tables[group])
+            for risk, group in zip(risks, groups, strict=True)
         ]
         if len(found) > 1:
             order = np.argsort(np.concatenate(groups))
@@ -151,59 +159,60 @@ class NestedEstimator:
         if not missing:
             return found
         deviations, scatter = (
-            np.concatenate([own, np.zeros((len(own), missing, own.shape[2]))], 1)
-            for own in (found.deviations, found.scatter)
+            np.concatenate([table, np.zeros((len(table), missing, table.shape[2]))], 1)
+            for table in (found.deviations, found.scatter)
         )
         return found._replace(deviations=deviations, scatter=scatter)
 
     def _jackknife(self, sample: Sample, risk: Risk, table: Array) -> Statistics:
+        """From means by output, replicate, scenario, half and column."""
         xp, plan, size, masses = self.xp, sample.plan, self.planner.size, sample.masses
         if self.planner.single:
             table, masses = self._single_runs(table, masses)
         first, second = table[..., 0, :], table[..., 1, :]
         whole, noise = (first + second) / 2, (first - second) / 2
         rows, number = np.arange(len(masses))[:, None], np.arange(masses.shape[1])
-        census = xp.equal(plan.scenarios, size or 0)
+        exhaustive = xp.equal(plan.scenarios, size or 0)
 
-        # A gradient needs a band of scenarios around the quantile, and a value hardly does.
-        power = 0.25 if self.kernel.gradient else 0.5
-        band = (
-            1.5 * xp.real(plan.replicates * xp.maximum(plan.scenarios, plan.candidates)) ** -power
-        )
-        band = xp.where(census & (not self.kernel.gradient or (size or 0) <= FEW), 0, band)
+        ranked = xp.real(plan.replicates * xp.maximum(plan.scenarios, plan.candidates))
+        band = _BAND * weights.bandwidth(ranked, self.kernel.gradient)
+        band = xp.where(exhaustive & (not self.kernel.gradient or (size or 0) <= FEW), 0, band)
 
         # Each side takes one scenario from each pair of strata, and gives it the mass of both.
         paired = masses + masses[:, np.minimum(number ^ 1, len(number) - 1)]
-        chance = self.source.uniform(sample.seed, rows, number // 2, 1)
+        chance = self.sampler.uniform(sample.seed, rows, number // 2, 1)
         sides = (
-            xp.where(census, masses, paired * (xp.where(own, chance, 1 - chance) * paired < masses))
-            for own in (number % 2 == 0, number % 2 == 1)
+            xp.where(
+                exhaustive, masses, paired * (xp.where(half, chance, 1 - chance) * paired < masses)
+            )
+            for half in (number % 2 == 0, number % 2 == 1)
         )
         tables, shares = xp.stack([whole, first, second]), xp.stack([masses] * 3 + [*sides])
         order = weights.ranking(xp, risk, tables[..., 0])
         tables, order = trees.take((tables, order), np.array(_TABLES))
-        values, own = weights.weigh(
+        values, slopes = weights.weigh(
             xp,
             risk,
             tables[..., 0],
-            order,
             shares[:, None],
             band * np.reshape(_BANDS, (-1, 1, 1, 1)),
             self.draws,
+            order,
         )
-        views = xp.concatenate([values[..., None], xp.vecmat(own, tables[..., 1:])], -1)
+        views = xp.concatenate([values[..., None], xp.vecmat(slopes, tables[..., 1:])], -1)
         inner = views[0] - (views[1] + views[2]) / 2
-        outer = ~census * (views[0] - (views[3] + views[4]) / 2)
+        outer = ~exhaustive * (views[0] - (views[3] + views[4]) / 2)
 
-        signs = xp.sign(self.source.uniform(sample.seed, rows, number, 2) - 0.5)
-        weighed = Weighed(whole, noise, masses, own[0], ~census * (own[3] - own[4]) / 2, signs)
+        signs = xp.sign(self.sampler.uniform(sample.seed, rows, number, 2) - 0.5)
+        contrast = ~exhaustive * (slopes[3] - slopes[4]) / 2
+        weighed = Weighed(whole, noise, masses, slopes[0], contrast, signs)
         biased = not all(type(term) in (Mean, MeanVariance) for _, term in terms_of(risk))
         found = analyze(xp, weighed, views[0] + inner + outer, outer, plan.replicates, biased)
         if not biased:
             return found
         values = xp.sort(xp.where(masses[0] > 0, whole[:, 0, :, 0], np.nan))
         ties = (values[:, 1:] == values[:, :-1]).sum(1)
-        return found._replace(lumpy=xp.real(2 * ties >= (masses[0] > 0).sum()))
+        return found._replace(tied=xp.real(2 * ties >= (masses[0] > 0).sum()))
 
     def _single_runs(self, table: Array, masses: Array) -> tuple[Array, Array]:
         """Make each half, which is one run, a scenario with no noise."""
@@ -219,7 +228,7 @@ class NestedEstimator:
         return xp.stack([table, table], 3), masses
 
     def _sums(
-        self, sample: Sample, x: Array, width: Array, active: Any, halves: int, strip: int
+        self, sample: Sample, x: Array, width: Array | None, active: Bool, halves: int, strip: int
     ) -> Array:
         """By output and decision, replicate, scenario and half. Halves have independent noise."""
         xp, plan, (replicates, room) = self.xp, sample.plan, sample.index.shape
@@ -232,7 +241,7 @@ class NestedEstimator:
         cells = Cells(
             points,
             np.arange(len(points)).reshape(-1, 1, 1, 1),
-            self.source.draws if sample.thetas is None else sample.thetas,
+            self.sampler.draws if sample.thetas is None else sample.thetas,
             index.reshape(replicates, 1, strips, strip),
             NoiseIndex(2 * replicate + half, *among, 0, plan.runs),
             used * plan.runs,

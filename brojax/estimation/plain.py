@@ -4,13 +4,13 @@ They serve a `Schedule`, and many small solves that each keep one sample.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from brojax.base.arrays import Array
+from brojax.base.arrays import Array, Bool, Int
 from brojax.base.compiled import compiled
 from brojax.base.trees import PyTree
 from brojax.estimation import weights
@@ -27,26 +27,26 @@ class IndependentMeasure:
     """The risk and its gradient on a fresh, independent sample of each size in turn.
 
     Attributes:
-        costs: The simulations of each.
+        costs: The simulations of each sample.
     """
 
     def __init__(
         self, kernel: Kernel, posterior: Posterior, risk: Risk, sizes: np.ndarray, shared: bool
     ) -> None:
         self.kernel, self.xp, self.risk, self.shared = kernel, kernel.xp, risk, shared
-        self.source, counts = ScenarioSampler(kernel, posterior), sizes[:, 0]
+        self.sampler, counts = ScenarioSampler(kernel, posterior), sizes[:, 0]
         self.capacity, self.constant = int(counts.max()), bool(np.ptp(counts) == 0)
         self.sizes = self.xp.asarray(np.column_stack([sizes, counts.cumsum() - counts]))
         self.grids = 1 + has_term(risk, MeanVariance)  # Its values need their own (equation 9).
         self.costs = sizes.prod(1) * kernel.cost * self.grids
 
-    def init(self, seed: Any) -> Any:
+    def init(self, seed: Int) -> Int:
         """The number of the step."""
         return 0
 
-    def __call__(self, step: Any, request: Request) -> tuple[Any, Array]:
+    def __call__(self, step: Int, request: Request) -> tuple[Int, Array]:
         xp, (count, inner, first) = self.xp, self.sizes[step]
-        thetas = self.source.independent(first, count, self.capacity)
+        thetas = self.sampler.independent(first, count, self.capacity)
         grid, scenario, half = np.ogrid[: self.grids, : xp.room(count, self.capacity), :2]
         longer = inner - inner // 2
         place = NoiseIndex(2 * scenario * (not self.shared) + grid, 0, 1, half * longer, 0)
@@ -61,7 +61,7 @@ class IndependentMeasure:
 
 
 @compiled
-def _estimate(risk: Risk, values: jax.Array, rows: jax.Array, count: Any) -> jax.Array:
+def _estimate(risk: Risk, values: jax.Array, rows: jax.Array, count: Int | None) -> jax.Array:
     value, weights = jax.value_and_grad(risk)(
         values, None if count is None else jnp.arange(len(values)) < count
     )
@@ -81,8 +81,8 @@ class FixedSample(NamedTuple):
     thetas: PyTree
     runs: int
     seed: int
-    streams: Array = None
-    offsets: Array = None
+    streams: Array | None = None
+    offsets: Array | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -96,33 +96,35 @@ class FixedMeasure:
     gradient. It is NaN if any of the member's runs was not finite.
     """
 
-    def __init__(self, kernel: Kernel, risk: Risk, sides: Sequence[LimitRow], shared: bool) -> None:
+    def __init__(
+        self, kernel: Kernel, risk: Risk, limits: Sequence[LimitRow], shared: bool
+    ) -> None:
         self.kernel, self.xp, self.shared = kernel, kernel.xp, shared
-        self.risks, _ = of_outcomes([risk, *(side.risk for side in sides)])
-        self.signs = np.array([1, *(side.sign for side in sides)])[:, None]
-        self.bounds = self.xp.real([0, *(side.bound for side in sides)])
+        self.risks, _ = of_outcomes([risk, *(limit.risk for limit in limits)])
+        self.signs = np.array([1, *(limit.sign for limit in limits)])[:, None]
+        self.bounds = self.xp.real([0, *(limit.bound for limit in limits)])
 
     def __call__(self, sample: FixedSample, request: Request) -> tuple[FixedSample, Array]:
         xp, (members, scenarios) = self.xp, sample.shape
         active = xp.broadcast_to(request.active, members)
         which = np.arange(members) if xp.traced else np.flatnonzero(active)
         table = self.table(sample, request.x, which, active[which]) * self.signs
-        masses, band = np.full(scenarios, 1 / scenarios), scenarios**-0.25 * (scenarios > 1)
+        masses = np.full(scenarios, 1 / scenarios)
+        band = weights.bandwidth(scenarios) if scenarios > 1 else 0
         rows = xp.zeros((members, *table.shape[2:]))
         sound = xp.isfinite(table).all((1, 2, 3))[:, None]
         for output, risk in enumerate(self.risks if len(which) else ()):
             values = table[:, :, output, 0]
             if sample.offsets is not None and not output:
                 values = values - sample.offsets[which]
-            order = weights.ranking(xp, risk, values)
-            value, own = weights.weigh(xp, risk, values, order, masses, band, weights.Draws())
+            value, slopes = weights.weigh(xp, risk, values, masses, band)
             row = xp.column_stack(
-                [value - self.bounds[output], xp.vecmat(own, table[:, :, output, 1:])]
+                [value - self.bounds[output], xp.vecmat(slopes, table[:, :, output, 1:])]
             )
             rows = xp.put(rows, (which, output), xp.where(sound, row, np.nan))
         return sample, rows
 
-    def table(self, sample: FixedSample, x: Array, which: np.ndarray, active: Any = True) -> Array:
+    def table(self, sample: FixedSample, x: Array, which: np.ndarray, active: Bool = True) -> Array:
         """The mean rows of these members' scenarios, each member at its own row of `x`."""
         xp, (members, count), runs = self.xp, sample.shape, sample.runs
         strip = self.kernel.strip if self.shared and count >= self.kernel.fewest else 1

@@ -8,13 +8,14 @@ independent draws.
 
 import functools
 import weakref
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from brojax.base import trees
-from brojax.base.arrays import Array, Backend, NumPyBackend
+from brojax.base.arrays import Array, Backend, Int, NumPyBackend
 from brojax.base.compiled import compiled
 from brojax.base.hashing import digest, uniform
 from brojax.base.trees import PyTree
@@ -23,8 +24,9 @@ from brojax.rewrites.stratify import NoiseIndex, stratified
 from brojax.simulation.kernel import Kernel
 
 FEW = 256  # So few draws keep their order, and their VaR is not smoothed.
-_CODE_BITS = 16
-_TILE = 2048
+_CODE_BITS = 16  # Of a place along the curve. NumPy sorts such short integers in linear time.
+_TILE = 2048  # Fresh draws in one call, so that all counts share a compilation.
+_INDEPENDENT_SEED = 2**31 - 1  # Apart from the seeds of pools, which count up from far below.
 _ORDERS: "weakref.WeakKeyDictionary[Posterior, Array]" = weakref.WeakKeyDictionary()
 
 
@@ -33,8 +35,8 @@ class Pool(NamedTuple):
 
     thetas: PyTree
     order: Array
-    size: Any
-    ends: Array = None  # For weighted draws, the weight up to each in that order.
+    size: Int
+    ends: Array | None = None  # For weighted draws, the weight up to each in that order.
 
     def pick(self, xp: Backend, positions: Array) -> Array:
         """The draws at these fractions of the way along each replicate's order."""
@@ -46,12 +48,12 @@ class Pool(NamedTuple):
 
 
 class ScenarioSampler:
-    """A posterior, as the kernel's callers draw from it."""
+    """Draws scenarios from a posterior, with random numbers that follow from the kernel's key."""
 
     def __init__(self, kernel: Kernel, posterior: Posterior, ordered: bool = False) -> None:
         self.kernel, self.xp, self.posterior = kernel, kernel.xp, posterior
         self.size, self._ends = posterior.size, None
-        self._stock: tuple[int, int, PyTree] = 0, 0, None
+        self._stock: tuple[Int, Int, PyTree] = 0, 0, None
         if self.size is not None:
             self._draws = jax.tree.map(self.xp.asarray, posterior.draws)
             self._order = self.xp.arange(self.size)
@@ -81,7 +83,16 @@ class ScenarioSampler:
         """The weights, in the order of the pool."""
         return self.xp.real(self.posterior.weights)[self._order]
 
-    def independent(self, first: Any, count: Any, capacity: int) -> PyTree:
+    def stratified(self, pool: Pool, stratum: Array, count: Int, *place: Int) -> Array:
+        """Indices into a pool: a random draw from each numbered stratum, of `count` equal ones.
+
+        Args:
+            stratum: A row for each of the pool's replicates.
+            place: The numbers that fix each draw's chance, as in `uniform`.
+        """
+        return pool.pick(self.xp, (stratum + self.uniform(*place)) / count)
+
+    def independent(self, first: Int, count: Int, capacity: int) -> PyTree:
         """Independent draws, each fixed by its number from `first` on."""
         xp, numbers = self.xp, first + self.xp.arange(self.xp.room(count, capacity))
         if self._ends is not None:
@@ -91,17 +102,17 @@ class ScenarioSampler:
             words = digest(xp, *self.kernel.words, numbers)
             return trees.take(self._draws, xp.as_int(words % np.uint32(self.size)))
         if xp.traced:
-            return self._fresh(2**31 - 1, NoiseIndex(numbers, 0, 1, 0, 1))
+            return self._fresh(_INDEPENDENT_SEED, NoiseIndex(numbers, 0, 1, 0, 1))
         if not self._stock[0] <= first <= numbers[-1] < self._stock[1]:  # Small steps share a tile.
             numbers = first + np.arange(max(count, _TILE))
             self._stock = (
                 first,
                 numbers[-1] + 1,
-                self._fresh(2**31 - 1, NoiseIndex(numbers, 0, 1, 0, 1)),
+                self._fresh(_INDEPENDENT_SEED, NoiseIndex(numbers, 0, 1, 0, 1)),
             )
         return trees.take(self._stock[2], first - self._stock[0] + np.arange(count))
 
-    def pool(self, seed: Any, replicates: int, size: Any, capacity: int) -> Pool:
+    def pool(self, seed: Int, replicates: int, size: Int, capacity: int) -> Pool:
         """The posterior's draws, or `size` fresh ones for each replicate."""
         xp = self.xp
         if self.size is not None:
@@ -113,11 +124,11 @@ class ScenarioSampler:
         order = xp.argsort(code.reshape(replicates, room), 1, stable=True)
         return Pool(thetas, order + room * xp.arange(replicates)[:, None], size)
 
-    def uniform(self, *parts: Any) -> Array:
+    def uniform(self, *parts: Int) -> Array:
         """A number in (0, 1) for each combination of whole numbers, and for this key."""
         return uniform(self.xp, *self.kernel.words, *parts)
 
-    def _fresh(self, seed: Any, place: NoiseIndex) -> PyTree:
+    def _fresh(self, seed: Int, place: NoiseIndex) -> PyTree:
         xp, kernel, count = self.xp, self.kernel, len(place.stream)
         words = kernel.words ^ digest(xp, seed, xp.arange(kernel.words.size), 1)
         places = place.stacked(xp, count)
@@ -129,7 +140,9 @@ class ScenarioSampler:
 
 
 @compiled
-def _sample(posterior: Posterior, words: jax.Array, places: jax.Array, *, generator: Any) -> PyTree:
+def _sample(
+    posterior: Posterior, words: jax.Array, places: jax.Array, *, generator: Hashable
+) -> PyTree:
     key = jax.random.wrap_key_data(words, impl=generator)
     return jax.vmap(functools.partial(stratified, posterior.sample_one, key))(NoiseIndex(*places.T))
 
@@ -141,6 +154,7 @@ def z_code(xp: Backend, thetas: PyTree) -> Array:
     table = table - table.mean(1, keepdims=True)
     scores = xp.ratio(table, xp.abs(table).mean(1, keepdims=True))
     width, bits = len(table), _CODE_BITS // len(table)
+    # An algebraic sigmoid stands in for the ranks, and stops just short of the last cell's end.
     cells = xp.as_int((1 + scores / xp.sqrt(1 + scores**2)) / 2 * (2**bits - 1e-2))
     spaced = sum((np.arange(2**bits) >> bit & 1) << width * bit for bit in range(bits))
     return (xp.asarray(spaced)[cells] << xp.arange(width)[:, None]).sum(0)

@@ -1,10 +1,15 @@
 """What a sample says: an estimate, its error, and where that error comes from."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from brojax.base.arrays import Array, Backend
+from brojax.base.arrays import Array, Backend, Int
+
+# A few replicates can put a part of a variance at zero by chance. It is taken to be at least this
+# share of the rest, so that no plan starves it.
+LEAST_PART = 1 / 16
+_LEAST_BIAS = 0.05  # Of the jackknife's correction, the share that is always counted as left.
 
 
 class Statistics(NamedTuple):
@@ -23,14 +28,14 @@ class Statistics(NamedTuple):
     between: Array  # The variance of the scenarios' true values.
     support: Array  # How many of a replicate's scenarios the risk effectively rests on.
     share: Array  # What share of the posterior it rests on.
-    lumpy: Array  # One if most scenarios tie with another, as shares of few runs do.
+    tied: Array  # One if most scenarios tie with another, as shares of few runs do.
 
     @classmethod
     def blank(cls, xp: Backend, outputs: int, replicates: int, columns: int) -> "Statistics":
         """Zeros of the right shapes, for a loop to start from."""
         row, table = xp.zeros((outputs, columns)), xp.zeros((outputs, replicates, columns))
-        rest: Any = *[row] * 6, *[xp.zeros(outputs)] * 4
-        return cls(row, table, row, table, *rest)
+        number = xp.zeros(outputs)
+        return cls(row, table, row, table, row, row, row, row, row, row, *[number] * 4)
 
     def inner_bias(self, xp: Backend, noise: Array) -> Array:
         """The bias that the jackknife over runs would leave under this reordering noise.
@@ -61,7 +66,7 @@ class Weighed(NamedTuple):
 
 
 def analyze(
-    xp: Backend, sample: Weighed, estimates: Array, outer_bias: Array, count: Array, biased: bool
+    xp: Backend, sample: Weighed, estimates: Array, outer_bias: Array, count: Int, biased: bool
 ) -> Statistics:
     """From the first `count` replicates' estimates.
 
@@ -70,7 +75,8 @@ def analyze(
         biased: Whether the jackknife can leave any bias in this risk.
     """
     means, noise, masses, weights, contrast, signs = sample
-    used, count, summed = xp.arange(means.shape[1])[:, None] < count, xp.real(count), xp.vecmat
+    used = xp.arange(means.shape[1])[:, None] < count
+    count, summed = xp.real(count), xp.vecmat
     sizes = xp.ratio(xp.abs(weights), xp.abs(weights).sum(-1, keepdims=True))
 
     def mean(values: Array) -> Array:
@@ -82,15 +88,18 @@ def analyze(
     def centred(table: Array, weights: Array) -> Array:
         return table - summed(weights, table)[..., None, :]
 
-    estimate, away = estimates[:, 0] + mean(estimates - estimates[:, :1]), centred(means, masses)
-    support, own = 1 / xp.maximum(typical(sizes**2), 1e-9), centred(noise, sizes)
-    reordering = mean(summed(sizes * own[..., 0], own))
-    spread = typical(masses * xp.abs(away[..., 0])) ** 2 * (np.pi / 2)  # Despite long tails.
+    estimate = estimates[:, 0] + mean(estimates - estimates[:, :1])
+    away, unshared = centred(means, masses), centred(noise, sizes)
+    support = 1 / xp.maximum(typical(sizes**2), 1e-9)  # Kish's effective size.
+    reordering = mean(summed(sizes * unshared[..., 0], unshared))
+    # A variance from the mean absolute deviation, which long tails do not inflate.
+    spread = typical(masses * xp.abs(away[..., 0])) ** 2 * (np.pi / 2)
     sound = xp.isfinite(means).all((1, 2, 3)) & xp.isfinite(estimate).all(1)
     found = Statistics(
         estimate=xp.where(sound[:, None], estimate, np.nan),
         deviations=xp.where(used, estimates - estimate[:, None], 0) / xp.sqrt(count * (count - 1)),
-        bias=mean(outer_bias) * xp.clip(2 / support, 0.05, 1)[:, None] * biased,
+        # A correction of order 1/k, for k scenarios in the tail, leaves one of order 1/k².
+        bias=mean(outer_bias) * xp.clip(2 / support, _LEAST_BIAS, 1)[:, None] * biased,
         scatter=xp.where(used, summed(weights * signs, centred(means, sizes)), 0)
         * xp.sqrt(support / count)[:, None, None],
         inner=mean(summed(weights, noise) ** 2) / count,
@@ -99,9 +108,9 @@ def analyze(
         excess=mean(summed(weights, away)) * biased,
         noise=mean(summed(sizes * noise[..., 0], noise)),
         reordering=reordering,
-        between=xp.maximum(spread - reordering[:, 0], reordering[:, 0] / 16),
+        between=xp.maximum(spread - reordering[:, 0], reordering[:, 0] * LEAST_PART),
         support=support,
-        lumpy=0 * support,
+        tied=0 * support,
         share=1 / xp.maximum(typical(xp.ratio(sizes**2, masses)), 1),
     )
     return found._replace(bias=found.inner_bias(xp, reordering) - found.bias)

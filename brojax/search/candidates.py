@@ -1,70 +1,72 @@
 """Decisions to try: points spread over the set, and the whole numbers next to a point."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 
 from brojax.base import trees
-from brojax.base.arrays import Array
+from brojax.base.arrays import Array, Float, Int
 from brojax.estimation.scenarios import ScenarioSampler
 from brojax.search import lattice
 from brojax.sets import Region
 
+# A race among neighbours must stay affordable, so each kind of move is capped.
 _PAIRED = 24  # Only this many of the single moves are combined in pairs.
-_CUBE = 256  # The most points in the cube of leaps.
+_FURTHER, _FURTHER_MIXED = 128, 24  # Moves beyond those. In a mixed decision, each needs a search.
+_CUBE, _LEAP, _LEAPING = 256, 4, 5  # The most points, steps and coordinates of the cube of leaps.
+_REPEATS = 2.0, 4.0, 16.0  # The last move is tried again at these lengths, as in a line search.
 _GRID = 4096  # The most points that are tested against linear limits, to list those inside.
-_REPEATS = 2.0, 4.0, 16.0  # The last move is tried again at these lengths.
+_ORDER, _LEVEL, _CORNER = 3, 4, 6  # Tags that keep these random numbers apart from each other.
 
 
 def sizes(region: Region, x: Array) -> Array:
     """A scale for each coordinate. Those that the set ties together may have to share one."""
-    xp, own = region.xp, region.separable | (x != 0) & (not region.curved)
-    found = xp.where(own, xp.abs(x), xp.rms(x))
+    xp, separate = region.xp, region.separable | (x != 0) & (not region.curved)
+    found = xp.where(separate, xp.abs(x), xp.rms(x))
     return xp.where(found > 0, found, 1)
 
 
 def scattered(
-    region: Region, source: ScenarioSampler, x: Array, count: int, scouting: bool
+    region: Region, sampler: ScenarioSampler, x: Array, count: int, afield: bool
 ) -> Array:
     """A Latin hypercube over the set. Past a missing bound it thins out, on the scale of `x`.
 
-    Scouts reach much further, and every other one lies on the diagonal.
+    Points `afield` reach much further, and every other one lies on the diagonal.
     """
     xp, rows, columns = region.xp, np.arange(count)[:, None], np.arange(x.size)
-    order = xp.argsort(source.uniform(rows, columns * (1 - scouting * (rows % 2)), 3), 0)
-    order = xp.where(scouting * (rows % 2), rows, order)
-    levels = (order + source.uniform(rows, columns, 4)) / count
+    order = xp.argsort(sampler.uniform(rows, columns * (1 - afield * (rows % 2)), _ORDER), 0)
+    order = xp.where(afield * (rows % 2), rows, order)
+    levels = (order + sampler.uniform(rows, columns, _LEVEL)) / count
     low, high = map(xp.real, region.constraint.bounds(region.like))
-    odds, size = (levels / (1 - levels)) ** (1 + 2 * scouting), sizes(region, x)
+    odds, size = (levels / (1 - levels)) ** (1 + 2 * afield), sizes(region, x)
     points = x + size * (odds - 1 / odds) / 2
     points = xp.where(xp.isfinite(low), low + xp.maximum(x - low, size) * odds, points)
     points = xp.where(xp.isfinite(high), high - xp.maximum(high - x, size) * odds, points)
     return region.project(xp.where(xp.isfinite(high - low), low + (high - low) * levels, points))
 
 
-def corners(region: Region, source: ScenarioSampler, x: Array, count: int) -> Array:
+def corners(region: Region, sampler: ScenarioSampler, x: Array, count: int) -> Array:
     """Every coordinate at its low bound, then at its high one, and then at either by lot.
 
     A fixed cost makes "none at all" a minimum of its own, which no scattered point would hit.
     """
     xp, rows = region.xp, np.arange(count)[:, None]
-    upper = xp.where(rows < 2, rows == 1, source.uniform(rows, np.arange(x.size), 6) < 0.5)
+    upper = xp.where(rows < 2, rows == 1, sampler.uniform(rows, np.arange(x.size), _CORNER) < 0.5)
     points = xp.where(upper, *map(xp.real, region.constraint.bounds(region.like)[::-1]))
     return region.project(xp.where(xp.isfinite(points), points, x))
 
 
 def starts(
-    region: Region, source: ScenarioSampler, x: Array, count: int, integer: bool = True
+    region: Region, sampler: ScenarioSampler, x: Array, count: int, integer: bool = True
 ) -> Array:
     """`x`, and then points spread over the set, which are whole where they must be if asked."""
     if count == 1:
         return x[None]
-    others = scattered(region, source, x, count - 1, False)
+    others = scattered(region, sampler, x, count - 1, False)
     return region.xp.concatenate([x[None], all_rounded(region, others, x) if integer else others])
 
 
-def all_rounded(region: Region, points: Array, fallback: Array) -> Array:
+def all_rounded(region: Region, points: Array, fallback: Float) -> Array:
     """Each point `rounded`, or else the fallback."""
     xp = region.xp
     points = xp.each(lambda x: rounded(region, x), points) if region.integer.any() else points
@@ -89,6 +91,7 @@ def rounded(region: Region, x: Array) -> Array:
         x, done = state
         next_one = xp.argmin(xp.where(integer & ~done, xp.nan_to_num(abs(x - xp.round(x))), np.inf))
         chosen = xp.arange(x.size) == next_one
+        # The nearest integer, the one on its other side, and then the next ones out.
         shifts = np.array([[0], [1], [-1], [2]]) * xp.where(x > xp.round(x), 1, -1)
         tries = xp.where(chosen, xp.round(x) + shifts, x)
         points = region.pinned(done | chosen, tries).project(tries)
@@ -129,22 +132,24 @@ def neighbour_count(region: Region, tied: bool) -> int:
     """The most that `neighbours` gives."""
     singles = 2 * int(region.integer.sum())
     further = singles * (singles - 2) // 2 + len(_leaps(region, tied))
-    return singles + min(further, 128 if region.integer.all() else 24) + len(_REPEATS)
+    return (
+        singles + min(further, _FURTHER if region.integer.all() else _FURTHER_MIXED) + len(_REPEATS)
+    )
 
 
 def _leaps(region: Region, tied: bool) -> np.ndarray:
     """Where limits tie a few whole numbers together, the best can be several steps along them."""
     count = region.integer.size
-    if not (region.integer.all() and 1 < count <= 5 and (tied or not region.separable)):
+    if not (region.integer.all() and 1 < count <= _LEAPING and (tied or not region.separable)):
         return np.zeros((0, count))
-    reach = min(int(_CUBE ** (1 / count) - 1) // 2, 4)
+    reach = min(int(_CUBE ** (1 / count) - 1) // 2, _LEAP)
     moves = np.array([*itertools.product(range(-reach, reach + 1), repeat=count)], float)
     return moves[np.sum(moves**2, 1) > 2]
 
 
 def neighbours(
     region: Region, tied: bool, x: Array, last: Array, relaxed: Array
-) -> tuple[Array, Any]:
+) -> tuple[Array, Int]:
     """The points of the set one step from `x` in one or two whole numbers, and how many they are.
 
     Single moves come first, and then the rest, each by their nearness to the `relaxed` solution.

@@ -13,7 +13,8 @@ from brojax.base import trees
 from brojax.base.arrays import Array
 
 _PARALLEL = 0.95  # The least cosine between a limit's rows at two points, if it does not bend.
-_KEPT = 256  # Planes.
+_KEPT = 256  # The latest planes, so that the mixed-integer program stays quick.
+_ALONG = 1e-3  # A step whose terms cancel to this share runs along a limit, and shows no slope.
 
 
 class Cuts(NamedTuple):
@@ -21,7 +22,7 @@ class Cuts(NamedTuple):
 
     chords: Array  # Which are too strict to keep past one turn.
     planes: Array
-    bent: Array  # For each limit.
+    bent: Array  # Whether each limit bends.
 
     @classmethod
     def none(cls, size: int, limits: int) -> "Cuts":
@@ -29,7 +30,7 @@ class Cuts(NamedTuple):
 
     def rows(self, x: Array, inside: bool) -> tuple[Array, Array]:
         """The rows, and their values at `x`. A plane that would cut off a point inside is moved."""
-        chords, planes = (own @ np.append(1, x) for own in self[:2])
+        chords, planes = (rows @ np.append(1, x) for rows in self[:2])
         values = np.append(chords, np.minimum(planes, 0) if inside else planes)
         return np.vstack(self[:2])[:, 1:], values
 
@@ -42,7 +43,7 @@ class Cuts(NamedTuple):
         whole numbers. For those it is moved halfway to the trial, which makes a bisection.
         """
         predicted, actual = normals @ (trial - x), after - before
-        tilted = np.abs(predicted) > 1e-3 * np.abs(normals) @ np.abs(trial - x)
+        tilted = np.abs(predicted) > _ALONG * np.abs(normals) @ np.abs(trial - x)
         tilted &= (predicted * actual > 0) & ((before < 0) | (actual < 0))
         rows = normals * np.where(tilted, actual / np.where(tilted, predicted, 1), 1)[:, None]
         excess = after / (1 + integer * (before < 0))

@@ -3,11 +3,11 @@
 Each round has the same share of the runs, and passes its best on to a larger sample.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from brojax.base.arrays import Array
+from brojax.base.arrays import Array, Bool
 from brojax.estimation.designs import Design, DesignMeasurement
 
 _KEPT = 3  # One decision in this many goes on. That is the usual choice (Li et al., 2018).
@@ -17,8 +17,8 @@ class State(NamedTuple):
     """`order` lists the decisions, best first, and the first `alive` are still measured."""
 
     order: Array
-    alive: Any
-    spent: Any
+    alive: int
+    spent: int
     sound: Array  # Whether each has always been finite.
 
 
@@ -41,7 +41,7 @@ class Halving:
             np.arange(len(self.points)), len(self.points), 0, np.ones(len(self.points), bool)
         )
 
-    def running(self, state: State) -> Array:
+    def running(self, state: State) -> Bool:
         return np.bool_(state.alive > 1 and self._left(state) >= self.fewest)
 
     def ask(self, state: State) -> Design:
@@ -49,15 +49,17 @@ class Halving:
         runs = self.fewest if self.exact else max(self._left(state) // rounds, self.fewest)
         return Design(self.points[state.order[: state.alive]], runs)
 
-    def tell(self, state: State, scored: DesignMeasurement) -> State:
-        values, entered = scored.table[..., 0], state.order[: state.alive]
+    def tell(self, state: State, measured: DesignMeasurement) -> State:
+        values, entered = measured.table[..., 0], state.order[: state.alive]
         sound = np.isfinite(values).all(1)
         over = np.where(sound[:, None], np.maximum(values[:, 1:], 0), 0)
-        breach = np.where(sound, (over / np.maximum(over.max(0), 1e-300)).sum(1), np.inf)
+        breach = np.where(
+            sound, (over / np.maximum(over.max(0), np.finfo(float).tiny)).sum(1), np.inf
+        )
         order = np.append(entered[np.lexsort((values[:, 0], breach))], state.order[state.alive :])
         alive = 1 if self.exact else min(-(-state.alive // _KEPT), sound.sum())
         marks = state.sound & ~np.isin(np.arange(len(order)), entered[~sound])
-        return State(order, alive, state.spent + scored.simulations, marks)
+        return State(order, alive, state.spent + measured.simulations, marks)
 
     def _left(self, state: State) -> int:
         """The runs for each decision that is alive."""

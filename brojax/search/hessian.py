@@ -11,8 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from brojax.base.arrays import Array, Backend
+from brojax.estimation.errors import ROUNDING
 
-_PAIRS = 32  # With a few coordinates, four for each do as well as full BFGS.
+_PAIRS = 32  # The most that are kept, so that memory is linear in the coordinates.
+_PAIRS_EACH = 4  # With a few coordinates, so many for each do as well as full BFGS.
 _MEMORY = 0.7  # The weight of the past in the diagonal, which then spans about three steps.
 _CHANGE = 4  # The diagonal changes no faster than the trust region can.
 _RIDGE = 1e-12  # Lets rows that repeat each other share a multiplier.
@@ -26,7 +28,8 @@ class Dense(NamedTuple):
     def diagonal(self, xp: Backend) -> Array:
         return xp.dot(self.root, self.root)
 
-    def _solve(self, xp: Backend, units: Array, *system: Array) -> tuple[Array, Array]:
+    def solve(self, xp: Backend, units: Array, *system: Array) -> tuple[Array, Array]:
+        """Solve a `System` that has been scaled by these units."""
         root = self.root * units[..., None]
         return _in_full(xp, root @ root.mT, *system)
 
@@ -46,15 +49,17 @@ class LBFGS(NamedTuple):
     @classmethod
     def of(cls, xp: Backend, diagonal: Array) -> "LBFGS":
         count = diagonal.shape[-1]
-        pairs = xp.zeros((*diagonal.shape[:-1], min(_PAIRS, 4 * count), count))
+        pairs = xp.zeros((*diagonal.shape[:-1], min(_PAIRS, _PAIRS_EACH * count), count))
         return cls(diagonal, pairs[..., :2, :], pairs, pairs, pairs)
 
     def diagonal(self, xp: Backend) -> Array:
         exact = self.base + (self.changes**2 - self.shrinks**2).sum(-2)
-        return xp.maximum(exact, 4 * xp.finfo(exact.dtype).eps * self.base)
+        return xp.maximum(exact, ROUNDING * xp.finfo(exact.dtype).eps * self.base)
 
     def times(self, xp: Backend, vectors: Array) -> Array:
-        up, down = (xp.vecmat(xp.matvec(own, vectors), own) for own in (self.changes, self.shrinks))
+        up, down = (
+            xp.vecmat(xp.matvec(part, vectors), part) for part in (self.changes, self.shrinks)
+        )
         return self.base * vectors + up - down
 
     def update(self, xp: Backend, step: Array, change: Array, floor: Array) -> "LBFGS":
@@ -99,19 +104,22 @@ class LBFGS(NamedTuple):
         order = xp.argsort(misses)
         axes, lengths = axes.T[order[-room:]], xp.sqrt(sizes[order[-room:], None] * base)
         empty = xp.zeros((room - len(axes), len(base)))
-        steps, changes = (xp.concatenate([empty, own]) for own in (axes / lengths, axes * lengths))
+        steps, changes = (
+            xp.concatenate([empty, part]) for part in (axes / lengths, axes * lengths)
+        )
         squares = xp.stack([1 / base, base]) / len(base)
         return _assembled(xp, base, squares, steps, changes), misses[order[:-room]].max(initial=0)
 
     def _matrix(self, xp: Backend, units: Array) -> Array:
-        up, down = (own * units[..., None, :] for own in (self.changes, self.shrinks))
+        up, down = (part * units[..., None, :] for part in (self.changes, self.shrinks))
         return (
             (self.base * units**2)[..., None] * xp.eye(units.shape[-1])
             + up.mT @ up
             - down.mT @ down
         )
 
-    def _solve(self, xp: Backend, units: Array, *system: Array) -> tuple[Array, Array]:
+    def solve(self, xp: Backend, units: Array, *system: Array) -> tuple[Array, Array]:
+        """Solve a `System` that has been scaled by these units."""
         if units.shape[-1] <= 2 * _PAIRS:
             return _in_full(xp, self._matrix(xp, units), *system)
         # The pairs are further rows, of softness one or minus one, beside a diagonal matrix.
@@ -120,7 +128,7 @@ class LBFGS(NamedTuple):
         signs = np.repeat([1.0, -1.0], _PAIRS) + 0 * pairs[..., 0]
         base = xp.maximum(1 - xp.vecmat(signs, pairs**2), self.base * units**2)[..., None, :]
         rows = xp.concatenate([rows, pairs], -2)
-        softness = xp.concatenate([softness + 4 * xp.finfo(base.dtype).eps, signs], -1)
+        softness = xp.concatenate([softness + ROUNDING * xp.finfo(base.dtype).eps, signs], -1)
         matrix = rows / base @ rows.mT + softness[..., None] * xp.eye(rows.shape[-2])
         right = top / base @ rows.mT
         right -= xp.concatenate([bottom, 0 * right[..., count:]], -1)
@@ -129,10 +137,11 @@ class LBFGS(NamedTuple):
 
 
 def _assembled(xp: Backend, base: Array, squares: Array, steps: Array, changes: Array) -> LBFGS:
+    """The compact form, from the diagonal and the pairs."""
     count, scaled = steps.shape[-2], steps * base[..., None, :]
     earlier = steps @ changes.mT * np.tri(count, k=-1)
     gram = xp.finite(scaled @ steps.mT + earlier @ earlier.mT)
-    ridge = 4 * count * xp.finfo(gram.dtype).eps
+    ridge = ROUNDING * count * xp.finfo(gram.dtype).eps
     lower = xp.linalg.cholesky(gram + xp.eye(count) * (ridge * gram + (gram == 0)))
     return LBFGS(
         base, squares, steps, changes, xp.finite(xp.linalg.solve(lower, scaled + earlier @ changes))
@@ -143,7 +152,7 @@ def _in_full(
     xp: Backend, matrix: Array, rows: Array, softness: Array, top: Array, bottom: Array
 ) -> tuple[Array, Array]:
     count = matrix.shape[-1]
-    matrix = xp.where(np.eye(count, dtype=bool), 1 + 4 * xp.finfo(matrix.dtype).eps, matrix)
+    matrix = xp.where(np.eye(count, dtype=bool), 1 + ROUNDING * xp.finfo(matrix.dtype).eps, matrix)
     lower = xp.concatenate([rows, -softness[..., None] * xp.eye(rows.shape[-2])], -1)
     matrix = xp.concatenate([xp.concatenate([matrix, rows.mT], -1), lower], -2)
     both = _solved(xp, matrix, xp.concatenate([top, bottom], -1))
@@ -181,8 +190,8 @@ class System(NamedTuple):
         lengths = xp.norm(rows)
         scales = xp.ratio(lengths > 0, xp.sqrt(lengths**2 + self.softness))
         softness = xp.where(scales > 0, self.softness * scales**2 + _RIDGE, 1)
-        rows, units, scales = xp.finite(rows * scales[..., None]), units, scales[..., None, :]
-        steps, multipliers = hessian._solve(
+        rows, scales = xp.finite(rows * scales[..., None]), scales[..., None, :]
+        steps, multipliers = hessian.solve(
             xp, units, rows, xp.finite(softness), top * units[..., None, :], bottom * scales
         )
         return steps * units[..., None, :], multipliers * scales

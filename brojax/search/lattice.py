@@ -10,13 +10,16 @@ import numpy as np
 from brojax.base.arrays import Array
 from brojax.sets import Polyhedron
 
-_KNOTS = np.array([0, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1])  # Of each side's parabola.
+# The pieces of each side's parabola, as shares of its reach. They halve towards a step of zero.
+_KNOTS = np.array([0, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1])
 _BREACH = 1e4  # A broken limit outweighs the cost by this, which HiGHS's tolerances can carry.
 _INERTIA = 1e-4  # The cost of moving, so that a coordinate with nothing to gain stays.
 _SEARCH = {"node_limit": 200, "mip_rel_gap": 0.01}  # A limit on time would make results vary.
+_REACH = 1e3  # Times the size of x: the box in which to seek an integer point. HiGHS needs one.
+_TINY = 1e-300  # In place of a curvature of zero. It sends the step to its bound.
 
 
-class Program(NamedTuple):
+class SeparableProgram(NamedTuple):
     """Minimize `slopes @ p + curvatures @ p² / 2` for p in `steps`.
 
     Attributes:
@@ -35,17 +38,17 @@ class Program(NamedTuple):
     length: float = np.inf
 
 
-def solve(program: Program) -> Array:
+def solve(program: SeparableProgram) -> Array:
     """The step, or NaN if the set has no whole point."""
     slopes, curvatures, steps, integer, rows, *_ = program
     if len(rows) or len(steps.rows) or np.isfinite(program.length):
         return _mixed(program)
-    least = np.where(slopes == 0, 0, -slopes / np.maximum(curvatures, 1e-300))
+    least = np.where(slopes == 0, 0, -slopes / np.maximum(curvatures, _TINY))
     step = np.clip(least, steps.low, steps.high)
     return np.where(integer, step.round(), step)
 
 
-def _mixed(program: Program) -> Array:
+def _mixed(program: SeparableProgram) -> Array:
     """The variables are the step, the pieces of its rise and of its fall, and each row's breach."""
     from scipy import optimize, sparse  # Slow to import.
 
@@ -94,10 +97,10 @@ def _mixed(program: Program) -> Array:
 def nearest(shape: Polyhedron, integer: Array, x: Array) -> Array:
     """A point of the set near `x` that is whole where it must be, or NaN if none is found."""
     base = np.where(integer, x.round(), x)
-    reach, values = 1e3 * (1 + np.abs(x).max()), shape.rows @ base
+    reach, values = _REACH * (1 + np.abs(x).max()), shape.rows @ base
     bounds = np.maximum(shape.low - base, -reach), np.minimum(shape.high - base, reach)
     steps = Polyhedron(*bounds, shape.rows, shape.floor - values, shape.ceiling - values)
     zeros = np.zeros(len(x))
     return base + _mixed(
-        Program(zeros, zeros, steps, integer, zeros[None][:0], zeros[:0], zeros + 1)
+        SeparableProgram(zeros, zeros, steps, integer, zeros[None][:0], zeros[:0], zeros + 1)
     )

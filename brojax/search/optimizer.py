@@ -4,7 +4,8 @@ The decision is the average of a stage's iterates (Polyak and Juditsky, 1992). I
 probed curvature makes of their average gradient, and of that gradient's noise.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +13,11 @@ import numpy as np
 import optax
 
 from brojax.base import trees
-from brojax.base.arrays import Array
+from brojax.base.arrays import Array, Bool, Float, Int, JaxBackend
 from brojax.base.compiled import compiled
 from brojax.base.status import Doubt, Status
 from brojax.base.trees import PyTree
+from brojax.estimation.errors import CHANGE_ROUNDING, LIKELY, SURE
 from brojax.estimation.measure import MeasureInfo, Measurement, Request
 from brojax.estimation.statistics import Statistics
 from brojax.search import sizes
@@ -26,31 +28,47 @@ from brojax.search.step_rule import first_length
 from brojax.search.widths import Widths
 from brojax.sets import Constraint, Region
 
-MOST_STEPS = 2**14
+MOST_STEPS = 2**14  # Each is a call from Python, so these take some tens of seconds.
 _STEPS = 64  # In a stage. Their average then outlasts the memory of the usual optimizers.
-WALK, START, AVERAGE, PROBE, REVIEW = range(5)  # What a stage measures, in order.
+STEP, START, AVERAGE, PROBE, REVIEW = range(5)  # What a stage measures, in order.
+_STAGES, _FIRST = (
+    6,
+    1024,
+)  # The first samples leave room for so many stages, and have at most so many runs.
+_ANY_LENGTH = 2**10  # A radius of so many times the way come is no bound on a Newton step.
+_FROZEN = 1 / 64  # Iterates that move by less than this share of their error have stopped.
+_SHORT = 8  # And have stopped short if a Newton step is this many times that error.
+_PROBE = 10  # A gradient is projected over a first step divided by this, to meet only near edges.
 
 
-class Walker(NamedTuple):
+class Optimizer(NamedTuple):
+    """An Optax optimizer, marked with what it computes now so that a change compiles again."""
+
+    init: optax.TransformInitFn
+    update: Callable[..., tuple[optax.Updates, optax.OptState]]
+    version: Hashable
+
+
+class OptimizerState(NamedTuple):
     """An optimizer's iterate and state."""
 
     x: Array
-    state: Any
+    state: optax.OptState
 
     @classmethod
-    def first(cls, region: Region, optimizer: Any, x: Array) -> "Walker":
+    def first(cls, region: Region, optimizer: Optimizer, x: Array) -> "OptimizerState":
         return cls(x, _init(trees.unravel(region.like, x), optimizer=optimizer))
 
     def follow(
-        self, region: Region, optimizer: Any, progress: Progress, estimate: Array
-    ) -> tuple[Progress, "Walker"]:
+        self, region: Region, optimizer: Optimizer, progress: Progress, estimate: Array
+    ) -> tuple[Progress, "OptimizerState"]:
         """A projected step, from the risk and its gradient. A fault keeps the last iterate."""
         xp, inputs = region.xp, (v.astype(region.dtype) for v in (self.x, estimate))
         x, moved = _update(region.constraint, region.like, *inputs, self.state, optimizer=optimizer)
         x, sound = xp.real(x), xp.isfinite(estimate).all()
         good = xp.where(sound, self.x, progress.x)
         progress = progress.end(xp, ~(sound & xp.isfinite(x).all()), Status.NOT_FINITE)
-        return progress.step_to(xp, x, progress.running)._replace(x=good), Walker(x, moved)
+        return progress.step_to(xp, x, progress.running)._replace(x=good), OptimizerState(x, moved)
 
 
 class Means(NamedTuple):
@@ -65,17 +83,17 @@ class State(NamedTuple):
     """All that the search carries."""
 
     progress: Progress
-    limit: Any
-    walker: Walker
+    budget: Int
+    stepper: OptimizerState
     request: Request
-    phase: Any
-    runs: Any  # For each step.
-    steps: Any  # That are left in the stage, and how many of its last ones count.
-    counted: Any
-    before: Array
+    phase: Int
+    runs: Float  # For each step.
+    steps: Int  # That are left in the stage.
+    counted: Int  # How many of its last steps count towards the average.
+    before: Array  # The decision when the stage began.
     means: Means
     latest: Measurement
-    worse: Any  # Whether the average is above the start, beyond noise.
+    worse: Bool  # Whether the average is above the start, beyond noise.
     iterate: Iterate  # The model at the average.
     probes: Probes
     curvature: Curvature
@@ -86,44 +104,41 @@ class AveragedOptimizer:
     """Serves `optimizer=`."""
 
     def __init__(
-        self, region: Region, terms: MeasureInfo, open_ended: bool, optimizer: Any
+        self, region: Region, info: MeasureInfo, open_ended: bool, optimizer: Optimizer
     ) -> None:
-        self.region, self.xp, self.terms = region, region.xp, terms
+        self.region, self.xp, self.info = region, region.xp, info
         self.open_ended, self.optimizer = open_ended, optimizer
-        self.sqp = SQP(region, terms.bounds, terms.exact)
-        self.sandwich = Sandwich(self.sqp, terms)
+        self.sqp = SQP(region, info.bounds, info.exact)
+        self.sandwich = Sandwich(self.sqp, info)
 
-    def init(self, progress: Progress, limit: Any) -> State:
-        """From `progress.x`, until the simulations reach `limit`."""
-        xp, x, blank = self.xp, progress.x, self.terms.blank
-        left = xp.real((limit - progress.simulations) // self.terms.cost)
-        runs = xp.maximum(xp.minimum(left / (6 * _STEPS), 1024), self.terms.least)
-        iterate, widths = (
-            self.sqp.init(x, blank.statistics.deviations.shape[1]),
-            Widths.first(xp, x),
-        )
+    def init(self, progress: Progress, budget: Int) -> State:
+        """From `progress.x`, until the simulations reach `budget`."""
+        xp, x, blank = self.xp, progress.x, self.info.blank
+        left = xp.real((budget - progress.simulations) // self.info.cost)
+        runs = xp.maximum(xp.minimum(left / (_STAGES * _STEPS), _FIRST), self.info.least)
+        iterate, widths = self.sqp.init(x, self.info.replicates), Widths.first(xp, x)
+        probes, curvature = self.sandwich.blank()
         state = State(
-            progress.end(xp, left < 4 * runs, Status.OUT_OF_BUDGET),
-            limit,
-            Walker.first(self.region, self.optimizer, x),
-            Request(x, runs, blank, 0 * iterate.rows, widths.width),
-            *(
-                WALK,
-                runs,
-                0,
-                0,
-                x,
-                Means(blank.statistics, 0 * x, 0 * x),
-                blank,
-                np.False_,
-                iterate,
-            ),
-            *self.sandwich.blank(),
-            widths,
+            progress=progress.end(xp, left < sizes.FEWEST_STEPS * runs, Status.OUT_OF_BUDGET),
+            budget=budget,
+            stepper=OptimizerState.first(self.region, self.optimizer, x),
+            request=Request(x, runs, blank, 0 * iterate.rows, widths.width),
+            phase=STEP,
+            runs=runs,
+            steps=0,
+            counted=0,
+            before=x,
+            means=Means(blank.statistics, 0 * x, 0 * x),
+            latest=blank,
+            worse=np.False_,
+            iterate=iterate,
+            probes=probes,
+            curvature=curvature,
+            widths=widths,
         )
         return self._begin(state, np.False_)
 
-    def running(self, state: State) -> Array:
+    def running(self, state: State) -> Bool:
         return state.progress.running
 
     def ask(self, state: State) -> Request:
@@ -132,52 +147,54 @@ class AveragedOptimizer:
     def tell(self, state: State, measured: Measurement) -> State:
         xp, phase = self.xp, state.phase
         state = state._replace(progress=state.progress.spend(measured.simulations))
-        state = xp.when(phase == WALK, lambda state: self._walk(state, measured), state)
+        state = xp.when(phase == STEP, lambda state: self._step(state, measured), state)
         state = xp.when(phase == START, lambda state: self._keep(state, measured), state)
         state = xp.when(phase == AVERAGE, lambda state: self._compare(state, measured), state)
         if self.sandwich.possible:
             state = xp.when(phase == PROBE, lambda state: self._probe(state, measured), state)
         return xp.when((state.phase == REVIEW) & state.progress.running, self._review, state)
 
-    def _left(self, state: State) -> Any:
-        return (state.limit - state.progress.simulations) // self.terms.cost
+    def _left(self, state: State) -> Int:
+        return (state.budget - state.progress.simulations) // self.info.cost
 
-    def _begin(self, state: State, settled: Any) -> State:
+    def _begin(self, state: State, settled: Bool) -> State:
         """A stage. The first half of one that is still on its way is left out of the average."""
         xp = self.xp
         left = xp.as_int(self._left(state) // state.runs)
+        # The start, the average and the probes' centre are measured, and then the probes.
         judging = 3 + xp.minimum(2 * state.before.size, left // 4)
         steps = xp.maximum(xp.where(left < 2 * _STEPS, left - judging, _STEPS), 1)
         return state._replace(
-            request=state.request._replace(x=state.walker.x, runs=state.runs),
-            phase=WALK,
+            request=state.request._replace(x=state.stepper.x, runs=state.runs),
+            phase=STEP,
             steps=steps,
             counted=xp.where(settled, steps, steps - steps // 2),
             before=state.progress.x,
         )
 
-    def _walk(self, state: State, measured: Measurement) -> State:
-        xp, shift, steps = self.xp, state.walker.x - state.before, state.steps - 1
+    def _step(self, state: State, measured: Measurement) -> State:
+        xp, shift, steps = self.xp, state.stepper.x - state.before, state.steps - 1
         weight = 1 / xp.maximum(state.counted - steps, 1)
         means = jax.tree.map(
             lambda old, new: xp.where(weight < 1, old + weight * (new - old), new),
             state.means,
             Means(measured.statistics, shift, shift**2),
         )
-        progress, walker = state.walker.follow(
+        progress, stepper = state.stepper.follow(
             self.region, self.optimizer, state.progress, measured.statistics.estimate[0]
         )
-        point = xp.where(steps > 0, walker.x, state.iterate.start)
+        point = xp.where(steps > 0, stepper.x, state.iterate.start)
         return state._replace(
             progress=progress,
-            walker=walker,
+            stepper=stepper,
             request=state.request._replace(x=point),
-            phase=xp.where(steps > 0, WALK, START),
+            phase=xp.where(steps > 0, STEP, START),
             steps=steps,
             means=means,
         )
 
     def _keep(self, state: State, start: Measurement) -> State:
+        """Hold the measurement at the start, and ask for the average on the same sample."""
         x = self.region.project(state.before + state.means.shift)
         request = state.request._replace(x=x, runs=self.xp.real(0))
         progress = state.progress._replace(x=x)
@@ -186,9 +203,9 @@ class AveragedOptimizer:
     def _compare(self, state: State, measured: Measurement) -> State:
         """The average against the start, on one sample."""
         xp, start, found = self.xp, state.latest.statistics, measured.statistics
-        blur = 4 * xp.norm((found.deviations - start.deviations)[0, :, 0])
-        blur += 16 * self.sqp.eps * xp.abs(start.estimate[0, 0])
-        worse = found.estimate[0, 0] - start.estimate[0, 0] > blur
+        slack = SURE * xp.norm((found.deviations - start.deviations)[0, :, 0])
+        slack += CHANGE_ROUNDING * self.sqp.eps * xp.abs(start.estimate[0, 0])
+        worse = found.estimate[0, 0] - start.estimate[0, 0] > slack
 
         x, mean = state.progress.x, state.means.statistics
         lengths = first_lengths(xp, x, state.iterate.high - state.iterate.low)
@@ -210,7 +227,7 @@ class AveragedOptimizer:
         def finish(state: State) -> State:
             curvature = self.sandwich.curvature(probes, found.deviations, plan.size)
             # The Newton step is now the distance left, however long it is.
-            radius = 2**10 * xp.maximum(iterate.radius, xp.abs(iterate.x - iterate.start))
+            radius = _ANY_LENGTH * xp.maximum(iterate.radius, xp.abs(iterate.x - iterate.start))
             model = iterate._replace(
                 hessian=iterate.hessian.adopt(xp, curvature.hessian)[0], radius=radius
             )
@@ -224,14 +241,14 @@ class AveragedOptimizer:
 
     def _review(self, state: State) -> State:
         """Estimate the average's error, and stop or begin another stage."""
-        xp, terms, iterate, (found, shift, square) = self.xp, self.terms, state.iterate, state.means
+        xp, info, iterate, (found, shift, square) = self.xp, self.info, state.iterate, state.means
         x, size, count = iterate.x, state.latest.plan.size, xp.real(state.counted)
         found = found._replace(scatter=found.scatter * xp.sqrt(count))
         jitter = xp.sqrt(xp.maximum(square - shift**2, 0))
         noise, bias, scatter, _ = self.sandwich.errors(iterate, found, state.curvature)
         # Without a Hessian, only the stage's own movement says how far there is to go.
         step = iterate.trial - x if self.sandwich.possible else shift / 2
-        noise, bias = (own * self.sandwich.possible for own in (noise, bias))
+        noise, bias = (part * self.sandwich.possible for part in (noise, bias))
         # Jitter biases an average as a width does, and a bound turns all of it into bias.
         error = xp.hypot(xp.hypot(noise, step), xp.ratio(jitter**2, xp.abs(x) + jitter))
         widths, fit, bias_of_width = self.sandwich.widths(state.widths, iterate, found, error)
@@ -239,20 +256,20 @@ class AveragedOptimizer:
         progress, relative = self.sandwich.record(
             state.progress, iterate, found, state.curvature, error, scatter, ~fit
         )
-        settled = fit & (xp.rms(xp.ratio(step, jitter + noise)) < 2)
-        blur = noise + self.sqp.resolution(iterate)
-        stalled = (square <= (blur / 64) ** 2).all() & (xp.abs(step) > 8 * blur).any()
+        settled = fit & (xp.rms(xp.ratio(step, jitter + noise)) < LIKELY)
+        slack = noise + self.sqp.resolution(iterate)
+        stalled = (square <= (slack * _FROZEN) ** 2).all() & (xp.abs(step) > _SHORT * slack).any()
 
         # An optimizer that is still on its way needs steps, and no larger samples than will last.
         left, steps = self._left(state), xp.maximum(MOST_STEPS - progress.steps, _STEPS)
         runs = xp.maximum(
             state.runs * xp.where(settled, 2, 1), 0 if self.open_ended else left / steps
         )
-        runs = xp.minimum(
+        runs = xp.minimum(  # A stage has many steps, so each is well below the largest sample.
             xp.minimum(runs, sizes.LARGEST / 8), xp.maximum(left / _STEPS, state.runs)
         )
         spent = (left < _STEPS / 2 * state.runs) | (progress.steps >= MOST_STEPS)
-        close = relative <= sizes.tolerance(progress.simulations, terms.cheap)
+        close = relative <= sizes.tolerance(progress.simulations, info.cheap)
         converged = settled & close & (count * size >= sizes.FEWEST)
         progress = progress.end(xp, stalled, Status.UNCONFIRMED)
         progress = progress.end(
@@ -271,7 +288,9 @@ class AveragedOptimizer:
         return self._begin(state, settled)
 
 
-def update(optimizer: Any, gradient: PyTree, state: Any, x: PyTree, value: Any) -> tuple[Any, Any]:
+def update(
+    optimizer: Optimizer, gradient: PyTree, state: optax.OptState, x: PyTree, value: Array
+) -> tuple[optax.Updates, optax.OptState]:
     """The optimizer's step. One that takes further arguments gets the risk's value too."""
     try:
         return optimizer.update(gradient, state, x, value=value)
@@ -280,7 +299,7 @@ def update(optimizer: Any, gradient: PyTree, state: Any, x: PyTree, value: Any) 
 
 
 @compiled
-def _init(x: PyTree, *, optimizer: Any) -> Any:
+def _init(x: PyTree, *, optimizer: Optimizer) -> optax.OptState:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), optimizer.init(x))
 
 
@@ -290,15 +309,15 @@ def _update(
     like: PyTree,
     x: jax.Array,
     estimate: jax.Array,
-    state: Any,
+    state: optax.OptState,
     *,
-    optimizer: optax.GradientTransformation,
-) -> tuple[jax.Array, Any]:
+    optimizer: Optimizer,
+) -> tuple[jax.Array, optax.OptState]:
     value, gradient = estimate[0], estimate[1:]
     if not constraint.separable:
         # Optimizers such as Adam rescale each coordinate, and with the whole gradient they would
         # stop at the wrong point of a simplex or a ball.
-        length = jnp.linalg.norm(first_length(x)) / 10
+        length = jnp.linalg.norm(first_length(JaxBackend(), x)) / _PROBE
         rate = length / jnp.maximum(jnp.linalg.norm(gradient), np.finfo(x.dtype).tiny ** 0.5)
         gradient = (x - constraint.project_raveled(x - rate * gradient, like)) / rate
     slopes, decision = trees.unravel(like, gradient), trees.unravel(like, x)

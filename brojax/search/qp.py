@@ -5,7 +5,7 @@ from there (Hintermüller, Ito and Kunisch, 2002). They can cycle, and a primal-
 method then finishes the job (Nocedal and Wright, 2006, section 16.6).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,12 +13,19 @@ from brojax.base.arrays import Array, Backend
 from brojax.search.hessian import LBFGS, System
 
 SLACK, TIGHT, BROKEN = 0, 1, 2
-_TURNS, _ITERATIONS = 5, 60
+_TURNS = 5  # Of the active set. One that has not settled by then is likely to cycle.
+_ITERATIONS = 60  # Twice what the interior-point method usually needs.
 _GAP = 1e-6  # The duality gap to reach, as a share of what the step gains.
 _TO_BOUNDARY = 0.99  # The usual share of the way that an interior step may go.
+_CENTRING = (
+    1e-3,
+    0.5,
+)  # The range of Mehrotra's factor on the gap, so that it neither jams nor stalls.
+_MISSED = 1e-4  # A tight row is off by this share only if its system was singular.
+_AT_BOUND = 1 / 64  # Of half the box. A step further from a bound is not moved onto it.
 
 
-class Program(NamedTuple):
+class QuadraticProgram(NamedTuple):
     """Minimize `gradient @ p + p @ hessian @ p / 2`, for `low` ≤ p ≤ `high`.
 
     Each row wants `offsets + rows @ p` ≤ 0, and costs its penalty for each unit past that. Arrays
@@ -50,12 +57,27 @@ class Solution(NamedTuple):
     slope: Array  # The Lagrangian's there, which is what presses on the bounds.
 
 
-def solve(xp: Backend, program: Program, sides: Array, modes: Array) -> Solution:
+class _Interior(NamedTuple):
+    """An iterate of the interior-point method.
+
+    `primal` holds the room to each low bound, to each high bound and to each row, and each row's
+    breach. `dual` holds their multipliers, and a pair that does not exist has ones.
+    """
+
+    step: Array
+    multipliers: Array
+    primal: Array
+    dual: Array
+    unmet: Array  # The share of the first residuals that is left.
+    active: Array  # The pairs whose room is closing.
+
+
+def solve(xp: Backend, program: QuadraticProgram, sides: Array, modes: Array) -> Solution:
     """From a guess at the face."""
     sides = xp.where(program.low >= program.high, -1, sides)
     modes = xp.where(program.equal, TIGHT, modes)
 
-    def turn(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def turn(state: tuple[int, Solution, Array]) -> tuple[int, Solution, Array]:
         number, old, _ = state
         new, solved = _on_face(xp, program, old.sides, old.modes)
         return number + 1, new, solved
@@ -64,7 +86,7 @@ def solve(xp: Backend, program: Program, sides: Array, modes: Array) -> Solution
     start = 0, blank, xp.zeros(sides.shape[:-1], bool)
     _, found, solved = xp.loop(lambda s: (s[0] < _TURNS) & ~s[2].all(), turn, start)
 
-    def finish(found: Solution, program: Program) -> Solution:
+    def finish(found: Solution, program: QuadraticProgram) -> Solution:
         return _interior(xp, program)
 
     if not solved.ndim:
@@ -72,11 +94,13 @@ def solve(xp: Backend, program: Program, sides: Array, modes: Array) -> Solution
     return xp.when(~solved.all(), lambda found: xp.among(~solved, finish, found, program), found)
 
 
-def _slope(xp: Backend, program: Program, step: Array, multipliers: Array) -> Array:
+def _slope(xp: Backend, program: QuadraticProgram, step: Array, multipliers: Array) -> Array:
     return program.gradient + program.hessian.times(xp, step) + xp.vecmat(multipliers, program.rows)
 
 
-def _on_face(xp: Backend, program: Program, sides: Array, modes: Array) -> tuple[Solution, Array]:
+def _on_face(
+    xp: Backend, program: QuadraticProgram, sides: Array, modes: Array
+) -> tuple[Solution, Array]:
     """The least point of one face, with the face to try next, and whether that is the same."""
     hessian, _, low, high, rows, offsets, penalties, equal, softness = program
     tight, held = modes == TIGHT, xp.where(sides < 0, low, high) * (sides != 0)
@@ -91,7 +115,7 @@ def _on_face(xp: Backend, program: Program, sides: Array, modes: Array) -> tuple
     stays = (sides * slope <= 0) | (low >= high)
     next_sides = xp.where(sides == 0, passed, sides * stays)
     size = xp.abs(offsets) + xp.matvec(xp.abs(rows), xp.abs(step))
-    missed = xp.abs(excess - softness * multipliers) > 1e-4 * size
+    missed = xp.abs(excess - softness * multipliers) > _MISSED * size
     released = xp.where(multipliers > penalties, BROKEN, xp.where(multipliers < 0, SLACK, TIGHT))
     joined = xp.where(xp.where(modes == SLACK, excess > 0, excess < 0), TIGHT, modes)
     next_modes = xp.where(equal, TIGHT, xp.where(tight, released, joined))
@@ -100,12 +124,8 @@ def _on_face(xp: Backend, program: Program, sides: Array, modes: Array) -> tuple
     return Solution(step, multipliers, next_sides, next_modes, slope), solved
 
 
-def _interior(xp: Backend, program: Program) -> Solution:
-    """Follows the central path, with Mehrotra's choice of how fast.
-
-    `primal` holds the room to each low bound, to each high bound and to each row, and each row's
-    breach. `dual` holds their multipliers, and a pair that does not exist has ones.
-    """
+def _interior(xp: Backend, program: QuadraticProgram) -> Solution:
+    """Follows the central path, with Mehrotra's choice of how fast."""
     hessian, gradient, low, high, rows, offsets, penalties, equal, softness = program
     half, free = (high - low) / 2, high > low
     spans = xp.matvec(xp.abs(rows), half)
@@ -117,9 +137,10 @@ def _interior(xp: Backend, program: Program) -> Solution:
     reach = 2 * xp.matvec(xp.abs(rows), xp.maximum(-low, high))
     offsets = xp.where(equal, offsets, xp.clip(offsets, -reach, reach))
 
-    def turn(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        number, step, multipliers, primal, dual, unmet, active, going = state
-        weights, inverse = (xp.split(own * exists, cuts, -1) for own in (dual / primal, 1 / primal))
+    def turn(state: tuple[int, _Interior, Array]) -> tuple[int, _Interior, Array]:
+        number, old, going = state
+        step, multipliers, primal, dual, unmet, _ = old
+        weights, inverse = (xp.split(v * exists, cuts, -1) for v in (dual / primal, 1 / primal))
         give = xp.split(exists * primal / dual, cuts, -1)
         pulls = xp.split(exists / dual, cuts, -1)
         top = xp.stack([-_slope(xp, program, step, multipliers), inverse[0] - inverse[1]], -2)
@@ -128,11 +149,11 @@ def _interior(xp: Backend, program: Program) -> Solution:
         moves, prices = system.solve(xp, hessian, top, xp.stack([-excess, pulls[3] - pulls[2]], -2))
 
         def direction(target: Array) -> tuple[Array, ...]:
-            move, price = (own[..., 0, :] + target * own[..., 1, :] for own in (moves, prices))
+            move, price = (v[..., 0, :] + target * v[..., 1, :] for v in (moves, prices))
             known = xp.concatenate([move, -move, price, -price], -1)
             bounds = np.arange(known.shape[-1]) < cuts[1]
-            own, other = xp.where(bounds, primal, dual), xp.where(bounds, dual, primal)
-            implied = (target - other * known) / own - other
+            paired, other = xp.where(bounds, primal, dual), xp.where(bounds, dual, primal)
+            implied = (target - other * known) / paired - other
             up, down = (exists * xp.where(flag, known, implied) for flag in (bounds, ~bounds))
             worst = xp.maximum(-up / primal, -down / dual).max(-1, keepdims=True)
             return move, price, up, down, 1 / xp.maximum(worst / _TO_BOUNDARY, 1)
@@ -141,31 +162,36 @@ def _interior(xp: Backend, program: Program) -> Solution:
         _, _, up, down, length = direction(0 * gap)
         closed = xp.dot(exists * (primal + length * up), dual + length * down)[..., None] / gap
         shrinking = exists & (up / primal < down / dual)  # Tapia's sign of an active pair.
-        target = xp.clip(closed**2, 1e-3, 0.5) * gap / exists.sum(-1, keepdims=True)
+        target = xp.clip(closed**2, *_CENTRING) * gap / exists.sum(-1, keepdims=True)
         move, price, up, down, length = direction(target)
-        new: Any = step + length * move, multipliers + length * price, primal + length * up
-        new = *new, dual + length * down, unmet * (1 - length[..., 0]), shrinking
+        new = _Interior(
+            step + length * move,
+            multipliers + length * price,
+            primal + length * up,
+            dual + length * down,
+            unmet * (1 - length[..., 0]),
+            shrinking,
+        )
         going &= xp.isfinite(move).all(-1) & xp.isfinite(length[..., 0] + price.sum(-1))
-        new = xp.choose(going, new, (step, multipliers, primal, dual, unmet, active))
-        gain = xp.dot(xp.abs(gradient), xp.abs(new[0]))
-        gain += xp.dot(xp.abs(new[1]), xp.abs(xp.matvec(rows, new[0])))
-        going &= (gap[..., 0] > _GAP * (gain + _GAP * scale[..., 0])) | (new[4] > _GAP**2)
-        return number + 1, *new, going
+        new = xp.choose(going, new, old)
+        gain = xp.dot(xp.abs(gradient), xp.abs(new.step))
+        gain += xp.dot(xp.abs(new.multipliers), xp.abs(xp.matvec(rows, new.step)))
+        going &= (gap[..., 0] > _GAP * (gain + _GAP * scale[..., 0])) | (new.unmet > _GAP**2)
+        return number + 1, new, going
 
     scale = xp.dot(xp.abs(gradient) + hessian.diagonal(xp) * half, half)[..., None]
     prices = xp.minimum(xp.ratio(scale, spans), penalties / 2) * one_sided
     spare = xp.finite(penalties) - prices
     primal = xp.concatenate([half, half, spans, xp.ratio(scale, spare)], -1)
     dual = xp.concatenate([xp.ratio(scale, half)] * 2 + [prices, spare], -1)
-    pairs, going = (xp.where(exists, own, 1) for own in (primal, dual)), free.any(-1)
-    start: Any = 0, low + half, prices, *pairs, 1 + 0 * scale[..., 0], exists & False, going
-    _, step, multipliers, _, _, _, active, _ = xp.loop(
-        lambda s: (s[0] < _ITERATIONS) & s[7].any(), turn, start
-    )
-    at_low, at_high, tight, whole = xp.split(active, cuts, -1)
-    sides = xp.where(free, xp.as_int(at_high & (high - step < half / 64)), 0)
-    sides -= xp.as_int(~free | at_low & (step - low < half / 64))
+    primal, dual = xp.where(exists, primal, 1), xp.where(exists, dual, 1)
+    start = _Interior(low + half, prices, primal, dual, 1 + 0 * scale[..., 0], exists & False)
+    _, end, _ = xp.loop(lambda s: (s[0] < _ITERATIONS) & s[2].any(), turn, (0, start, free.any(-1)))
+    step, multipliers, *_, active = end
+    at_low, at_high, tight, unbroken = xp.split(active, cuts, -1)
+    sides = xp.where(free, xp.as_int(at_high & (high - step < half * _AT_BOUND)), 0)
+    sides -= xp.as_int(~free | at_low & (step - low < half * _AT_BOUND))
     step = xp.where(sides == 0, step, xp.where(sides < 0, low, high))
-    modes = xp.where(elastic & ~whole & tight, BROKEN, xp.where(tight | equal, TIGHT, SLACK))
+    modes = xp.where(elastic & ~unbroken & tight, BROKEN, xp.where(tight | equal, TIGHT, SLACK))
     multipliers = multipliers * (modes != SLACK)
     return Solution(step, multipliers, sides, modes, _slope(xp, program, step, multipliers))

@@ -1,48 +1,76 @@
-"""When a decision is accurate enough, and how large the next sample should be."""
+"""How many runs each sample gets, and when a decision is accurate enough.
 
-from typing import Any
+A step needs a gradient that stands clear of its noise. Far from the minimum a small sample gives
+that, so a search starts small (`first_size`). Once its steps are within the sample's noise, it asks
+for a larger one (`next_size`). Sizes grow geometrically, so that the early samples together cost
+less than the last (Pasupathy, 2010). With no budget, growth stops at `tolerance`.
+
+`estimation/plan.py` then divides a sample's runs among scenarios and inner runs.
+"""
 
 import numpy as np
 
-from brojax.base.arrays import Array, Backend
+from brojax.base.arrays import Array, Backend, Bool, Float, Int
 from brojax.estimation.measure import MeasureInfo
 
-GROWTH = 6  # A sample has at most about this many times the runs of the one before.
+GROWTH = 6  # The most from one sample to the next. The last minimum is then still a good start.
 LARGEST = 2**22  # Runs in a sample, so that Ctrl-C loses little. Larger budgets average several.
-FEWEST = 2500  # A smaller sample could miss an event of one run in a thousand.
+FEWEST = 2500  # Runs behind a converged decision. Fewer could miss an event of one in a thousand.
+FEWEST_STEPS = 4  # A search that cannot pay for so many measurements does not begin.
+
 _FIRST = 256  # Runs. A larger first sample would only slow the steps from afar.
-_IN_TAIL = 16  # Unless it needs more to have so many in the risk's tail.
+_IN_TAIL = 16  # Unless it needs more to have so many runs in the risk's tail.
+_NOISE_SHOWN = 16  # Fewer runs than this hardly show their own noise.
 _STAIRCASE = 64  # Fewer runs of a cost with jumps are a staircase, with minima of its own.
+_STAIRCASE_STEPS = 16  # Even so, the budget must pay for this many steps.
+
 _TOLERANCE = 5e-4  # A relative error that leaves three digits right.
-_PATIENCE = 2**19  # The most runs that count as cheap, however short each is.
+_MOST_CHEAP = 2**19  # The most runs that count as cheap, however short each is.
+_MARGIN = 1.25  # On a predicted variance, so that one more sample is seldom needed.
+_EARLIER = 0.3  # The share of a budget that is set aside for the samples before the last.
+_STRETCH = 0.25  # Growth may pass its limit by this share of a stage, to save a whole one.
 
 
-def first_size(xp: Backend, terms: MeasureInfo, left: Array, dimension: int) -> Array:
+def first_size(xp: Backend, info: MeasureInfo, left: Array, dimension: int) -> Array:
     """Small enough for the many steps from afar, and large enough to show its own noise."""
-    ample = xp.maximum(_FIRST, _IN_TAIL / terms.share)
-    runs = xp.minimum(left / (128 + 16 * dimension), ample)
     steps = 40 + 8 * dimension  # What BFGS needs in a narrow valley. They come before the noise.
-    least = xp.minimum(_STAIRCASE, left / 16) if terms.differences else xp.minimum(16, left / steps)
-    return xp.maximum(runs, xp.maximum(least, terms.least))
+    affordable = left / (128 + 16 * dimension)  # So those steps take a third to a half of the runs.
+    runs = xp.minimum(affordable, xp.maximum(_FIRST, _IN_TAIL / info.share))
+    if info.differences:
+        least = xp.minimum(_STAIRCASE, left / _STAIRCASE_STEPS)
+    else:
+        least = xp.minimum(_NOISE_SHOWN, left / steps)
+    return xp.maximum(runs, xp.maximum(least, info.least))
 
 
-def uses(dimension: int) -> float:
-    """About how often BFGS needs a sample, from the least point of one several times smaller."""
-    return 2 + 1.5 * float(np.log2(dimension))
+def next_size(
+    xp: Backend, size: Float, left: Int, uses: Float, factor: Float | None = None
+) -> Array:
+    """The runs of the next sample, if each will be measured `uses` times.
 
-
-def patience(xp: Backend, size: Any, left: Any, dimension: int) -> Array:
-    """The step, in standard errors, that ends a stage. Where steps cost little, it is shorter."""
-    return xp.clip(8 * uses(dimension) * size / xp.maximum(left, 1), 0.1, 1)
-
-
-def probe_size(xp: Backend, size: Any, left: Array, free: Any, first: Any) -> Array:
-    """The runs for each probe. They get an eighth of what is left, and the first ones a quarter.
-
-    What is too little for another sample of this size is theirs too.
+    Under a budget the sizes grow geometrically towards a last sample that takes most of it.
+    Without one, they grow by `factor`.
     """
-    spare = xp.where(left < size, left, left / xp.where(first, 4, 8))
-    return xp.minimum(spare / (2 * free + 1), size)
+    size, last = xp.real(size), xp.real(left) / uses
+    if factor is None:
+        stages = xp.ceil(xp.log(xp.maximum(last / size, 1)) / np.log(GROWTH) - _STRETCH)
+        ratio = ((1 - _EARLIER) * last / size) ** (1 / xp.maximum(stages, 1))
+        wanted = xp.where(stages > 1, size * ratio, last)
+    else:
+        wanted = size * factor
+    return xp.minimum(xp.minimum(wanted, last), LARGEST)
+
+
+def growth(xp: Backend, error: Float, spent: Float, cost: Float, cheap: int) -> Array:
+    """The least factor on a sample of this cost that would bring the error within tolerance."""
+    factors = np.arange(2, GROWTH + 0.5, 0.5)
+    enough = error * np.sqrt(_MARGIN / factors) <= tolerance(spent + factors * cost, cheap)
+    return xp.where(enough, factors, GROWTH).min()
+
+
+def tolerance(spent: Float, cheap: int) -> Float:
+    """The relative error to reach. It grows with the runs spent, once they are no longer cheap."""
+    return _TOLERANCE * (1 + spent / min(cheap, _MOST_CHEAP))
 
 
 def relative_error(xp: Backend, x: Array, error: Array, scatter: Array) -> Array:
@@ -51,25 +79,28 @@ def relative_error(xp: Backend, x: Array, error: Array, scatter: Array) -> Array
     return xp.sqrt(xp.ratio(xp.sum(relative**2), xp.sum(error > 0)))
 
 
-def tolerance(spent: Any, cheap: int) -> Array:
-    """The relative error to reach. It grows with the runs spent, once they are no longer cheap."""
-    return _TOLERANCE * (1 + spent / min(cheap, _PATIENCE))
+def uses(dimension: int) -> float:
+    """About how often BFGS needs a sample, from the least point of one several times smaller.
 
-
-def growth(xp: Backend, error: Any, spent: Any, cost: Any, cheap: int) -> Array:
-    """The least factor on a sample of this cost that would bring the error within tolerance."""
-    factors = np.linspace(2, GROWTH, 9)
-    enough = error * np.sqrt(1.25 / factors) <= tolerance(spent + factors * cost, cheap)
-    return xp.where(enough, factors, GROWTH).min()
-
-
-def next_size(xp: Backend, size: Any, left: Any, uses: Any, factor: Any = None) -> Array:
-    """The runs of the next sample, if each will be measured `uses` times.
-
-    Under a budget the sizes grow geometrically towards a last sample that takes most of it.
-    Without one, they grow by `factor`.
+    That is a step and its check, and a few more as the coordinates grow.
     """
-    size, last = xp.real(size), xp.real(left) / uses
-    stages = xp.ceil(xp.log(xp.maximum(last / size, 1)) / np.log(GROWTH) - 0.25)
-    wanted = xp.where(stages > 1, size * (0.7 * last / size) ** (1 / xp.maximum(stages, 1)), last)
-    return xp.minimum(xp.minimum(wanted if factor is None else size * factor, last), LARGEST)
+    return 2 + 1.5 * float(np.log2(dimension))
+
+
+def last_step(xp: Backend, size: Int, left: Int, dimension: int) -> Array:
+    """The length, in standard errors, of a step that ends a stage.
+
+    It is one where the stage takes an eighth of the runs left, and down to a tenth where it is
+    cheaper, since finishing a cheap sample well saves steps on the next.
+    """
+    return xp.clip(8 * uses(dimension) * size / xp.maximum(left, 1), 0.1, 1)
+
+
+def probe_size(xp: Backend, size: Int, left: Array, free: Int, first: Bool) -> Array:
+    """The runs for each probe of the curvature, of which there are two for each free coordinate.
+
+    Probes must not starve the search, so they get an eighth of what is left. The first ones get a
+    quarter, since there is no error without them. What is too little for a sample is theirs too.
+    """
+    spare = xp.where(left < size, left, left / xp.where(first, 4, 8))
+    return xp.minimum(spare / (2 * free + 1), size)

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from brojax.base.arrays import Array, Backend
+from brojax.base.arrays import Array, Backend, Bool, Float
+from brojax.estimation.errors import CHANGE_ROUNDING, LIKELY
 from brojax.search import qp
 from brojax.search.hessian import LBFGS, Hessian, System
 from brojax.sets import Region
@@ -20,14 +21,22 @@ _DAMPING = 0.2  # Powell's: a step lowers the curvature along it to no less than
 _STEEPEST = 100  # A step that hit a wall raises the curvature by no more than this factor.
 _STRAIGHT = 1e-3  # Curvature that changes the predicted decrease by less is as good as none.
 _ARMIJO = 0.4  # A quadratic gains half of what its slope promises.
-_BACKTRACK = 1, 1 / 2, 1 / 4, 1 / 16, 0
+_GROW, _KEEP, _SHRINK = 4, 2, 0.5  # The next radius over the step: after a good, fair or poor one.
+_CUT, _CUT_AT_NAN = (0.1, 0.5), 1 / 8  # The usual range for backtracking, and its low end or so.
+_BACKTRACK = 1, 1 / 2, 1 / 4, 1 / 16, 0  # Shares of the step to try along a curved edge.
+_TANGENTS = (
+    256  # The most coordinates for which a projection's derivative, a dense matrix, is used.
+)
+_EIGEN_ROUNDING = 64  # Machine epsilons in that derivative's eigenvalues.
+_FROM_ZERO = 1 / 8  # The share of the others' size that a coordinate at zero borrows.
+_OTHER_UNIT, _OTHER_GAIN = 100, 30  # Coordinates whose sizes, or gains, differ more are unlike.
 
 
 class Iterate(NamedTuple):
     """The best point so far, the model there, and the point to try next."""
 
     x: Array
-    rows: Array
+    rows: Array  # Its measurement.
     deviations: Array  # Of the values' replicates.
     start: Array
     low: Array
@@ -35,11 +44,11 @@ class Iterate(NamedTuple):
     hessian: LBFGS
     radius: Array  # For each coordinate.
     trial: Array
-    fresh: Array  # Whether the trial is to be taken whatever it measures, as on a new sample.
+    fresh: Bool  # Whether the trial is to be taken whatever it measures, as on a new sample.
     solution: qp.Solution
     face: System  # On which the solution lies, with the trust region as damping.
-    prices: Array
-    penalties: Array
+    prices: Array  # The limits' Lagrange multipliers.
+    penalties: Array  # Their weights in the penalty function.
     predicted: Array  # The decrease in the penalty function.
     correction: Array  # How far the limits bent away from straight on the last trial.
     gain: Array  # What the last trial gained, if it was accepted.
@@ -47,7 +56,7 @@ class Iterate(NamedTuple):
 
 
 class SQP:
-    """Gives no verdict on when to stop.
+    """Proposes and judges steps. When to stop is the caller's choice.
 
     Args:
         bounds: What was taken off each output, which counts towards its rounding.
@@ -58,17 +67,17 @@ class SQP:
         self.region, self.xp, self.bounds, self.exact = region, region.xp, bounds, exact
         self.eps, self.limits = float(np.finfo(region.dtype).eps), len(bounds) - 1
         self.linear = region.inequalities()
-        self.bent = region.curved and region.integer.size <= 256
-        # A broken limit outweighs the cost by as much as the working precision can carry.
+        self.has_tangent = region.curved and region.integer.size <= _TANGENTS
+        # A broken limit outweighs the cost by a third of the working precision's digits.
         self.weight = float(self.xp.finfo(self.xp.real(0).dtype).eps) ** -(1 / 3)
 
-    def init(self, x: Array, replicates: int = 0, lengths: Array = None) -> Iterate:
+    def init(self, x: Array, replicates: int = 0, lengths: Array | None = None) -> Iterate:
         """`lengths` are those of the first step, if something is known of them."""
         xp, members, count = self.xp, x.shape[:-1], x.shape[-1]
         low, high = (xp.real(end) + 0 * x for end in self.region.shape[:2])
         radius = first_lengths(xp, x, high - low) if lengths is None else lengths + 0 * x
         zero, limits = xp.zeros(members), xp.zeros((*members, self.limits))
-        rows = xp.zeros((*members, self.limits + len(self.linear[0]) + self.bent * count))
+        rows = xp.zeros((*members, self.limits + len(self.linear[0]) + self.has_tangent * count))
         outputs = *members, 1 + self.limits
         return Iterate(
             x=x,
@@ -95,7 +104,7 @@ class SQP:
         """The point to measure."""
         return state.trial
 
-    def tell(self, state: Iterate, rows: Array, deviations: Array = None) -> Iterate:
+    def tell(self, state: Iterate, rows: Array, deviations: Array | None = None) -> Iterate:
         """Judge the trial, and choose the next."""
         return self.propose(self.judge(state, rows, deviations))
 
@@ -111,18 +120,18 @@ class SQP:
         """The cost's row, plus each limit's at its price."""
         return rows[..., 0, :] + self.xp.vecmat(state.prices, rows[..., 1:, :])
 
-    def judge(self, state: Iterate, rows: Array, deviations: Array = None) -> Iterate:
+    def judge(self, state: Iterate, rows: Array, deviations: Array | None = None) -> Iterate:
         """Accept the trial or not, and learn from it either way."""
         xp, old, step = self.xp, state.rows, state.trial - state.x
         failed, rows = ~xp.isfinite(rows).all((-2, -1)), xp.finite(rows)
         deviations = state.deviations if deviations is None else xp.finite(deviations)
-        before, after = (xp.matvec(own[..., 1:], step) for own in (old, rows))
+        before, after = (xp.matvec(table[..., 1:], step) for table in (old, rows))
 
         # Where noise or rounding hides a change in a value, the slopes at both ends tell it.
-        blur = 2 * xp.norm(state.deviations - self.exact * deviations) * (not self.exact)
-        blur += 16 * self.eps * xp.abs(old[..., 0] + self.bounds)
+        slack = LIKELY * xp.norm(state.deviations - self.exact * deviations) * (not self.exact)
+        slack += CHANGE_ROUNDING * self.eps * xp.abs(old[..., 0] + self.bounds)
         measured = rows[..., 0] - old[..., 0]
-        changes = xp.clip((before + after) / 2, measured - blur, measured + blur)
+        changes = xp.clip((before + after) / 2, measured - slack, measured + slack)
         gain = self._decrease(state, changes)
         # Rounding alone moves x off a slanted edge or a limit.
         pulls = xp.vecmat(state.penalties, xp.abs(old[..., 1:, 1:]))
@@ -141,9 +150,9 @@ class SQP:
         again &= straight + xp.dot(state.prices, -bending) > _POOR * state.predicted
 
         slope = self._decrease(state, before)
-        # A failed step is cut to where a parabola through its rise is least, within usual limits.
-        cut = xp.where(failed, 1 / 8, xp.clip(xp.ratio(slope, 2 * (slope - gain)), 0.1, 0.5))
-        factor = xp.where(ratio > _GOOD, 4, xp.where(ratio > _POOR, 2, 0.5))
+        # A failed step is cut to where a parabola through its rise is least.
+        cut = xp.where(failed, _CUT_AT_NAN, xp.clip(xp.ratio(slope, 2 * (slope - gain)), *_CUT))
+        factor = xp.where(ratio > _GOOD, _GROW, xp.where(ratio > _POOR, _KEEP, _SHRINK))
         hessian = self._learn(state, rows, step, ~failed & ~state.fresh)
         radius = self._resized(
             state._replace(hessian=hessian), step, xp.where(accepted, factor, cut)
@@ -171,26 +180,26 @@ class SQP:
         xp, x, radius, limits = self.xp, state.x, state.radius, self.limits
         if self.region.curved:  # Its projection has one unit for all coordinates.
             radius = radius.max(-1, keepdims=True) + 0 * radius
-        gradient, values, normals = (
-            state.rows[..., 0, 1:],
-            state.rows[..., 1:, 0],
-            state.rows[..., 1:, 1:],
-        )
+        gradient = state.rows[..., 0, 1:]
+        values, normals = state.rows[..., 1:, 0], state.rows[..., 1:, 1:]
         low, high = xp.maximum(state.low - x, -radius), xp.minimum(state.high - x, radius)
         linear, spans = xp.dot(xp.abs(gradient), high - low), xp.matvec(xp.abs(normals), high - low)
         scale = linear + xp.dot(state.hessian.diagonal(xp), (high - low) ** 2)
         penalties = self.weight * xp.ratio(scale[..., None], spans)
-        parts = [(normals, (values + state.correction) * (spans > 0), penalties, False, 0)]
+        # Blocks of the program's rows, offsets, penalties, equalities and softness.
+        parts: list[tuple[Float, ...]] = [
+            (normals, (values + state.correction) * (spans > 0), penalties, False, 0)
+        ]
 
         rows, offsets, equal = self.linear  # Which x meets, but for rounding.
         room = xp.minimum(offsets + xp.matvec(rows, x), 0) * ~equal
         parts.append((rows + 0 * x[..., None, :], room, np.inf, equal, 0))
         if self.region.curved:
             nearest, face = self._gradient_projection(state, radius)
-            parts += [face] * self.bent
-        fields = [[own[0], *(xp.broadcast_to(v, own[1].shape) for v in own[1:])] for own in parts]
-        joined = (xp.concatenate(own, x.ndim - 1) for own in zip(*fields, strict=True))
-        program = qp.Program(state.hessian, gradient, low, high, *joined)
+            parts += [face] * self.has_tangent
+        blocks = [[part[0], *xp.broadcast_arrays(*part[1:])] for part in parts]
+        joined = (xp.concatenate(field, x.ndim - 1) for field in zip(*blocks, strict=True))
+        program = qp.QuadraticProgram(state.hessian, gradient, low, high, *joined)
         found = qp.solve(xp, program, state.solution.sides, state.solution.modes)
         step, multipliers = xp.finite(found.step), xp.finite(found.multipliers[..., :limits])
 
@@ -231,7 +240,7 @@ class SQP:
         others = xp.zeros((len(slopes), len(multipliers) - self.limits))
         return state.face.solve(xp, hessian, -slopes, xp.hstack([-errors[1:, :, 0].T, others]))[0]
 
-    def _decrease(self, state: Iterate, changes: Array, shift: Array = 0.0) -> Array:
+    def _decrease(self, state: Iterate, changes: Array, shift: Float = 0.0) -> Array:
         """In the penalty function, for these changes in the outputs."""
         xp, values = self.xp, state.rows[..., 1:, 0]
         moved = changes[..., 1:] + shift
@@ -242,15 +251,14 @@ class SQP:
     def _predicted(self, state: Iterate, step: Array) -> Array:
         xp = self.xp
         linear = self._decrease(state, xp.matvec(state.rows[..., 1:], step), state.correction)
-        bent = xp.dot(state.prices, state.correction)  # Which the Hessian counts as well.
-        return linear + bent - xp.dot(step, state.hessian.times(xp, step)) / 2
+        bending = xp.dot(state.prices, state.correction)  # Which the Hessian counts as well.
+        return linear + bending - xp.dot(step, state.hessian.times(xp, step)) / 2
 
-    def _learn(self, state: Iterate, rows: Array, step: Array, usable: Array) -> LBFGS:
+    def _learn(self, state: Iterate, rows: Array, step: Array, usable: Bool) -> LBFGS:
+        """The damped BFGS update, where the step is `usable`."""
         xp, hessian = self.xp, state.hessian
-        change, expected = (
-            self.lagrangian(state, rows - state.rows)[..., 1:],
-            hessian.times(xp, step),
-        )
+        change = self.lagrangian(state, rows - state.rows)[..., 1:]
+        expected = hessian.times(xp, step)
         seen, held = xp.dot(step, change), xp.dot(step, expected)
         most = _STEEPEST * xp.maximum(held, xp.abs(state.predicted))
         change = change * xp.where(seen > most, xp.ratio(most, seen), 1)[..., None]
@@ -273,7 +281,7 @@ class SQP:
 
     def _gradient_projection(
         self, state: Iterate, radius: Array
-    ) -> tuple[Array, tuple[Array, ...]]:
+    ) -> tuple[Array, tuple[Float, ...]]:
         """The Cauchy point in a curved set, and the set's shape there as soft equalities.
 
         The projection's derivative keeps all of a free direction, none of a normal, and less of a
@@ -283,11 +291,12 @@ class SQP:
         steepest = xp.maximum(state.hessian.diagonal(xp).max(-1), xp.norm(slope) / radius[..., 0])
         rate = xp.ratio(1, steepest)[..., None]
         nearest = self.region.project(state.x - rate * slope)
-        if not self.bent:
+        if not self.has_tangent:
             return nearest, ()
         tangent = self.region.tangent(state.x - rate * slope)
         kept, axes = xp.linalg.eigh(xp.finite(tangent + tangent.mT) / 2)
-        binds, kept = kept < 1 - 64 * self.eps, xp.where(kept > 64 * self.eps, kept, 0)
+        rounding = _EIGEN_ROUNDING * self.eps
+        binds, kept = kept < 1 - rounding, xp.where(kept > rounding, kept, 0)
         rows = axes.mT * binds[..., None]
         offsets = xp.matvec(rows, state.x - nearest) * (kept == 0)
         return nearest, (rows, offsets, np.inf, True, binds * xp.ratio(rate * kept, 1 - kept))
@@ -295,9 +304,8 @@ class SQP:
 
 def first_lengths(xp: Backend, x: Array, room: Array) -> Array:
     """Half of each coordinate. Zero has no scale, and borrows a small share of the others'."""
-    return (
-        xp.where(x != 0, xp.abs(x), xp.minimum(_typical(xp, xp.abs(x)), room + (room == 0)) / 8) / 2
-    )
+    borrowed = xp.minimum(_typical(xp, xp.abs(x)), room + (room == 0)) * _FROM_ZERO
+    return xp.where(x != 0, xp.abs(x), borrowed) / 2
 
 
 def _typical(xp: Backend, sizes: Array) -> Array:
@@ -312,7 +320,10 @@ def _first_curvatures(xp: Backend, state: Iterate, rows: Array) -> Array:
     Coordinates are taken to have one unit unless their sizes, or what they would gain, differ
     greatly. BFGS soon corrects too little curvature, and is slow to correct too much.
     """
-    lengths = xp.maximum(state.radius, xp.minimum(_typical(xp, state.radius), 100 * state.radius))
+    lengths = xp.maximum(
+        state.radius, xp.minimum(_typical(xp, state.radius), _OTHER_UNIT * state.radius)
+    )
     gains = xp.abs(rows[..., 0, 1:]) * lengths
     typical = _typical(xp, gains)
-    return xp.where(gains > 0, xp.clip(typical, gains / 30, gains * 30), typical) / lengths**2
+    alike = xp.clip(typical, gains / _OTHER_GAIN, gains * _OTHER_GAIN)
+    return xp.where(gains > 0, alike, typical) / lengths**2

@@ -9,22 +9,32 @@ and along it once steps overshoot, so the rate is set to keep their correlation 
 A slow momentum speeds up narrow valleys. Neither phase has units.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from brojax.base import trees
+from brojax.base.arrays import Array, Backend, JaxBackend
 from brojax.base.trees import PyTree, ratio
+from brojax.estimation.errors import ROUNDING
 from brojax.sets import ConstraintLike, as_constraint, project
 
-_TURNS = 12  # Changes of direction that end the search.
+# The search, which is Rprop with faster growth (Riedmiller and Braun, 1993).
+_TURNS = 12  # Changes of direction that end it. The step has then halved to about the noise.
+_GROWTH, _SHRINKAGE = 1.2, 0.5  # Rprop's. A step doubles instead before any turn, or after:
+_STREAK = 2  # More than so many steps in one direction.
+_FIRST, _FROM_ZERO = 0.1, 1e-4  # The first step: a share of x, or with no scale, a small one.
+
+# The descent.
 _CORRELATION = 0.2  # Near an optimum, a step then goes about a tenth of the way there.
 _MEMORY = 8  # Steps in the window of recent gradients and displacements.
 _WILD = 3  # A gradient is cut to this many times its recent size, as at a steep wall.
 _REACH = 0.1  # A typical step stays below this fraction of the decision, however noisy.
-_MOMENTUM_GAIN, _MOMENTUM_STEPS = 0.25, 32
+_GAIN, _STEADY = 0.8, 16  # The rate moves by up to a fifth a step, and after so many, as 1/√age.
+_MOMENTUM_GAIN, _MOMENTUM_STEPS = 0.25, 32  # Slow enough to average a narrow valley's zigzag away.
+_AVERAGE = 4  # The weights in the average grow as the age to one less than this power.
 
 
 class AutostepState(NamedTuple):
@@ -44,9 +54,9 @@ class AutostepState(NamedTuple):
     velocity: jax.Array
 
 
-def first_length(x: Any, xp: Any = jnp) -> Any:
+def first_length(xp: Backend, x: Array) -> Array:
     """The first step: a tenth of each coordinate. Zero has no scale, so start small and double."""
-    return xp.where(x != 0, 0.1 * xp.abs(x), 1e-4)
+    return xp.where(x != 0, _FIRST * xp.abs(x), _FROM_ZERO)
 
 
 def autostep(constraint: ConstraintLike = None) -> optax.GradientTransformation:
@@ -75,10 +85,12 @@ def autostep(constraint: ConstraintLike = None) -> optax.GradientTransformation:
     def init(params: PyTree) -> AutostepState:
         params = trees.as_decision(params)
         x = trees.ravel(params)
-        zeros, length = jnp.zeros_like(x), first_length(magnitude(x))
+        zeros, length = jnp.zeros_like(x), first_length(JaxBackend(), magnitude(x))
         return AutostepState(params, x, x, zeros, zeros, length, *[zeros] * 6)
 
-    def update(updates: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, Any]:
+    def update(
+        updates: PyTree, state: AutostepState, params: PyTree = None
+    ) -> tuple[PyTree, AutostepState]:
         if params is None:
             raise ValueError("autostep needs the decision: call update(grads, state, x).")
         x = trees.ravel(params).astype(state.previous.dtype)
@@ -93,14 +105,16 @@ def autostep(constraint: ConstraintLike = None) -> optax.GradientTransformation:
             else (x - state.previous) * gradient
         )
         streak = jnp.where(heading > 0, 0, state.streak + (heading < 0))
-        growth = jnp.where((state.turns == 0) | (streak > 2), 2.0, 1.2)
-        length = state.length * jnp.where(heading > 0, 0.5, jnp.where(heading < 0, growth, 1))
+        growth = jnp.where((state.turns == 0) | (streak > _STREAK), 2.0, _GROWTH)
+        length = state.length * jnp.where(
+            heading > 0, _SHRINKAGE, jnp.where(heading < 0, growth, 1)
+        )
         length = jnp.where(searching, jnp.maximum(length, resolution), state.length)
         turns = state.turns + (searching & (heading > 0))
         stride = -length * ratio(gradient, magnitude(gradient))
 
         # Settle.
-        recency = jnp.maximum(1 / _MEMORY, 2 / (state.age + 4))
+        recency = jnp.maximum(1 / _MEMORY, 2 / (state.age + 4))  # Shorter at first.
         tame = gradient * jnp.minimum(ratio(_WILD * state.slope, magnitude(gradient)), 1)
         slope = jnp.where(
             searching, magnitude(gradient), _blend(state.slope, magnitude(tame), recency)
@@ -111,19 +125,19 @@ def autostep(constraint: ConstraintLike = None) -> optax.GradientTransformation:
         correlation = pool(ratio(tame, slope) * ratio(displacement, spread))
         moving = magnitude(x - state.previous) > 0
         informed = (moving | (state.rate * slope < resolution)) & (magnitude(gradient) > 0)
-        gain = 0.8 * jax.lax.rsqrt(jnp.maximum(state.age, 16))
+        gain = _GAIN * jax.lax.rsqrt(jnp.maximum(state.age, _STEADY))
         rate = state.rate * jnp.exp(jnp.where(informed, gain * (_CORRELATION - correlation), 0))
         size = state.size + (magnitude(x) + length - state.size) / (state.age + 1)
         rate = jnp.minimum(rate, ratio(_REACH * size, slope))
         # Momentum follows the steps that were taken, so none builds up against a bound.
         push = _MOMENTUM_GAIN * state.age / (state.age + _MOMENTUM_STEPS)
         velocity = (1 - 1 / _MOMENTUM_STEPS - push) * state.velocity + push * (x - state.previous)
-        velocity *= magnitude(velocity) > 4 * resolution  # Rounding alone could keep it going.
+        velocity *= magnitude(velocity) > ROUNDING * resolution  # Or rounding keeps it going.
         descent = velocity - state.rate * tame
 
         step = trees.unravel(state.average, jnp.where(searching, stride, descent))
         step, _ = project(constraint).update(step, optax.EmptyState(), params)
-        weight = 4 / (state.age + 4)  # Weights grow as the cube of the time since settling.
+        weight = _AVERAGE / (state.age + _AVERAGE)
         average = x + (1 - weight) * (trees.ravel(state.average) - x)
         return step, AutostepState(
             average=trees.unravel(state.average, average),

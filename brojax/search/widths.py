@@ -12,10 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from brojax.base.arrays import Array, Backend
+from brojax.base.arrays import Array, Backend, Bool, Float
 from brojax.search.step_rule import first_length
 
-_WIDEST_FROM_ZERO = 1e7
+NARROWEST = 32  # In units of the least change in x, so that rounding moves a width by about 3%.
+_FIRST = 2.5  # Of a first step, which makes a quarter of x.
+_CHANGE = 4  # The most from one sample to the next, since the error that sets a width is noisy.
+_SWEEP = 8  # The factor in a sweep, which then spans all scales in about a dozen samples.
+_WIDEST_FROM_ZERO = 1e7  # Where a sweep ends. Past it, float32 cannot hold a step of one.
+_NO_SLOPE = 1e30  # Marks a sweep that has begun, and has met no slope yet.
 
 
 class Widths(NamedTuple):
@@ -26,7 +31,7 @@ class Widths(NamedTuple):
 
     @classmethod
     def first(cls, xp: Backend, x: Array) -> "Widths":
-        return cls(2.5 * first_length(x, xp), xp.full_like(x, np.inf))
+        return cls(_FIRST * first_length(xp, x), xp.full_like(x, np.inf))
 
     def after(
         self,
@@ -36,9 +41,9 @@ class Widths(NamedTuple):
         gradient: Array,
         still: Array,
         resolution: Array,
-        start: Array = 0.0,
-        room: Array = np.inf,
-    ) -> tuple["Widths", Array]:
+        start: Float = 0.0,
+        room: Float = np.inf,
+    ) -> tuple["Widths", Bool]:
         """The widths for the next sample, and whether the present ones were fit to use.
 
         Args:
@@ -46,24 +51,29 @@ class Widths(NamedTuple):
             room: Between each coordinate's bounds.
         """
         width, slope = self.width, xp.abs(gradient)
-        furthest = xp.minimum(xp.where(xp.abs(x) < width, _WIDEST_FROM_ZERO, 0.9 * xp.abs(x)), room)
+        furthest = xp.where(xp.abs(x) < width, _WIDEST_FROM_ZERO, 0.9 * xp.abs(x))  # Short of zero.
+        furthest = xp.minimum(furthest, room)
         size, begins = xp.abs(xp.where(x == 0, start, x)), xp.isinf(self.gentlest)
         scale = xp.where(start != 0, xp.maximum(size, xp.abs(start)), np.inf)
         widest = xp.maximum(size / 4, xp.minimum(2 * error, scale / 2))
+        # That solves w² / 3|x| = error / 2, for a width no narrower than the error's interval.
         wanted = xp.clip(xp.sqrt(1.5 * error * size), 2 * error, widest)
-        following = xp.minimum(xp.clip(wanted, width / 4, 4 * width), widest)
+        following = xp.minimum(xp.clip(wanted, width / _CHANGE, _CHANGE * width), widest)
 
         # A steepening slope shows that the probes have reached the problem's scale.
-        goes_on = (self.gentlest > 0) & (width < furthest) & (slope <= 4 * self.gentlest)
-        swept = xp.where(goes_on & ~begins, xp.minimum(8 * width, furthest), first_length(x, xp))
+        goes_on = (self.gentlest > 0) & (width < furthest) & (slope <= _CHANGE * self.gentlest)
+        swept = xp.where(
+            goes_on & ~begins, xp.minimum(_SWEEP * width, furthest), first_length(xp, x)
+        )
         gentlest = xp.where(
-            (slope > 0) & ~begins, xp.minimum(self.gentlest, slope), xp.minimum(self.gentlest, 1e30)
+            (slope > 0) & ~begins,
+            xp.minimum(self.gentlest, slope),
+            xp.minimum(self.gentlest, _NO_SLOPE),
         )
         gentlest = xp.where(still, gentlest * (begins | goes_on), np.inf)
-        unfit = xp.where(still, begins | goes_on, width > 2 * widest + 64 * resolution)
-        return Widths(
-            xp.maximum(xp.where(still, swept, following), 32 * resolution), gentlest
-        ), ~unfit.any()
+        unfit = xp.where(still, begins | goes_on, width > 2 * (widest + NARROWEST * resolution))
+        width = xp.maximum(xp.where(still, swept, following), NARROWEST * resolution)
+        return Widths(width, gentlest), ~unfit.any()
 
     def bias(self, xp: Backend, x: Array) -> Array:
         """The error that the width leaves in `x`."""

@@ -2,38 +2,51 @@
 
 import time
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from tqdm import tqdm
 
-from brojax.base.arrays import Array, Backend
+from brojax.base.arrays import Array, Backend, Bool
 from brojax.base.jaxprs import is_key
 from brojax.base.status import Status
+from brojax.base.trees import PyTree
 from brojax.search.protocol import Progress, Search
 from brojax.simulation.external import CallLog
+from brojax.simulation.kernel import Fault, Kernel
 from brojax.solve import storage
+from brojax.solve.checkpoint import Checkpoint
 from brojax.solve.results import Result
 
-_SAVE_SECONDS = 2.0
+_SAVE_SECONDS = 2.0  # Between checkpoints. Writing one takes a small share of that.
 T = TypeVar("T")
-Carry = tuple[Any, Any]  # A search's state, and its measure's.
+Carry = tuple[PyTree, PyTree]  # A search's state, and its measure's.
+Check = Callable[[Progress], Progress]
+
+
+class Measuring(Protocol):
+    """What answers a search's requests: one of the measures in `estimation`."""
+
+    kernel: Kernel
+
+    def __call__(self, state: PyTree, request: PyTree, /) -> tuple[PyTree, PyTree]:
+        """Its next state, and the measurement."""
 
 
 def drive(
     xp: Backend,
     search: Search,
-    measure: Callable[[Any, Any], tuple[Any, Any]],
+    measure: Measuring,
     carry: Carry,
-    paused: Callable[[Any], Array] = lambda state: np.False_,
+    paused: Callable[[PyTree], Bool] = lambda state: np.False_,
     watch: Callable[[Carry], None] = lambda carry: None,
 ) -> Carry:
     """Ask, measure and tell, until the search ends or is paused. `watch` sees each new state."""
 
-    def more(carry: Carry) -> Array:
+    def more(carry: Carry) -> Bool:
         return search.running(carry[0]) & ~paused(carry[0])
 
     def turn(carry: Carry) -> Carry:
@@ -58,21 +71,12 @@ def in_turn(xp: Backend, work: Callable[[], T]) -> T:
         return work()
     traced, shape = jax.make_jaxpr(work, return_shape=True)()
 
-    def run(*constants: Any) -> list[Any]:
+    def run(*constants: Array) -> list[Array]:
         return core.jaxpr_as_fun(core.ClosedJaxpr(traced.jaxpr, constants))()
 
     # Members that call out, or talk to each other over a named axis, must stay in step.
     each = run if traced.effects else jax.custom_batching.sequential_vmap(run)
     return jax.tree.unflatten(jax.tree.structure(shape), each(*traced.consts))
-
-
-class Checkpoint(NamedTuple):
-    """A file, and what shows that it belongs to this solve."""
-
-    path: Path
-    settings: str
-    witness: np.ndarray
-    writes: bool  # Of many hosts, only the first does.
 
 
 class Driver:
@@ -92,16 +96,17 @@ class Driver:
         xp: Backend,
         progress: Progress,
         report: Callable[[Progress], Result],
-        bar: Any,
+        bar: tqdm,
         checkpoint: Checkpoint | None,
         log: CallLog | None = None,
     ) -> None:
         self.xp, self.progress, self.report, self.bar = xp, progress, report, bar
-        self.checkpoint, self.saved_at, self.fault = checkpoint, -np.inf, None
-        self.outcomes: list[Any] = []
-        self.current: tuple[int, Any] = 0, None  # The number of a search, and its carry.
-        self.replay: list[Any] = []
-        self.resumed: list[Any] = []
+        self.checkpoint, self.saved_at = checkpoint, -np.inf
+        self.fault: Fault | None = None
+        self.outcomes: list[PyTree] = []
+        self.current: tuple[int, Carry | None] = 0, None  # The number of a search, and its carry.
+        self.replay: list[list[Array]] = []  # Stored outcomes that are still to be given.
+        self.resumed: list[Array] = []  # The stored carry of the search after those.
         self.log = log
         if checkpoint and checkpoint.path.exists():
             stored = storage.load_checkpoint(*checkpoint[:3])
@@ -120,12 +125,12 @@ class Driver:
     def run(
         self,
         search: Search,
-        measure: Any,
+        measure: Measuring,
         carry: Carry,
-        outcome: Callable[[Any], Any] = lambda state: state.progress,
-        shown: Callable[[Any], Progress] = lambda state: state.progress,
-        check: Callable[[Progress], Progress] | None = None,
-    ) -> Any:
+        outcome: Callable[[PyTree], PyTree] = lambda state: state.progress,
+        shown: Callable[[PyTree], Progress] = lambda state: state.progress,
+        check: Check | None = None,
+    ) -> PyTree:
         """The `outcome` of a search's last state.
 
         Args:
@@ -146,7 +151,7 @@ class Driver:
             self.fault = measure.kernel.fault
             self._show()
 
-        def due(state: Any) -> Array:
+        def due(state: PyTree) -> Bool:
             return ~state.progress.checked & state.progress.near if check else np.False_
 
         def leg(carry: Carry) -> Carry:
@@ -167,28 +172,28 @@ class Driver:
 
     def save(self) -> None:
         """Write the checkpoint, if there is one. A fault is left to be found again."""
-        own = self.checkpoint
-        if not (own and own.writes) or self.replay:
+        file = self.checkpoint
+        if not (file and file.writes) or self.replay:
             return
         if self.log:
-            state: list[Any] = self.log.stored()
+            state: PyTree = self.log.stored()
         elif self.progress.status != Status.NOT_FINITE:
             number, carry = self.current
             under_way = self.resumed or _stored(carry if number == len(self.outcomes) else None)
             state = [*map(_stored, self.outcomes), under_way]
         else:
             return
-        storage.save_checkpoint(*own[:3], self.report(self.progress), state)
+        storage.save_checkpoint(*file[:3], self.report(self.progress), state)
         self.saved_at = time.monotonic()
 
 
-def _stored(tree: Any) -> list[Any]:
+def _stored(tree: PyTree) -> list[Array]:
     """Some optimizers carry a random key, which NumPy cannot hold."""
     return [jax.random.key_data(v) if is_key(v) else np.asarray(v) for v in jax.tree.leaves(tree)]
 
 
-def _restored(saved: list[np.ndarray], like: Any) -> Any:
-    def leaf(saved: np.ndarray, like: Any) -> Any:
+def _restored(saved: list[Array], like: PyTree) -> PyTree:
+    def leaf(saved: Array, like: Array) -> Array:
         if is_key(like):
             return jax.random.wrap_key_data(jnp.asarray(saved), impl=jax.random.key_impl(like))
         return np.array(saved)[()]

@@ -5,36 +5,49 @@ of its decision.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import chex
 import jax
 import numpy as np
 
 from brojax.base import trees
-from brojax.base.arrays import Array
+from brojax.base.arrays import Array, Bool, Float, Int
 from brojax.base.trees import PyTree
 from brojax.estimation.measure import Request
 from brojax.estimation.plain import FixedMeasure, FixedSample
 from brojax.posteriors import Posterior
 from brojax.risks import LimitRow, Risk, is_linear, of_outcomes
 from brojax.search import candidates
-from brojax.search.members import Compass, Descent, Enumeration, Solved, compass_moves
+from brojax.search.members import Compass, Enumeration, MemberSQP, Solved, State, compass_moves
 from brojax.sets import Constraint, Region
 from brojax.simulation import faults
 from brojax.simulation.estimators import Pathwise
 from brojax.simulation.kernel import Kernel
 from brojax.solve.driver import drive
 
-_OPTIONS = 64  # The most that each member tries in full.
+_OPTIONS = 64  # The most that each member tries in full, which is about what a compass takes.
 _LARGEST = 256  # Coordinates. Each member holds a Hessian.
+_FINEST = 1 / 32  # Of a compass's first stride. That leaves a thousandth of a quadratic's gain.
+_STEPS, _STEPS_EACH, _MOST_STEPS = (
+    9,
+    3,
+    60,
+)  # SQP's measurements: fixed, for each coordinate, in all.
+_TRIES = 18  # A compass's for each move: five halvings, and as many doublings and their undoing.
+_STRAGGLERS = 8  # One member may take this many times the usual measurements.
+_MET = 1e-4  # Of a limit's size. Starts that are this close in their breach count as equal.
+_OF_SIZE, _OF_RANGE = (
+    1 / 4,
+    1 / 64,
+)  # A first step, as a share of x, where x is at least this of its range.
 
 
 class Members:
     """Scores and solves members under one risk. With no gradient it searches by compass.
 
     Attributes:
-        measurements: About the most that a member needs from a good start.
+        measurements: About the most that a member needs from a good start. Two thirds of that
+            is usual.
         spent: The runs so far.
     """
 
@@ -43,28 +56,30 @@ class Members:
         kernel: Kernel,
         region: Region,
         risk: Risk,
-        sides: Sequence[LimitRow] = (),
+        limits: Sequence[LimitRow] = (),
         shared: bool | None = None,
     ) -> None:
-        self.kernel, self.xp, self.region, self.spent = kernel, kernel.xp, region, 0
+        self.kernel, self.xp, self.region = kernel, kernel.xp, region
+        self.spent: Int = 0
         if shared is None:
             shared = not (of_outcomes([risk])[1] or is_linear(risk))
-        self.measure, self.shared = FixedMeasure(kernel, risk, sides, shared), shared
-        self.moves, self.finest = compass_moves(region), 1 / 32
+        self.measure, self.shared = FixedMeasure(kernel, risk, limits, shared), shared
+        self.moves, self.finest = compass_moves(region), _FINEST
         size = kernel.dimension
-        self.measurements = min(9 + 3 * size, 60) if kernel.gradient else 18 * len(self.moves)
+        self.measurements = _TRIES * len(self.moves)
+        if kernel.gradient:
+            self.measurements = min(_STEPS + _STEPS_EACH * size, _MOST_STEPS)
         self.options = (
             candidates.options(region, np.zeros(size), _OPTIONS) if region.integer.all() else None
         )
-        if self.options is not None:  # Callers count on two thirds of this.
+        if self.options is not None:  # So that the usual share of it pays for them all.
             self.measurements = 3 * (2 + len(self.options)) // 2
 
     def table(self, sample: FixedSample, x: Array) -> Array:
         """The mean cost and gradient of each member's scenarios."""
         self.spent += sample.shape[0] * sample.shape[1] * sample.runs
-        return self.measure.table(sample, self._each(sample, x), np.arange(sample.shape[0]))[
-            :, :, 0
-        ]
+        table = self.measure.table(sample, self._each(sample, x), np.arange(sample.shape[0]))
+        return table[:, :, 0]
 
     def score(self, sample: FixedSample, x: Array) -> Array:
         """Each member's risk. Outside a trace, a NaN is a fault."""
@@ -74,7 +89,12 @@ class Members:
         return values
 
     def solve(
-        self, sample: FixedSample, start: Array, lengths: Array, runs: Any, most: int | None = None
+        self,
+        sample: FixedSample,
+        start: Array,
+        lengths: Array,
+        runs: Float,
+        most: int | None = None,
     ) -> Solved:
         """Descend on at most `runs` runs in all, and `most` measurements of any one member."""
         each, x = sample.shape[1] * sample.runs, self._each(sample, start)
@@ -82,12 +102,13 @@ class Members:
             self.region,
             self.measure.bounds,
             lengths,
-            most or 8 * self.measurements,
+            most or _STRAGGLERS * self.measurements,
             runs / each,
         )
-        search: Descent | Compass | Enumeration
+        search: MemberSQP | Compass | Enumeration
+        state: State
         if self.kernel.gradient:
-            state = (search := Descent(*settings)).init(x)
+            state = (search := MemberSQP(*settings)).init(x)
         elif self.options is not None and (1 + len(self.options)) * len(x) * each <= runs:
             state = (search := Enumeration(*settings)).init(x, self.options)
         else:
@@ -97,7 +118,7 @@ class Members:
         self._raise_if(solved.faulty, x)
         return solved
 
-    def from_each(self, sample: FixedSample, starts: Array, lengths: Array, runs: Any) -> Solved:
+    def from_each(self, sample: FixedSample, starts: Array, lengths: Array, runs: Float) -> Solved:
         """By start and member, on the same noise. Every gain is over the first start."""
         chex.assert_shape(starts, (None, self.kernel.dimension))
         count = sample.shape[0]
@@ -108,18 +129,22 @@ class Members:
         costs = solved.values[..., 0]
         return solved._replace(gain=solved.gain[0] + (costs[0] - costs))
 
-    def best(self, sample: FixedSample, starts: Array, lengths: Array, runs: Any) -> Solved:
+    def best(self, sample: FixedSample, starts: Array, lengths: Array, runs: Float) -> Solved:
         """Each member's best decision from any of the starts, and its gain over the first."""
         xp, solved = self.xp, self.from_each(sample, starts, lengths, runs)
         costs, breaches = solved.values[..., 0], xp.maximum(solved.values[..., 1:], 0).sum(-1)
-        rounding = 1e-4 * xp.abs(solved.values[..., 1:] + self.measure.bounds[1:]).sum(-1).max(0)
+        rounding = _MET * xp.abs(solved.values[..., 1:] + self.measure.bounds[1:]).sum(-1).max(0)
         best = xp.where(breaches <= breaches.min(0) + rounding, costs, np.inf).argmin(0)
         return trees.take(solved, (best, np.arange(sample.shape[0])))
+
+    def affordable(self, runs: Float, starts: int) -> Float:
+        """The runs in one measurement of all members, if `runs` must solve and score them twice."""
+        return runs / (starts * self.measurements * 2 / 3 + 2)
 
     def _each(self, sample: FixedSample, x: Array) -> Array:
         return self.xp.real(x) + self.xp.zeros((sample.shape[0], 1))
 
-    def _raise_if(self, faulty: Any, x: Array) -> None:
+    def _raise_if(self, faulty: Bool, x: Array) -> None:
         if not self.xp.traced and faulty:
             where = trees.unravel(self.kernel.like, np.atleast_2d(x)[0])
             raise faults.explain(self.kernel.estimator, self.kernel.fault, where)
@@ -131,8 +156,8 @@ def around(
     x: PyTree,
     posterior: Posterior,
     constraint: Constraint,
-    jumps: Any,
-    others: Any = None,
+    jumps: Bool,
+    others: PyTree = None,
 ) -> tuple[Kernel, Region, Array]:
     """The kernel, set and start for members near `x`. It has gradients only if they are right."""
     if trees.size(x) > _LARGEST:
@@ -153,10 +178,10 @@ def around(
         return kernel, region, candidates.rounded(region, region.project(trees.ravel(x, kernel.xp)))
 
 
-def first_lengths(region: Region, x: Array, scatter: Any = np.nan) -> Array:
+def first_lengths(region: Region, x: Array, scatter: Float = np.nan) -> Array:
     """First steps: `scatter` where it is known, or else from the decision or its bounds."""
     xp, (low, high) = region.xp, region.constraint.bounds(region.like)
-    room = xp.finite(xp.real(high - low)) / 64
+    room = xp.finite(xp.real(high - low)) * _OF_RANGE
     sizes = xp.maximum(candidates.sizes(region, x) * ((x != 0) | (room == 0)), room)
-    lengths = xp.where(scatter > 0, scatter, sizes / 4)
+    lengths = xp.where(scatter > 0, scatter, sizes * _OF_SIZE)
     return lengths if region.separable else xp.full_like(lengths, lengths.mean())

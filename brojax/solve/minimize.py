@@ -24,9 +24,10 @@ from brojax.risks import (
     has_term,
     of_outcomes,
 )
-from brojax.search.protocol import DOUBTED, RUNNING, Progress
+from brojax.search.custom import SearchFactory
+from brojax.search.protocol import RESTARTING, RUNNING, Progress
 from brojax.search.schedule import Schedule
-from brojax.sets import Box, ConstraintLike, Projection, Region, as_constraint
+from brojax.sets import ConstraintLike, Projection, Region, as_constraint
 from brojax.simulation import external, faults
 from brojax.simulation.devices import Devices, as_mesh
 from brojax.simulation.errors import SimulationError
@@ -38,18 +39,21 @@ from brojax.simulation.estimators import (
     with_differences,
 )
 from brojax.simulation.kernel import Kernel
-from brojax.simulation.program import Simulator
-from brojax.solve import settings
+from brojax.simulation.program import Simulator, Traits
+from brojax.solve import arguments, solver
+from brojax.solve.checkpoint import checkpoint_for
 from brojax.solve.checks import audit
 from brojax.solve.checks.projection import is_projection
+from brojax.solve.context import Context
 from brojax.solve.driver import Driver, in_turn
 from brojax.solve.regret import regret_problem
 from brojax.solve.report import report
 from brojax.solve.results import Result
-from brojax.solve.solver import Solver
-from brojax.solve.task import Task
+from brojax.solve.task import SMALL_BUDGET, Task, probe_set
 
-_CEILING = 100_000_000  # Simulations, when no budget is given.
+_CEILING = 100_000_000  # Simulations, when no budget is given: minutes, for a cheap simulator.
+_COUNTABLE = 2**31 - 1  # A schedule names its own runs, so only 32-bit counters bound them.
+MOST_STARTS = 1000  # Each has its own search, and under `jit` its own copy of the state.
 
 
 def minimize(
@@ -70,6 +74,7 @@ def minimize(
     progress: bool | None = None,
     limits: Mapping[str, Limit] | None = None,
     starts: int = 1,
+    search: SearchFactory | None = None,
 ) -> Result:
     """Find the decision that minimizes the risk, over θ's posterior, of the expected cost.
 
@@ -97,6 +102,7 @@ def minimize(
         progress: Whether to show a progress bar. By default, in terminals and notebooks.
         limits: A `Limit` for each output that has one.
         starts: How many points of the set to search from, `x0` among them, within one budget.
+        search: A search of your own in place of the default, as docs/architecture.md describes.
 
     Raises:
         SimulationError: On a NaN, an infinity or an `External`'s exception. It holds x, θ and the
@@ -110,130 +116,169 @@ def minimize(
     """
     key, x0 = trees.as_key(key), trees.as_decision(x0, "x0")
     posterior, constraint = as_posterior(posterior), as_constraint(constraint).prepare(x0)
-    optimizer = settings.as_optimizer(optimizer, schedule, x0)
-    length = schedule.scenarios if schedule and isinstance(schedule.scenarios, int) else 8
-    risk, sides = current_risks((as_risk(risk), as_limit_rows(limits)), length)
-    starts = trees.as_count(starts, "starts", most=1000)
-    budget = budget if budget is None else trees.as_count(budget, "budget")
+    stepper = arguments.as_optimizer(optimizer, schedule, x0)
+    risk, rows = as_risk(risk), as_limit_rows(limits)
+    if schedule and isinstance(schedule.scenarios, int):  # A user's risk may need that very length.
+        risk, rows = current_risks((risk, rows), schedule.scenarios)
+    else:
+        risk, rows = current_risks((risk, rows))
+    starts = trees.as_count(starts, "starts", most=MOST_STARTS)
+    budget = None if budget is None else trees.as_count(budget, "budget")
     integer = tuple(np.flatnonzero(constraint.integer_mask(x0)).tolist())
-    estimator, sides = settings.outputs(key, simulate, x0, posterior, constraint, sides)
-    if log := external.log_of(estimator):
-        estimator = estimator if isinstance(estimator, Differences) else with_differences(estimator)
-    labels.require_one_order(x0, constraint, (posterior.theta_shape(), estimator))
-    doubts, posed = posterior.warn_of_doubts(3), None
-    if any(has_term(own, Regret) for own in (risk, *(side.risk for side in sides))):
-        posed = regret_problem(
-            key, estimator, x0, posterior, risk, constraint, budget, sides, starts
-        )
-        estimator, posterior, risk = posed[:3]
-    _, single = of_outcomes([risk, *(side.risk for side in sides)])
-    settings.check_combination(sides, starts, integer, single, optimizer, schedule)
-    limit = budget or (2**31 - 1 if schedule else external.BUDGET if log else _CEILING)
 
-    def pose(estimator: Pathwise) -> Solver:
+    estimator, rows = arguments.with_outputs(key, simulate, x0, posterior, constraint, rows)
+    log = external.log_of(estimator)
+    if log and not isinstance(estimator, Differences):
+        estimator = with_differences(estimator)
+    labels.require_one_order(x0, constraint, (posterior.theta_shape(), estimator))
+    doubts, regret = posterior.warn_of_doubts(3), None
+    if any(has_term(each, Regret) for each in (risk, *(row.risk for row in rows))):
+        regret = regret_problem(
+            key, estimator, x0, posterior, risk, constraint, budget, rows, starts
+        )
+        estimator, posterior, risk = regret.estimator, regret.posterior, regret.risk
+    _, single = of_outcomes([risk, *(row.risk for row in rows)])
+    given = {"limits": rows, "starts": starts > 1, "integer": integer}
+    given |= {"optimizer": optimizer, "schedule": schedule, "search": search}
+    arguments.check_combination([name for name in given if given[name]], single)
+    most = budget or (_COUNTABLE if schedule else external.BUDGET if log else _CEILING)
+
+    def pose(estimator: Pathwise) -> Context:
         if isinstance(estimator, Differences):
-            probed = constraint.probe_set()
-            if integer:  # Only a box keeps a probe whole.
-                probed = Box(*(trees.unravel(x0, end) for end in constraint.bounds(x0)))
-            estimator = estimator._replace(constraint=probed, integer=integer)
-        inputs = posterior.theta_shape(), as_mesh(devices), (posterior, risk, constraint, sides)
-        fixed = constraint.fixed_mask(x0)
-        kernel = Kernel(estimator.for_outcomes(single), key, x0, *inputs, fixed=fixed, budget=limit)
+            estimator = estimator._replace(constraint=probe_set(constraint, x0), integer=integer)
+        kernel = Kernel(
+            estimator.for_outcomes(single),
+            key,
+            x0,
+            posterior.theta_shape(),
+            as_mesh(devices),
+            (posterior, risk, constraint, rows),
+            fixed=constraint.fixed_mask(x0),
+            budget=most,
+        )
         with kernel.xp.context():
             region = Region(kernel.xp, constraint, x0)
-            start = region.project(trees.ravel(x0, kernel.xp))
-            options = limit, budget is None, shared_noise, sides, starts, optimizer, schedule
-            return Solver(Task(kernel, posterior, risk, region, start, *options))
+            task = Task(
+                kernel=kernel,
+                posterior=posterior,
+                risk=risk,
+                region=region,
+                start=region.project(trees.ravel(x0, kernel.xp)),
+                budget=most,
+                open_ended=budget is None,
+                shared_noise=shared_noise,
+                limits=rows,
+                starts=starts,
+                optimizer=stepper,
+                schedule=schedule,
+                search=search,
+            )
+            return Context(task)
 
     traits = estimator.traits(key, x0, posterior.theta_shape())
-    if isinstance(estimator, LikelihoodRatio) and integer:
-        raise ValueError("Whole numbers need no LikelihoodRatio. Return the cost alone.")
-    # A limit is often on a share of runs, and in a few coordinates differences cost little.
-    jumpy = sides and not traits.continuous and traits.random and trees.size(x0) <= PROBED
-    if type(estimator) is Pathwise and (integer or jumpy):
-        estimator = with_differences(estimator)
-    available = limit // 2 if posed else limit
+    estimator = _suited(estimator, traits, trees.size(x0), bool(integer), bool(rows))
+    available = most // 2 if regret else most  # Each draw's best decision took the other half.
     test = audit.choose(estimator, traits, available, trees.size(x0), check, schedule is not None)
-    solver = pose(with_differences(estimator) if test.switched else estimator)
-    task, xp = solver.task, solver.xp
+    context = pose(with_differences(estimator) if test.switched else estimator)
+    task, xp = context.task, context.xp
 
-    def differences() -> Solver:
-        return pose(with_differences(estimator))
-
-    def result(progress: Progress) -> Result:
+    def result_of(progress: Progress) -> Result:
         progress = progress._replace(doubts=progress.doubts | doubts)
-        return report(task, posed.restated(xp, progress) if posed else progress)
+        return report(task, regret.restated(xp, progress) if regret else progress)
+
+    def run() -> Progress:
+        return _checked_solve(
+            context, driver, start, test, lambda: pose(with_differences(estimator))
+        )
 
     total, shown = schedule.simulations if schedule else budget, False if xp.traced else progress
     with xp.context(), progress_bar("Solving", " runs", total, shown) as bar:
-        file = None if checkpoint is None else settings.checkpoint(checkpoint, task, test.cost)
-        start = solver.start(test.cost + (posed.spent if posed else 0) + bool(log))
+        file = None if checkpoint is None else checkpoint_for(checkpoint, task, test.cost)
+        # An External has been called once already, for the shapes of its outputs.
+        start = solver.begin(context, test.cost + (regret.spent if regret else 0) + bool(log))
         start = start._replace(checked=np.bool_(not test.cost), switched=np.bool_(test.switched))
         if test.cost and not xp.traced and faults.can_mask_nan(traits):
             start = _warn_of_masked_nan(task, start)
-        driver = Driver(xp, start, result, bar, file, log)
-        try:
-            end = in_turn(xp, lambda: _solve(solver, driver, start, test, differences))
-        except SimulationError as error:
-            driver.save()
-            error.result = result(driver.progress)
-            raise
-        except KeyboardInterrupt:
-            if xp.traced:
-                raise
-            driver.save()
-            end = driver.progress._replace(status=Status.INTERRUPTED)
-        else:
-            if functions := [
-                part for part in constraint.components() if isinstance(part, Projection)
-            ]:
-                sound = [is_projection(Region(xp, part, x0), end.x) for part in functions]
-                end = end.doubt(xp, ~xp.stack(sound).all(), Doubt.PROJECTION)
-            if xp.traced:
-                return result(end)
-            driver.progress = end
-            driver.save()
-        found = result(end)
-    if found.status is Status.NOT_FINITE:
-        faulty = with_differences(estimator) if found.switched else estimator
-        raise faults.explain(faulty, driver.fault, found.x, found)
+        driver = Driver(xp, start, result_of, bar, file, log)
+        result = result_of(_to_the_end(task, driver, run))
+    if xp.traced:
+        return result
+    if result.status is Status.NOT_FINITE:
+        faulty = with_differences(estimator) if result.switched else estimator
+        raise faults.explain(faulty, driver.fault, result.x, result)
     # A tie is no fault, so only the result itself tells of it.
-    for message in found._replace(doubts=found.doubts & ~Doubt.TIED).warnings:
+    for message in result._replace(doubts=result.doubts & ~Doubt.TIED).warnings:
         warnings.warn(message, stacklevel=2)
-    return found
+    return result
 
 
-def _solve(
-    solver: Solver,
+def _suited(
+    estimator: Pathwise, traits: Traits, dimension: int, integer: bool, limited: bool
+) -> Pathwise:
+    """The estimator, or `Differences` where a pathwise gradient is unlikely to serve."""
+    if isinstance(estimator, LikelihoodRatio) and integer:
+        raise ValueError("Whole numbers need no LikelihoodRatio. Return the cost alone.")
+    # A limit is often on a share of runs, and in a few coordinates differences cost little.
+    jumps = limited and not traits.continuous and traits.random and dimension <= PROBED
+    if type(estimator) is Pathwise and (integer or jumps):
+        return with_differences(estimator)
+    return estimator
+
+
+def _to_the_end(task: Task, driver: Driver, run: Callable[[], Progress]) -> Progress:
+    """Run the solve, and keep what it has found however it ends."""
+    xp, region = task.kernel.xp, task.region
+    try:
+        end = in_turn(xp, run)
+    except SimulationError as error:
+        driver.save()
+        error.result = driver.report(driver.progress)
+        raise
+    except KeyboardInterrupt:
+        if xp.traced:
+            raise
+        driver.save()
+        return driver.progress._replace(status=Status.INTERRUPTED)
+    if functions := [p for p in region.constraint.components() if isinstance(p, Projection)]:
+        sound = [is_projection(Region(xp, part, region.like), end.x) for part in functions]
+        end = end.doubt(xp, ~xp.stack(sound).all(), Doubt.PROJECTION)
+    driver.progress = end
+    driver.save()
+    return end
+
+
+def _checked_solve(
+    context: Context,
     driver: Driver,
     start: Progress,
-    test: audit.Test,
-    differences: Callable[[], Solver],
+    test: audit.GradientTest,
+    with_no_gradient: Callable[[], Context],
 ) -> Progress:
     """Solve, test the gradient on the way, and start again with differences if that fails."""
-    xp, task = solver.xp, solver.task
+    xp, task, continuous = context.xp, context.task, context.task.kernel.traits.continuous
     if not test.cost:
-        return solver(driver, start)
+        return solver.solve(context, driver, start)
     # A second solver would double the compiling, for a fault that such simulators seldom have.
-    restarts = not (xp.traced and task.kernel.traits.continuous)
+    restarts = not (xp.traced and continuous)
 
     def check(progress: Progress) -> Progress:
         failed, unused = test.run(task.kernel, task.posterior, task.region, task.start, progress.x)
         failed &= progress.status != Status.NOT_FINITE
         progress = progress.spend(-unused).doubt(xp, failed, Doubt.JUMP)._replace(checked=np.True_)
-        return progress._replace(status=xp.where(failed & restarts, DOUBTED, progress.status))
+        return progress._replace(status=xp.where(failed & restarts, RESTARTING, progress.status))
 
-    if solver.frugal and not (xp.traced or task.kernel.traits.continuous):
+    if task.budget <= SMALL_BUDGET and task.automatic and not (xp.traced or continuous):
         # A small budget cannot wait, so a jump is also looked for at the start.
         start = check(start)
         start = start.spend(test.cost * start.running)._replace(checked=~start.running)
-    end = solver(driver, start, check) if xp.traced or start.running else start
-    if not restarts or not (xp.traced or end.status == DOUBTED):
+    end = solver.solve(context, driver, start, check) if xp.traced or start.running else start
+    restarting = end.status == RESTARTING
+    if not restarts or not (xp.traced or restarting):
         return end
-    fallback, doubted = differences(), end.status == DOUBTED
-    again = fallback.start(end.simulations)._replace(checked=np.True_, switched=np.True_)
-    again = again._replace(status=xp.where(doubted, RUNNING, end.status))
-    return xp.choose(doubted, fallback(driver, again), end)
+    fallback = with_no_gradient()
+    again = solver.begin(fallback, end.simulations)._replace(checked=np.True_, switched=np.True_)
+    again = again._replace(status=xp.where(restarting, RUNNING, end.status))
+    return xp.choose(restarting, solver.solve(fallback, driver, again), end)
 
 
 def _warn_of_masked_nan(task: Task, progress: Progress) -> Progress:

@@ -1,17 +1,18 @@
 """Regret, as an ordinary problem whose θ holds a draw and the best decision for that draw."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import chex
 import jax
 import numpy as np
 
 from brojax.base import labels, trees
-from brojax.base.arrays import Array, Backend
+from brojax.base.arrays import Array, Backend, Bool, Float, Int
 from brojax.base.status import Doubt
 from brojax.base.trees import PyTree
 from brojax.estimation import weights
+from brojax.estimation.errors import LIKELY, standard_error
 from brojax.estimation.plain import FixedSample
 from brojax.estimation.scenarios import ScenarioSampler
 from brojax.posteriors import Posterior
@@ -27,9 +28,16 @@ from brojax.solve.members import Members, around, first_lengths
 from brojax.solve.results import Estimate
 
 _OUTPUT = "the cost less the least"  # A limit on "cost" still means the cost itself.
-_MOST_DRAWS, _POOL = 8192, 2**15
-_REPLICATES = 16  # Evenly spread parts of the draws, whose scatter shows the error of using a few.
+_MOST_DRAWS = 8192  # That are solved for. Even a tail of 1% then has eighty.
+_POOL, _POOL_SEED = 2**15, 2**27  # Fresh draws to stratify those over, apart from a search's.
+_REPLICATES = 16  # Stratified parts of the draws, whose scatter shows the error of using a few.
 _FEWEST = 512  # Simulations, which let so many draws take a few steps each.
+_CHEAP, _MOST_RUNS = 4, 1_000_000  # With no budget: so many times the cheap runs, up to this.
+_PILOT = 4  # One run in so many goes to the few draws that are solved first.
+_PILOT_RUNS = 16  # The most for each of those, which need only show the scale.
+_PILOT_FINEST = 2**-20  # Their least stride, since the start may be a million times too large.
+_DRAWS_POWER = 0.7  # Of n runs, about n^(2/3) draws balance their error against the inner bias.
+_TAG = 5  # Keeps the draws' random numbers apart from others of the same key.
 
 
 class RegretProblem(NamedTuple):
@@ -45,11 +53,11 @@ class RegretProblem(NamedTuple):
     estimator: Pathwise
     posterior: Posterior
     risk: Risk
-    spent: Any
-    share: Any
-    error: Any
-    shortfall: Any
-    doubts: Any
+    spent: Int
+    share: Float
+    error: Float
+    shortfall: Float
+    doubts: Int
 
     def restated(self, xp: Backend, progress: Progress) -> Progress:
         """Its progress, in which using only some of the draws counts as simulation error."""
@@ -63,9 +71,9 @@ class RegretProblem(NamedTuple):
     def widened(self, estimate: Estimate) -> Estimate:
         """An estimate of its risk, with the errors of the draws and their decisions."""
         value, spent = estimate.value, estimate.simulations + self.spent
-        reach = ((estimate.high - value) ** 2 + (2 * self.error) ** 2) ** 0.5
+        half_width = ((estimate.high - value) ** 2 + (LIKELY * self.error) ** 2) ** 0.5
         spent = spent if trees.is_traced(spent) else int(spent)
-        return Estimate(value, value - reach, value + reach + self.shortfall, spent)
+        return Estimate(value, value - half_width, value + half_width + self.shortfall, spent)
 
 
 def regret_problem(
@@ -76,13 +84,13 @@ def regret_problem(
     risk: Risk,
     constraint: Constraint,
     budget: int | None,
-    sides: Sequence[LimitRow] = (),
+    limits: Sequence[LimitRow] = (),
     starts: int = 1,
 ) -> RegretProblem:
     """Solve for evenly spread draws, from `x` and other starts, on half of the budget."""
     if isinstance(estimator, LikelihoodRatio):
         raise ValueError("Regret cannot be combined with LikelihoodRatio. Use Differences instead.")
-    if any(has_term(side.risk, (Regret, Outcomes)) for side in sides):
+    if any(has_term(limit.risk, (Regret, Outcomes)) for limit in limits):
         raise ValueError(
             "A Limit cannot hold Regret, nor Outcomes beside Regret. Use the risk inside it."
         )
@@ -90,29 +98,29 @@ def regret_problem(
         trees.as_count(budget, "Under Regret, budget", _FEWEST * starts)
     risk, traits = without_regret(risk), estimator.traits(key, x, posterior.theta_shape())
     inputs = jax.random.fold_in(key, 1), estimator, x, posterior, constraint
-    kernel, region, point = around(*inputs, not traits.continuous, (risk, sides))
-    xp, source = kernel.xp, ScenarioSampler(kernel, posterior, ordered=True)
-    allowance = budget // 2 if budget else min(4 * kernel.cheap, 1_000_000) * starts
+    kernel, region, point = around(*inputs, not traits.continuous, (risk, limits))
+    xp, sampler = kernel.xp, ScenarioSampler(kernel, posterior, ordered=True)
+    allowance = budget // 2 if budget else min(_CHEAP * kernel.cheap, _MOST_RUNS) * starts
 
     with xp.context():
-        members = Members(kernel, region, Mean(), sides)
-        centre, lengths, gone = _centre(members, source, point, allowance // 4)
+        members = Members(kernel, region, Mean(), limits)
+        centre, lengths, gone = _centre(members, sampler, point, allowance // _PILOT)
         spent = members.spent
         if not (traits.continuous or xp.traced) and traits.differentiable:
-            # Gradients are far quicker than a compass, where a hunt finds no jump.
+            # Gradients are far quicker than a compass, where bisection finds no jump.
             smooth = around(*inputs, False)[0]
             trials = smooth.gradient and jumps.affordable_trials(allowance, point.size, False)
             if trials:
                 suspect, runs = jumps.found(smooth, posterior, region, point, centre, trials)
                 spent += runs
-                members = members if suspect else Members(smooth, region, Mean(), sides)
+                members = members if suspect else Members(smooth, region, Mean(), limits)
         members.spent = spent
 
         count, runs = _sizes(members, posterior, risk, allowance, starts)
         every = count == posterior.size
-        draws = source.draws if every else _evenly(source, count)
+        draws = sampler.draws if every else _stratified(sampler, count)
         sample = FixedSample(trees.take(draws, np.s_[:, None]), runs, 0)
-        points = candidates.starts(region, source, point, starts)
+        points = candidates.starts(region, sampler, point, starts)
         points = xp.where(np.arange(starts)[:, None] == 0, centre, points)
         solved = members.best(sample, points, lengths, allowance - spent - 2 * count * runs)
         gone |= xp.abs(solved.x - centre).max() > RUNAWAY * lengths.min()
@@ -122,8 +130,8 @@ def regret_problem(
                 "with constraint= in evaluate."
             )
         fresh = sample._replace(seed=1)
-        held = members.score(fresh, centre) - members.score(fresh, solved.x)
-        shortfall = xp.maximum(xp.mean(solved.gain + solved.promise - held), 0)
+        realised = members.score(fresh, centre) - members.score(fresh, solved.x)
+        shortfall = xp.maximum(xp.mean(solved.gain + solved.predicted - realised), 0)
         error = 0.0 if every else _error(xp, risk, solved.gain)
         best = trees.unravel(x, xp.where(gone | solved.faulty, np.nan, solved.x))
 
@@ -138,17 +146,17 @@ def regret_problem(
 
 
 def _centre(
-    members: Members, source: ScenarioSampler, x: Array, runs: int
-) -> tuple[Array, Array, Any]:
+    members: Members, sampler: ScenarioSampler, x: Array, runs: int
+) -> tuple[Array, Array, Bool]:
     """A few draws go first, so that the rest start near their answers and in the right units.
 
     Gives the most central of their decisions, first steps from there, and whether any ran away.
     """
     xp, lengths, finest = members.xp, first_lengths(members.region, x), members.finest
-    each = min(max(runs // (4 * _REPLICATES * members.measurements), 1), 16)
+    each = min(max(runs // (_PILOT * _REPLICATES * members.measurements), 1), _PILOT_RUNS)
     each = each if members.kernel.traits.random else 1
-    few = FixedSample(trees.take(_evenly(source, _REPLICATES, 1), np.s_[:, None]), each, 2)
-    members.finest = 2**-20  # The start may be a million times too large.
+    few = FixedSample(trees.take(_stratified(sampler, _REPLICATES, 1), np.s_[:, None]), each, 2)
+    members.finest = _PILOT_FINEST
     found, members.finest = members.solve(few, x, lengths, runs).x, finest
     centre = found[xp.abs(found - xp.median(found, 0)).sum(1).argmin()]
     gone = xp.abs(found - x).max() > RUNAWAY * lengths.min()
@@ -161,8 +169,8 @@ def _sizes(
 ) -> tuple[int, int]:
     """How many draws to solve for, and on how many runs each. Most end before their last step."""
     random, size = members.kernel.traits.random, posterior.size
-    lanes = max(allowance / (starts * members.measurements * 2 / 3 + 2), _REPLICATES)
-    count = int(min(lanes ** (0.7 if random else 1), _MOST_DRAWS))
+    lanes = max(members.affordable(allowance, starts), _REPLICATES)
+    count = int(min(lanes ** (_DRAWS_POWER if random else 1), _MOST_DRAWS))
     count = max(count // _REPLICATES, 1) * _REPLICATES
     if size and has_term(risk, WorstCase) and size > lanes:
         raise ValueError(
@@ -173,22 +181,23 @@ def _sizes(
     return count, 2 ** int(np.log2(max(lanes / count, 1))) if random else 1
 
 
-def _evenly(source: ScenarioSampler, count: int, replicates: int = _REPLICATES) -> PyTree:
+def _stratified(sampler: ScenarioSampler, count: int, replicates: int = _REPLICATES) -> PyTree:
     replicate, number = np.divmod(np.arange(count), count // replicates)
-    positions = (number + source.uniform(replicate, number, 5)) / (count // replicates)
-    pool = source.pool(2**27, 1, _POOL, _POOL)
-    return trees.take(pool.thetas, pool.pick(source.xp, positions[None])[0])
+    pool, each = sampler.pool(_POOL_SEED, 1, _POOL, _POOL), count // replicates
+    index = sampler.stratified(pool, number[None], each, replicate, number, _TAG)
+    return trees.take(pool.thetas, index[0])
 
 
 def _error(xp: Backend, risk: Risk, gains: Array) -> Array:
     gains = gains.reshape(_REPLICATES, -1)
-    order, masses = weights.ranking(xp, risk, gains), 0 * gains + 1 / gains.shape[1]
-    risks, _ = weights.weigh(xp, risk, gains, order, masses, 0, weights.Draws())
-    return risks.std(ddof=1) / _REPLICATES**0.5
+    risks, _ = weights.weigh(xp, risk, gains, 0 * gains + 1 / gains.shape[1])
+    return standard_error(risks)
 
 
-def _regret(simulate: Simulator, key: chex.PRNGKey, x: PyTree, pair: tuple[PyTree, PyTree]) -> Any:
+def _regret(
+    simulate: Simulator, key: chex.PRNGKey, x: PyTree, pair: tuple[PyTree, PyTree]
+) -> dict[str, Array]:
     """Both decisions meet the same noise, so most of it cancels."""
     results = (labels.call(simulate, key, decision, pair[0]) for decision in (x, pair[1]))
-    own, least = (own if isinstance(own, Mapping) else {"cost": own} for own in results)
-    return {**own, _OUTPUT: 1.0 * own["cost"] - least["cost"]}
+    outputs, least = (each if isinstance(each, Mapping) else {"cost": each} for each in results)
+    return {**outputs, _OUTPUT: 1.0 * outputs["cost"] - least["cost"]}

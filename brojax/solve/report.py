@@ -17,12 +17,12 @@ def report(task: Task, progress: Progress) -> Result:
     """Outside `jit`, with plain numbers and a trimmed path."""
     xp, like, doubts = task.kernel.xp, task.kernel.like, progress.doubts
     failed = (progress.status == Status.NOT_FINITE) | (progress.status == Status.DIVERGING)
-    last = xp.minimum(-(-progress.steps // progress.stride), len(progress.path) - 1)
+    last = xp.minimum(-(-progress.steps // progress.thinning), len(progress.path) - 1)
     rows = xp.minimum(xp.arange(xp.room(last + 1, len(progress.path))), last)
     status = xp.where(progress.status <= RUNNING, Status.OUT_OF_BUDGET, progress.status)
     error = xp.where(failed | (doubts & _ERRORLESS > 0), np.nan, progress.error)
     unsound = (doubts & _UNSOUND > 0) | (doubts & Doubt.FLAT > 0) & xp.isnan(error).all()
-    contested = task.sides or task.starts > 1 or task.region.integer.any()
+    raced = task.limits or task.starts > 1 or task.region.integer.any()
     result = Result(
         x=trees.unravel(like, progress.x),
         error=trees.unravel(like, error),
@@ -35,7 +35,7 @@ def report(task: Task, progress: Progress) -> Result:
         switched=progress.switched,
         doubts=doubts,
         limits=_limits(task, progress),
-        rival=trees.unravel(like, progress.rival) if contested else None,
+        rival=trees.unravel(like, progress.rival) if raced else None,
     )
     if xp.traced:
         return result
@@ -58,14 +58,16 @@ def report(task: Task, progress: Progress) -> Result:
 def _limits(task: Task, progress: Progress) -> dict[str, LimitValue]:
     """Of a limit with two sides, the nearer is reported."""
     xp, limits = task.kernel.xp, {}
-    for name, shape in {side.name: side.shape for side in task.sides}.items():
-        places = np.array([n for n, side in enumerate(task.sides) if side.name == name])
+    for name, shape in {limit.name: limit.shape for limit in task.limits}.items():
+        places = np.array([n for n, limit in enumerate(task.limits) if limit.name == name])
         places = places.reshape(-1, *shape)
-        overs = progress.verdict[0][places]
+        overs = progress.limits[0][places]
         nearer = xp.where(overs[-1] > overs[0], places[-1], places[0])
-        sign = xp.asarray([side.sign for side in task.sides])[nearer]
-        bound = xp.real([side.bound for side in task.sides])[nearer]
-        over, reach, excess = progress.verdict[:, nearer]
+        sign = xp.asarray([limit.sign for limit in task.limits])[nearer]
+        bound = xp.real([limit.bound for limit in task.limits])[nearer]
+        over, half_width, excess = progress.limits[:, nearer]
         value, price = sign * (over + bound), progress.prices[nearer]
-        limits[name] = LimitValue(value, value - reach, value + reach, price, sign * bound, excess)
+        limits[name] = LimitValue(
+            value, value - half_width, value + half_width, price, sign * bound, excess
+        )
     return limits

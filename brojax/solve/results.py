@@ -1,18 +1,19 @@
 """What solving and evaluating return, and how it prints."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
 
 from brojax.base import trees
+from brojax.base.arrays import Bool, Float, Int
 from brojax.base.status import DOUBTS, Status
 from brojax.base.text import printable, rounded, table, with_error
 from brojax.base.trees import Node, PyTree
 
-_BROKEN_SHOWN = 12
+_BROKEN_SHOWN = 12  # Limits in a warning, which is then a few lines long.
 _FEW_DRAWS = 200  # Fewer in the tail leave over 7% of one scenario's spread in the decision.
+_TOO_FEW = 10  # With fewer, that spread is itself unknown, so the warning does not wait for it.
 
 
 class LimitValue(Node):
@@ -25,14 +26,14 @@ class LimitValue(Node):
         excess: How far the value is past the bound, if that is more than noise. Otherwise zero.
     """
 
-    value: Any
-    low: Any
-    high: Any
-    price: Any
-    bound: Any
-    excess: Any
+    value: Float
+    low: Float
+    high: Float
+    price: Float
+    bound: Float
+    excess: Float
 
-    def _entries(self, name: str) -> dict[str, "LimitValue"]:
+    def entries(self, name: str) -> dict[str, "LimitValue"]:
         """Each under a name such as `wait` or `level[3]`."""
         return {
             printable(name) + str(list(index)) * bool(index): jax.tree.map(
@@ -73,18 +74,18 @@ class Result(Node):
     x: PyTree
     error: PyTree
     draws_error: PyTree
-    tail_draws: Any
-    status: Any
-    simulations: Any
-    steps: Any
+    tail_draws: Float
+    status: Status
+    simulations: Int
+    steps: Int
     path: PyTree
-    switched: Any
-    doubts: Any = 0
+    switched: Bool
+    doubts: Int = 0
     limits: dict[str, LimitValue] = dataclasses.field(default_factory=dict)
     rival: PyTree = None
 
     def _each_limit(self) -> dict[str, LimitValue]:
-        return {n: v for name, own in self.limits.items() for n, v in own._entries(name).items()}
+        return {n: v for name, limit in self.limits.items() for n, v in limit.entries(name).items()}
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -94,10 +95,10 @@ class Result(Node):
             notes.append(status.message)
         if status is Status.INFEASIBLE:
             broken = (
-                f"{name} is {own.value:.4g}, which misses its bound of {own.bound:g} by "
-                f"{own.excess:.3g}."
-                for name, own in self._each_limit().items()
-                if own.excess > 0
+                f"{name} is {limit.value:.4g}, which misses its bound of {limit.bound:g} by "
+                f"{limit.excess:.3g}."
+                for name, limit in self._each_limit().items()
+                if limit.excess > 0
             )
             notes.append(" ".join([status.message, *list(broken)[:_BROKEN_SHOWN]]))
         rival = trees.describe(self.rival)
@@ -107,8 +108,12 @@ class Result(Node):
                 "The pathwise gradient could not be confirmed (as with steps, infinite slopes, or "
                 "discrete draws that depend on x), so minimize switched to differences of the cost."
             )
-        own, draws = (list(trees.coordinates(e).values()) for e in (self.error, self.draws_error))
-        if self.tail_draws < _FEW_DRAWS and (self.tail_draws < 10 or np.greater(draws, own).any()):
+        errors, draws = (
+            list(trees.coordinates(e).values()) for e in (self.error, self.draws_error)
+        )
+        if self.tail_draws < _FEW_DRAWS and (
+            self.tail_draws < _TOO_FEW or np.greater(draws, errors).any()
+        ):
             notes.append(
                 f"Too few posterior draws limit this answer: the risk's tail rests on about "
                 f"{self.tail_draws:.0f} of them. Use more draws, or a lower alpha."
@@ -127,8 +132,8 @@ class Result(Node):
             lines += ["Limits", *_listed([(n, str(v)) for n, v in self._each_limit().items()])]
         if status in (Status.OUT_OF_BUDGET, Status.SCHEDULE_FINISHED):
             lines.append(status.message)
-        own, draws = list(errors.values()), list(trees.coordinates(self.draws_error).values())
-        if np.greater(draws, 2 * np.array(own)).any():
+        simulated, draws = list(errors.values()), list(trees.coordinates(self.draws_error).values())
+        if np.greater(draws, 2 * np.array(simulated)).any():
             lines.append(
                 f"The number of posterior draws limits the accuracy, to about ± {max(draws):.2g}."
             )
@@ -141,7 +146,7 @@ class Estimate(Node):
     value: PyTree
     low: PyTree
     high: PyTree
-    simulations: Any
+    simulations: Int
 
     def __repr__(self) -> str:
         if trees.is_traced(self) or np.ndim(self.simulations):

@@ -8,6 +8,7 @@ import collections
 import dataclasses
 import json
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +19,13 @@ from brojax.base.atomic import replacing
 from brojax.base.labels import Labelled
 from brojax.base.status import Status
 from brojax.base.text import printable
+from brojax.base.trees import PyTree
 from brojax.posteriors import Posterior
 from brojax.solve.results import LimitValue, Result
 
 VERSION = 2
-_KINDS: dict[str, Any] = {"posterior": Posterior, "result": Result}
+_SAME = 1e-5  # A witness may differ by this share, as another machine's float32 sums do.
+_KINDS: dict[str, type[Posterior | Result]] = {"posterior": Posterior, "result": Result}
 
 
 def save(path: str | os.PathLike[str], item: Posterior | Result) -> None:
@@ -41,7 +44,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 
 def save_checkpoint(
-    path: Path, settings: str, witness: Any, result: Result, state: list[Any]
+    path: Path, settings: str, witness: np.ndarray, result: Result, state: list[PyTree]
 ) -> None:
     """Write a result together with what is needed to continue it."""
     _write(
@@ -51,11 +54,11 @@ def save_checkpoint(
     )
 
 
-def load_checkpoint(path: Path, settings: str, witness: np.ndarray) -> list[Any]:
+def load_checkpoint(path: Path, settings: str, witness: np.ndarray) -> list[PyTree]:
     """The solver's state, if the file was written under the same settings."""
     _, content = _read(path)
     if content.get("settings") != settings or not np.allclose(
-        content["witness"], witness, 1e-5, 0, True
+        content["witness"], witness, _SAME, 0, True
     ):
         raise ValueError(
             f"{_name(path)} is not a checkpoint of this run: the simulator, key, start, posterior, "
@@ -66,14 +69,14 @@ def load_checkpoint(path: Path, settings: str, witness: np.ndarray) -> list[Any]
     return list(content["state"])
 
 
-def _write(path: Path, kind: str, content: dict[str, Any]) -> None:
+def _write(path: Path, kind: str, content: dict[str, PyTree]) -> None:
     arrays: dict[str, Any] = {}
     header = {"format": "brojax", "version": VERSION, "kind": kind, "tree": _pack(content, arrays)}
     with replacing(path) as file:
         np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
 
-def _read(path: Path) -> tuple[Any, dict[str, Any]]:
+def _read(path: Path) -> tuple[Posterior | Result, dict[str, PyTree]]:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {_name(path)}. Check the path.")
     with path.open("rb") as file:
@@ -94,21 +97,15 @@ def _read(path: Path) -> tuple[Any, dict[str, Any]]:
     raise ValueError(f"{_name(path)} has a newer format than version {VERSION}. Upgrade brojax.")
 
 
-def _rebuild(kind: Any, saved: dict[str, Any]) -> Any:
-    saved = {
-        "doubts": 0,
-        "limits": {},
-        "rival": None,
-        "weights": None,
-        **saved,
-    }  # Version 1 had none of these.
+def _rebuild(kind: type[Posterior | Result], saved: dict[str, PyTree]) -> Posterior | Result:
+    saved = {"doubts": 0, "limits": {}, "rival": None, "weights": None} | saved  # Not in version 1.
     fields = {field.name: saved[field.name] for field in dataclasses.fields(kind)}
     if isinstance(fields.get("status"), int):
         fields["status"] = Status(fields["status"])
     return kind._make(**fields)
 
 
-def _pack(tree: Any, arrays: dict[str, Any]) -> Any:
+def _pack(tree: PyTree, arrays: dict[str, np.ndarray]) -> dict[str, object]:
     if isinstance(tree, np.ndarray | np.generic | jax.Array):
         name = f"array{len(arrays)}"
         arrays[name] = np.asarray(tree)
@@ -133,7 +130,7 @@ def _pack(tree: Any, arrays: dict[str, Any]) -> Any:
     )
 
 
-def _unpack(node: dict[str, Any], archive: Any) -> Any:
+def _unpack(node: dict[str, Any], archive: Mapping[str, np.ndarray]) -> PyTree:
     [(kind, content)] = node.items()
     if kind == "array":
         return archive[content]

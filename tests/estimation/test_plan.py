@@ -27,23 +27,23 @@ def measure(risk, shared=None):
 
 
 def test_a_pilot_moves_scenarios_into_the_tail_and_adds_no_bias():
-    own, plan = measure(bx.CVaR(0.95)).nested, Plan(8, 200, 2, False, 2000, 1)
-    sample = own.draw(plan, 0, X)
+    measured, plan = measure(bx.CVaR(0.95)).nested, Plan(8, 200, 2, False, 2000, 1)
+    sample = measured.draw(plan, 0, X)
     assert np.mean(sample.thetas[sample.index] > 1.645) > 0.4
     np.testing.assert_allclose(sample.masses.sum(1), 1)
-    found = own.estimate(sample, X)
+    found = measured.estimate(sample, X)
     error = np.linalg.norm(found.deviations, axis=1)
     assert (np.abs(found.estimate - exact.normal_shift("cvar", 0.95)) < 4 * error).all()
-    plain = own.estimate(own.draw(Plan(8, 200, 2, False), 0, X), X)
+    plain = measured.estimate(measured.draw(Plan(8, 200, 2, False), 0, X), X)
     assert (error < np.linalg.norm(plain.deviations, axis=1)).all()
 
 
 @pytest.mark.parametrize("shared", [None, True, False])
 @pytest.mark.parametrize("runs", [40, 1000, 77_777, 10**6])
 def test_a_plan_fits_its_runs_and_obeys_the_caller(shared, runs):
-    own, metric = measure(bx.CVaR(0.9), shared), np.array([[0.0, 1.0]])
-    with own.xp.context():
-        state, first = own(own.init(0), Request(X, 1000, own.terms.blank, metric))
-        _, found = own(state, Request(X, runs, first, metric))
+    measured, metric = measure(bx.CVaR(0.9), shared), np.array([[0.0, 1.0]])
+    with measured.xp.context():
+        state, first = measured(measured.init(0), Request(X, 1000, measured.info.blank, metric))
+        _, found = measured(state, Request(X, runs, first, metric))
     assert runs / 4 < found.simulations <= runs
     assert shared in (None, found.plan.shared)

@@ -66,7 +66,7 @@ def test_the_program_is_solved_as_well_as_by_scipy(seed):
         options={"ftol": 1e-10},
     )
     elastic = np.full(count, penalty), np.zeros(count, bool), np.zeros(count)
-    program = qp.Program(model, gradient, -half, half, rows, offsets, *elastic)
+    program = qp.QuadraticProgram(model, gradient, -half, half, rows, offsets, *elastic)
     with xp.context():
         step = qp.solve(xp, program, np.zeros(size, int), np.zeros(count, int)).step
     assert np.abs(step).max() <= 1

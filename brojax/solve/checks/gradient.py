@@ -17,6 +17,7 @@ from brojax.base import trees
 from brojax.base.arrays import Array, Backend
 from brojax.base.hashing import uniform
 from brojax.base.trees import PyTree
+from brojax.estimation.errors import CHANGE_ROUNDING
 from brojax.rewrites.stratify import NoiseIndex
 from brojax.sets import ConstraintLike, Region, as_constraint
 from brojax.simulation import faults
@@ -25,13 +26,25 @@ from brojax.simulation.estimators import Differences, as_estimator
 from brojax.simulation.kernel import Kernel
 from brojax.simulation.program import Simulator
 
-RUNS_PER_TRIAL = 4
-_WIDTHS = (0.25, 0.025, 0.0025)  # As fractions of the coordinate.
+RUNS_PER_TRIAL = 4  # At both ends of a segment, and at two points between them.
+_WIDTHS = (
+    0.25,
+    0.025,
+    0.0025,
+)  # Of the coordinate: wide ones meet jumps, and narrow ones are sharp.
 _IMMATERIAL = 0.02  # A mismatch below this fraction of the slopes is let pass.
-_FALSE_ALARMS = 1e-3
+_FALSE_ALARMS = 1e-3  # For a whole check, shared among its segments (Bonferroni).
+_FEWEST = 32  # Trials, below which a mean is far from normal. So many also look for a NaN.
+_ENOUGH, _MOST, _NUMBERS = (
+    256,
+    2**14,
+    2**17,
+)  # By default, the last over the coordinates, in that range.
+_SEED = 2**31 - 2  # Apart from the noise of any search.
+_SHOWN = 8  # Coordinates in a report.
 
 
-class Trial(NamedTuple):
+class SegmentTest(NamedTuple):
     """For each segment, mean changes in cost from one end to the other."""
 
     measured: Array
@@ -100,28 +113,26 @@ def check_gradient(
     if kernel.xp.traced:
         raise TypeError("check_gradient writes a report, so call it outside jit and vmap.")
     point, labels = trees.ravel(x, np).astype(float), list(trees.coordinates(x))
-    default = min(max(2**17 // point.size, 256), 2**14)
-    runs = trees.as_count(default if runs is None else runs, "runs", 32)
+    default = min(max(_NUMBERS // point.size, _ENOUGH), _MOST)
+    runs = trees.as_count(default if runs is None else runs, "runs", _FEWEST)
     thetas = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (runs, *leaf.shape)), theta)
 
     with kernel.xp.context():
-        rows = _rows(kernel, point, point, thetas, 32)
+        rows = _rows(kernel, point, point, thetas, _FEWEST)
         if not np.isfinite(rows[..., 0]).all():
             where = f"{trees.describe(x)} and {trees.describe(theta, 'theta')}"
             return GradientReport(False, tuple(labels), f"The cost is NaN or infinite at {where}.")
         broken = ~np.isfinite(rows[..., 1:]).all((0, 1))
         if faults.can_mask_nan(kernel.traits):
-            broken |= faults.masked_nan(estimator, key, x, theta, 32)
+            broken |= faults.masked_nan(estimator, key, x, theta, _FEWEST)
         if broken.any():
             names = tuple(np.array(labels)[broken].tolist())
-            message = (
-                f"The gradient is NaN or infinite in {', '.join(names[:8])} at {trees.describe(x)}."
-            )
+            message = f"The gradient is NaN or infinite in {', '.join(names[:_SHOWN])} at {trees.describe(x)}."
             return GradientReport(False, names, f"{message} {faults.NAN_GRADIENT_REMEDY}")
         steps = np.kron(np.diag(np.where(point != 0, np.abs(point), 1)), np.array(_WIDTHS)[:, None])
         lows, highs = map(Region(kernel.xp, constraint, x).project, (point - steps, point + steps))
         span = ((highs - lows) * (steps > 0)).sum(1).reshape(point.size, -1)
-        trial = Trial(
+        trial = SegmentTest(
             *(v.reshape(span.shape) for v in try_segments(kernel, lows, highs, thetas, runs))
         )
         wrong = trial.disagrees(kernel.xp)
@@ -129,11 +140,12 @@ def check_gradient(
         return GradientReport(True, (), "The gradient agrees with differences of the cost.")
     found = [(index, row.argmax()) for index, row in enumerate(wrong) if row.any()]
     lines = ["The gradient disagrees with differences of the cost:"]
-    for at in found[:8]:
-        predicted, measured, error = (v[at] / span[at] for v in trial[1::-1] + trial[2:3])
+    for at in found[:_SHOWN]:
+        measured, predicted, error = (change[at] / span[at] for change in trial[:3])
         slopes = f"gradient {predicted:.3g}, differences {measured:.3g} ± {2 * error:.2g}"
         lines.append(f"  {labels[at[0]]}: {slopes}")
-    lines += [f"  and {len(found) - 8} more"] * (len(found) > 8)
+    if len(found) > _SHOWN:
+        lines.append(f"  and {len(found) - _SHOWN} more")
     lines.append(
         "jax.grad misses steps in the cost, and discrete draws that depend on x. minimize switches "
         "to differences by itself; elsewhere, wrap the simulator in Differences or LikelihoodRatio."
@@ -141,23 +153,25 @@ def check_gradient(
     return GradientReport(False, tuple(labels[index] for index, _ in found), "\n".join(lines))
 
 
-def try_segments(kernel: Kernel, lows: Array, highs: Array, thetas: PyTree, runs: int) -> Trial:
+def try_segments(
+    kernel: Kernel, lows: Array, highs: Array, thetas: PyTree, runs: int
+) -> SegmentTest:
     """Test the gradient between each pair of raveled decisions, with a θ for each of the runs."""
     xp = kernel.xp
 
-    def one(low: Array, high: Array) -> Trial:
+    def one(low: Array, high: Array) -> SegmentTest:
         rows, step = _rows(kernel, low, high, thetas, runs), high - low
         measured, predicted = rows[:, 1, 0] - rows[:, 0, 0], rows[:, 2:, 1:].mean(1) @ step
         # The ends themselves are rounded, which matters when they are close.
-        scale, blur = xp.rms(predicted), xp.ratio(xp.abs(low), xp.abs(step)).max()
-        size = xp.abs(rows[:, :2, 0]).max(1).mean() + blur * scale
+        scale, offset = xp.rms(predicted), xp.ratio(xp.abs(low), xp.abs(step)).max()
+        size = xp.abs(rows[:, :2, 0]).max(1).mean() + offset * scale
         error = xp.std(measured - predicted) / runs**0.5
-        return Trial(
+        return SegmentTest(
             measured.mean(),
             predicted.mean(),
             error,
             scale,
-            16 * float(np.finfo(kernel.dtype).eps) * size,
+            CHANGE_ROUNDING * float(np.finfo(kernel.dtype).eps) * size,
         )
 
     return xp.each(one, lows, highs)
@@ -169,5 +183,5 @@ def _rows(kernel: Kernel, low: Array, high: Array, thetas: PyTree, runs: int) ->
     along = xp.abs(which % 2 - uniform(xp, *kernel.words, run) * (which >= 2)).reshape(-1, 1)
     owner, place = run * RUNS_PER_TRIAL + which, NoiseIndex(run, 0, 1, 0, 1)
     cells = Cells(low + along * (high - low), owner, thetas, run[..., None], place, 1)
-    rows = kernel.sums(cells, 2**31 - 2)[:, :, 0, 0]
+    rows = kernel.sums(cells, _SEED)[:, :, 0, 0]
     return kernel.estimator.combine(xp, rows, xp.zeros(rows.shape[:2]))

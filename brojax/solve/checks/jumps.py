@@ -1,15 +1,16 @@
-"""Hunting for a jump in the cost, which a pathwise gradient misses.
+"""Finding a jump in the cost by bisection. A pathwise gradient misses it.
 
 Each trial is one run along a segment of decisions. In each round the trials whose outputs change
 least as their slopes say are cut in two, and half of them are dropped. A kink or a curve fades as
 its segment shrinks, and a jump does not, so there is no significance level to choose.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from brojax.base.arrays import Array
+from brojax.base.arrays import Array, Bool, Int
+from brojax.estimation.errors import CHANGE_ROUNDING
 from brojax.estimation.scenarios import ScenarioSampler
 from brojax.posteriors import Posterior
 from brojax.rewrites.stratify import NoiseIndex
@@ -20,39 +21,67 @@ from brojax.simulation.kernel import Kernel
 _ROUNDS = 12  # A segment is then still long enough for its change to show in float32.
 _IMMATERIAL = 0.01  # A jump below this share of a typical trial's change is let pass.
 _WRONG = 0.25  # Unless slopes miss this share of a change, as they do among many small jumps.
+_SMALL = 256  # Where jumps are likely, they are followed down to this many times smaller.
+_REACH = 4  # A segment spans x divided by this, to each side.
+_DECADES = -2, 6  # From zero, which has no scale: the least power of ten for it, and their number.
+
+# A trial takes about four runs. These are for continuous simulators, and then for the others.
+_SHARES = 128, 64  # One trial for so many runs of the budget, which takes 3% or 6% of it.
+_FEWEST, _MOST = (8, 24), (2048, 4096)  # Trials. The most meet a jump in one run of a thousand.
+_NUMBERS, _ENOUGH = 2**18, 64  # Trials times slopes are held to the first, down to so many trials.
+_DEAREST = 4  # The fewest trials are dropped too if they take over one run in so many.
+
+FIRST_DRAW, _SEED = 2**31 - 2**16, 2**31 - 3  # Apart from the draws and the noise of any search.
 NOW, START, BETWEEN = range(3)  # Where a segment lies.
 
 
 def affordable_trials(budget: int, slopes: int, continuous: bool) -> int:
-    """On a thirty-second of the budget, or twice that where jumps are likely. Zero if too dear."""
-    share, fewest = (128, 8) if continuous else (64, 24)
-    trials = min(max(budget // share, fewest), max(2**18 // slopes, 64), 2048 * 128 // share)
-    return trials if cost(trials) <= budget // 4 else 0
+    """How many trials to make, or zero if even the fewest are too dear."""
+    kind = 0 if continuous else 1
+    wanted = max(budget // _SHARES[kind], _FEWEST[kind])
+    trials = min(wanted, max(_NUMBERS // slopes, _ENOUGH), _MOST[kind])
+    return trials if cost(trials) <= budget // _DEAREST else 0
+
+
+class _Bisection(NamedTuple):
+    """The trials, most surprising first. `points` and `rows` have an axis for the two ends."""
+
+    round: Array  # The first, −1, measures both ends, and each later one the middles.
+    spent: Int
+    going: Bool
+    trial: Array  # Each one's number, which fixes its θ and its noise.
+    points: Array
+    rows: Array
+    typical: Array  # The usual change in each output along a trial of this kind.
 
 
 def cost(trials: int) -> int:
-    """The most runs that a hunt makes."""
+    """The most runs that the trials take."""
     return 2 * trials + sum(max(trials >> turn, 1) for turn in range(_ROUNDS)) if trials else 0
 
 
 def found(
     kernel: Kernel, posterior: Posterior, region: Region, start: Array, now: Array, trials: int
-) -> tuple[Any, Any]:
+) -> tuple[Bool, Int]:
     """Whether an output jumps within a quarter of the current decision, and the runs made.
 
-    If the decision meets a comparison or the like, the hunt also covers the way that it has come.
+    If the decision meets a comparison or the like, the trials also cover the way that it has come.
     """
-    xp, source, continuous = kernel.xp, ScenarioSampler(kernel, posterior), kernel.traits.continuous
-    number, thetas = np.arange(trials), source.independent(2**31 - 2**16, trials, trials)
+    xp, sampler, continuous = (
+        kernel.xp,
+        ScenarioSampler(kernel, posterior),
+        kernel.traits.continuous,
+    )
+    number, thetas = np.arange(trials), sampler.independent(FIRST_DRAW, trials, trials)
     kinds = np.array([NOW] if continuous else [NOW, START, NOW, BETWEEN])
     kind = np.resize(kinds, trials)[:, None]
     alike = 1.0 * (kind == np.unique(kinds))
     centre = xp.where(kind == NOW, now, start)
     # A coordinate at zero has no scale, so some of its trials range over many.
-    blind = 10 ** (6 * source.uniform(number, 1)[:, None] - 2)
-    borrowed = xp.where((start != 0) & (number[:, None] % len(kinds) == 0), xp.abs(start), blind)
-    size = xp.where(centre != 0, xp.abs(centre), borrowed) / 4
-    step = size * xp.sign(source.uniform(number[:, None], np.arange(now.size)) - 0.5)
+    unscaled = 10 ** (_DECADES[1] * sampler.uniform(number, 1)[:, None] + _DECADES[0])
+    borrowed = xp.where((start != 0) & (number[:, None] % len(kinds) == 0), xp.abs(start), unscaled)
+    size = xp.where(centre != 0, xp.abs(centre), borrowed) / _REACH
+    step = size * xp.sign(sampler.uniform(number[:, None], np.arange(now.size)) - 0.5)
     ends = xp.stack(
         [
             xp.where(kind == BETWEEN, start, centre - step),
@@ -68,23 +97,22 @@ def found(
         change, slopes = changes(points, rows)
         return xp.finite(xp.ratio(xp.abs(change - slopes.mean(0)), typical)).max(1)
 
-    def turn(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        """The first turn measures both ends, and each later one the middles."""
+    def turn(state: _Bisection) -> _Bisection:
         done, spent, _, which, points, rows, typical = state
         first, count = done < 0, xp.maximum(trials >> xp.maximum(done, 0), 1)
         new = xp.real(xp.where(first, points, points.mean(0)).astype(kernel.dtype))
         repeats = (number < count) * xp.stack([np.True_, first])[:, None]
         owner, place = np.arange(2 * trials).reshape(2, -1), NoiseIndex(0, 0, 1, which, trials)
         cells = Cells(new.reshape(2 * trials, -1), owner, thetas, which[:, None], place, repeats)
-        measured = kernel.sums(cells, 2**31 - 3)[:, :, 0]
+        measured = kernel.sums(cells, _SEED)[:, :, 0]
 
         change, slopes = changes(new, measured)
         sizes = xp.finite(xp.abs(change) + xp.abs(slopes).min(0))
         typical = xp.where(first, alike @ (alike.T @ sizes / alike.sum(0)[:, None]), typical)
         halves = [
             [
-                xp.stack([old[0], own[0]] if side else [own[0], old[1]])
-                for old, own in ((points, new), (rows, measured))
+                xp.stack([old[0], middle[0]] if side else [middle[0], old[1]])
+                for old, middle in ((points, new), (rows, measured))
             ]
             for side in (True, False)
         ]
@@ -97,18 +125,18 @@ def found(
         # A jump keeps at least its own size of surprise, unless a curve happens to cancel it.
         going = first | (scores.max() > least / 2)
         kept = which[order], points[:, order], rows[:, order], typical[order]
-        return done + 1, spent + repeats.sum(), going, *kept
+        return _Bisection(done + 1, spent + repeats.sum(), going, *kept)
 
-    outputs, least = len(kernel.estimator.outputs), _IMMATERIAL / (1 if continuous else 256)
+    outputs, least = len(kernel.estimator.outputs), _IMMATERIAL / (1 if continuous else _SMALL)
     blank = xp.zeros((2, trials, outputs, 1 + now.size)), xp.zeros((trials, outputs))
-    first = xp.as_int(-1), 0, np.True_, xp.asarray(number), region.project(ends), *blank
+    first = _Bisection(xp.as_int(-1), 0, np.True_, xp.asarray(number), region.project(ends), *blank)
     _, spent, going, _, points, rows, typical = xp.loop(
-        lambda s: (s[0] < _ROUNDS) & s[2], turn, first
+        lambda state: (state.round < _ROUNDS) & state.going, turn, first
     )
     change, slopes = changes(points[:, :1], rows[:, :1])
     unexplained = xp.abs(change - xp.clip(change, slopes.min(0), slopes.max(0)))[0]
     allowed = xp.clip(_WRONG * xp.abs(change[0]), least * typical[0], _IMMATERIAL * typical[0])
     # Near zero, x may be lost in the rounding of numbers as large as those that it came from.
     sizes = xp.abs(rows[0, 0, :, 0]) + xp.abs(rows[:, 0, :, 1:]).max(0) @ xp.abs(now - start)
-    rounding = 16 * float(np.finfo(kernel.dtype).eps) * sizes
+    rounding = CHANGE_ROUNDING * float(np.finfo(kernel.dtype).eps) * sizes
     return going & (unexplained > allowed + rounding).any(), spent
