@@ -17,7 +17,7 @@ from numpyro.distributions import Distribution
 
 from brojax.analysis.conditioning import NormalScores
 from brojax.base import labels, trees
-from brojax.base.arrays import NumPyBackend
+from brojax.base.arrays import Array, Float, NumPyBackend
 from brojax.base.compiled import compiled
 from brojax.base.functions import as_function, current
 from brojax.base.hashing import digest
@@ -105,7 +105,7 @@ class Preposterior:
             self.count <= FEW and all(2 * len(set(column)) <= self.count for column in table.T)
         )
 
-    def focus(self, changes: np.ndarray) -> None:
+    def focus(self, changes: Array) -> None:
         """Favour draws whose costs change unusually with the decision, and order them by that."""
         changes = changes - self.masses @ changes
         sizes = np.linalg.norm(changes, axis=1)
@@ -274,7 +274,7 @@ def _table(thetas: PyTree) -> np.ndarray:
     return np.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves], dtype=float)
 
 
-def _favoured(masses: np.ndarray, influence: np.ndarray | float = 0) -> np.ndarray:
+def _favoured(masses: Array, influence: Float = 0) -> np.ndarray:
     """Chances that raise those of rare draws, for importance sampling."""
     chances = np.maximum(masses * np.maximum(influence / _RARE, 1), 1 / (_RARE * len(masses)))
     return chances / chances.sum()

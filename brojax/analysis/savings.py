@@ -15,7 +15,7 @@ import numpy as np
 
 from brojax.analysis.preposterior import REPLICATES, LaterPosteriors, Observe, Preposterior
 from brojax.base import trees
-from brojax.base.arrays import NumPyBackend
+from brojax.base.arrays import Array, NumPyBackend
 from brojax.base.trees import PyTree
 from brojax.estimation import weights
 from brojax.estimation.errors import ROUNDING, standard_error, student
@@ -102,7 +102,7 @@ class Savings:
             self._survey_starts()
         self.runs -= int(self.members.spent)
 
-    def _survey_draws(self, lengths: np.ndarray) -> None:
+    def _survey_draws(self, lengths: Array) -> None:
         """What moves the decision is how each draw's cost changes with it."""
         kernel, region, x = self.kernel, self.members.region, self.point
         if self.preposterior.count * (1 if kernel.gradient else 3) > self.runs // _SURVEY:
@@ -134,7 +134,7 @@ class Savings:
             [x, *(point for point in far if np.isfinite(solver.table(sample, point)).all())]
         )
         solved = solver.from_each(sample, points, self.lengths, self.runs // _SURVEY)
-        sound = (np.abs(solved.x - points[:, None]) < RUNAWAY * self.lengths).all((1, 2))
+        sound = np.all(np.abs(solved.x - points[:, None]) < RUNAWAY * self.lengths, axis=(1, 2))
         gains, kept = solved.gain * imagined.weights[few] * sound[:, None], [0]
         rounding = (
             _GAIN_ROUNDING * np.finfo(self.kernel.dtype).eps * np.abs(solved.values[0]).mean()
@@ -184,7 +184,7 @@ class Savings:
     def _sizes(self, uncertain: bool) -> tuple[int, int, int]:
         """Members, scenarios and runs, with 1/√members, 1/scenarios and 1/runs about equal."""
         solver, kernel = self.members, self.kernel
-        lanes = solver.affordable(self.runs, len(self.starts))
+        lanes = float(solver.affordable(self.runs, len(self.starts)))
         repeated = kernel.traits.random and (solver.shared or not uncertain)
         root = lanes ** (1 / (2 + uncertain + repeated))
         scenarios = int(np.ceil(root / _tail_share(self.risk) ** 0.5)) if uncertain else 1

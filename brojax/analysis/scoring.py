@@ -16,7 +16,7 @@ from brojax.base.trees import PyTree
 from brojax.estimation.errors import ROUNDING, critical_value
 from brojax.estimation.measure import Measure, Measurement, Request
 from brojax.estimation.statistics import Statistics
-from brojax.posteriors import PosteriorLike, as_posterior
+from brojax.posteriors import Posterior, PosteriorLike, as_posterior
 from brojax.risks import (
     Limit,
     LimitRow,

@@ -38,7 +38,7 @@ class Sample(NamedTuple):
     plan: Plan
     seed: Int
     thetas: PyTree  # Fresh draws, or None for the posterior's own.
-    index: Array  # Into those, by replicate and scenario.
+    scenarios: Array  # Indices into those, by replicate.
     masses: Array
 
 
@@ -132,11 +132,12 @@ class NestedEstimator:
         ways = [(strip, stripped), (1, ~stripped)]
         if strip == 1 or True not in planner.modes or planner.scenarios < fewest:
             ways = [(1, np.True_)]
-        sums = sum(
+        parts = [
             self._sums(sample, x, width, active & wanted, 2, strip)
             for strip, wanted in ways
             if xp.traced or wanted
-        )
+        ]
+        sums = sum(parts[1:], parts[0])
         count = len(x) if x.ndim > 1 else 1
         signs = self.signs.repeat(count)[:, None, None, None, None]
         tables = self.kernel.halves(sums, 2 * plan.runs) * signs
@@ -231,9 +232,9 @@ class NestedEstimator:
         self, sample: Sample, x: Array, width: Array | None, active: Bool, halves: int, strip: int
     ) -> Array:
         """By output and decision, replicate, scenario and half. Halves have independent noise."""
-        xp, plan, (replicates, room) = self.xp, sample.plan, sample.index.shape
+        xp, plan, (replicates, room) = self.xp, sample.plan, sample.scenarios.shape
         strips = -(-room // strip)
-        index = sample.index[:, np.minimum(np.arange(strips * strip), room - 1)]
+        index = sample.scenarios[:, np.minimum(np.arange(strips * strip), room - 1)]
         replicate, half, number = np.ogrid[:replicates, :halves, :strips]
         among = xp.where(plan.shared, 0, number), xp.where(plan.shared, 1, plan.scenarios)
         used = active & (replicate < plan.replicates) & (number * strip < plan.scenarios)

@@ -104,13 +104,13 @@ class ScenarioSampler:
         if xp.traced:
             return self._fresh(_INDEPENDENT_SEED, NoiseIndex(numbers, 0, 1, 0, 1))
         if not self._stock[0] <= first <= numbers[-1] < self._stock[1]:  # Small steps share a tile.
-            numbers = first + np.arange(max(count, _TILE))
+            numbers = first + np.arange(max(int(count), _TILE))
             self._stock = (
                 first,
                 numbers[-1] + 1,
                 self._fresh(_INDEPENDENT_SEED, NoiseIndex(numbers, 0, 1, 0, 1)),
             )
-        return trees.take(self._stock[2], first - self._stock[0] + np.arange(count))
+        return trees.take(self._stock[2], first - self._stock[0] + np.arange(int(count)))
 
     def pool(self, seed: Int, replicates: int, size: Int, capacity: int) -> Pool:
         """The posterior's draws, or `size` fresh ones for each replicate."""
@@ -129,7 +129,7 @@ class ScenarioSampler:
         return uniform(self.xp, *self.kernel.words, *parts)
 
     def _fresh(self, seed: Int, place: NoiseIndex) -> PyTree:
-        xp, kernel, count = self.xp, self.kernel, len(place.stream)
+        xp, kernel, count = self.xp, self.kernel, np.size(place.stream)
         words = kernel.words ^ digest(xp, seed, xp.arange(kernel.words.size), 1)
         places = place.stacked(xp, count)
         draw = functools.partial(_sample, self.posterior, words, generator=kernel.generator)

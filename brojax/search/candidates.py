@@ -117,11 +117,13 @@ def options(region: Region, x: Array, most: int) -> Array | None:
     low, high, integer = *region.shape[:2], region.integer
     if region.xp.traced or not integer.any() or low.ndim > 1:
         return None
-    counts = (high.astype(float) - low + 1)[integer]
+    counts = np.asarray(high.astype(float) - low + 1)[integer]
     if not np.log(counts).sum() <= np.log(most if region.separable else _GRID) + 1e-9:
         return None
-    points = np.tile(x, (int(counts.prod()), 1))
-    points[:, integer] = low[integer] + np.indices(counts.astype(int)).reshape(len(counts), -1).T
+    points: Array = np.tile(x, (int(counts.prod()), 1))
+    points[:, integer] = (
+        low[integer] + np.indices(counts.astype(int).tolist()).reshape(len(counts), -1).T
+    )
     with region.xp.context():
         points = region.pinned(integer, points).project(points)
     points = points[np.isfinite(points).all(1)]

@@ -51,7 +51,7 @@ class Halving:
 
     def tell(self, state: State, measured: DesignMeasurement) -> State:
         values, entered = measured.table[..., 0], state.order[: state.alive]
-        sound = np.isfinite(values).all(1)
+        sound = np.all(np.isfinite(values), axis=1)
         over = np.where(sound[:, None], np.maximum(values[:, 1:], 0), 0)
         breach = np.where(
             sound, (over / np.maximum(over.max(0), np.finfo(float).tiny)).sum(1), np.inf

@@ -84,7 +84,7 @@ class Interpolation:
     Args:
         probes: The set that a stencil stays in.
         rough: Whether to stop once gains end, and leave the rest to another search.
-        restored: If not, it ends as infeasible at a broken limit that is flat, for far points to try.
+        restored: Whether far points have been tried. If not, it ends at a flat, broken limit.
     """
 
     def __init__(
@@ -104,7 +104,7 @@ class Interpolation:
 
     def init(self, progress: Progress, budget: Int, radius: Array) -> State:
         """From `progress.x`, until the simulations reach `budget`."""
-        x, left = progress.x, (budget - progress.simulations) // self.info.cost
+        x, left = progress.x, int(budget - progress.simulations) // self.info.cost
         each, least = left // points_in_a_turn(len(self.free)), self.designs.least
         runs = np.clip(each // _TURNS, self.designs.fewest, max(2 * least, _AMPLE))
         runs = max(runs, least * (each >= _SOME_TURNS * least))
@@ -161,7 +161,7 @@ class Interpolation:
         return state._replace(progress=state.progress.end(self.xp, np.True_, status))
 
     def _rounding(self, value: Array) -> float:
-        return rounding(self.info, value)[0]
+        return float(rounding(self.info, value)[0])
 
     def _inside(self, points: Array) -> Array:
         away = np.abs(self.region.project(points) - points)
@@ -216,7 +216,7 @@ class Interpolation:
             low=np.maximum(self.low - x, -reach), high=np.minimum(self.high - x, reach)
         )
         excess = self._excess(turn.centre)
-        rows, offsets = state.cuts.rows(x, (excess <= 0).all())
+        rows, offsets = state.cuts.rows(x, bool((excess <= 0).all()))
         rows, offsets = np.vstack([model.normals, rows]), np.append(excess, offsets)
         # A continuous step aims just inside, or rounding would put half of them outside.
         offsets += _INSIDE * np.abs(rows) @ (radius * ~self.integer)
@@ -251,7 +251,7 @@ class Interpolation:
         sound, step = np.isfinite(value).all(), trial - state.progress.x
         new, old = (self._breach(state, table) for table in (value, turn.value))
         cheaper = value[0, 0] < turn.value[0, 0] - self._rounding(value)
-        better = sound and (new < old or (new == old and cheaper))
+        better = bool(sound and (new < old or (new == old and cheaper)))
         turn = turn._replace(best=trial, value=value) if better else turn
         state = state._replace(turn=turn._replace(trials=turn.trials + 1))
         if state.phase == _PATTERN:
@@ -267,7 +267,7 @@ class Interpolation:
         factor = min(factor, longest) if better else np.clip(factor, *_BACKTRACK)
         if not factor > 0 or _CLOSE[0] < factor < _CLOSE[1] or (turn.scale > 1 and not better):
             return self._pattern(state)
-        return self._rescaled(state, step, factor)
+        return self._rescaled(state, step, float(factor))
 
     def _rescaled(self, state: State, step: Array, factor: float) -> State:
         """A step of one cannot be shortened, so fewer coordinates take it."""
@@ -296,7 +296,7 @@ class Interpolation:
             (self._excess(turn.centre), excess),
             self.all_integer and state.radius.max() <= 2,
         )
-        state = state._replace(cuts=state.cuts.with_chords(normals, x, trial, *ends, finest))
+        state = state._replace(cuts=state.cuts.with_chords(normals, x, trial, *ends, bool(finest)))
         if better:  # And still outside.
             return (
                 self._conclude(state) if turn.trials > _TRIALS else self._rescaled(state, step, 2)
@@ -350,7 +350,7 @@ class Interpolation:
         stalls = 0 if gained else state.stalls + (not learning)
 
         scale, blind = self.radii.scale(turn.best, state.progress.path[0]), self._blind(state).any()
-        radius, flat, clear = self.radii.next(state.radius, model, prices, step, scale, blind)
+        radius, flat, clear = self.radii.next(state.radius, model, prices, step, scale, bool(blind))
         finest = self.radii.finest(state.radius, scale)
         all_flat = flat[self.free].all()
         # The sample doubles if noise hides every coordinate, and grows less if it hides fewer.
@@ -388,7 +388,7 @@ class Interpolation:
             runs=np.minimum(np.maximum.accumulate(runs), sizes.LARGEST),
             before=x,
             stalls=stalls,
-            averaged_runs=behind + state.runs[0] * (not gained),
+            averaged_runs=float(behind + state.runs[0] * (not gained)),
         )
         if done or not progress.running:
             return self._end(state, Status.CONVERGED)

@@ -1,6 +1,7 @@
 """Searches for many small problems at once, each on a fixed sample.
 
-The problems are *members* of a leading axis, and none affects another's steps. A measurement is indexed by member and output, and has a value and then any gradient.
+The problems are *members* of a leading axis, and none affects another's steps. A measurement
+is indexed by member and output, and has a value and then any gradient.
 """
 
 import itertools

@@ -160,7 +160,7 @@ class AveragedOptimizer:
     def _begin(self, state: State, settled: Bool) -> State:
         """A stage. The first half of one that is still on its way is left out of the average."""
         xp = self.xp
-        left = xp.as_int(self._left(state) // state.runs)
+        left = xp.as_int(xp.floor_divide(self._left(state), state.runs))
         # The start, the average and the probes' centre are measured, and then the probes.
         judging = 3 + xp.minimum(2 * state.before.size, left // 4)
         steps = xp.maximum(xp.where(left < 2 * _STEPS, left - judging, _STEPS), 1)
@@ -215,9 +215,9 @@ class AveragedOptimizer:
         if not self.sandwich.possible:
             return state
         probes = self.sandwich.init(iterate._replace(trial=x), found.deviations)
-        wanted = (2 * probes.count + 1) * measured.plan.size
+        wanted = (2 * probes.directions + 1) * measured.plan.size
         due = self.sandwich.running(probes) & (wanted <= self._left(state))
-        held = xp.choose(probes.count > 0, state.curvature, self.sandwich.at_a_vertex(probes))
+        held = xp.choose(probes.directions > 0, state.curvature, self.sandwich.at_a_vertex(probes))
         return state._replace(probes=probes, curvature=held, phase=xp.where(due, PROBE, REVIEW))
 
     def _probe(self, state: State, measured: Measurement) -> State:

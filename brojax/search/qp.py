@@ -186,7 +186,8 @@ def _interior(xp: Backend, program: QuadraticProgram) -> Solution:
     dual = xp.concatenate([xp.ratio(scale, half)] * 2 + [prices, spare], -1)
     primal, dual = xp.where(exists, primal, 1), xp.where(exists, dual, 1)
     start = _Interior(low + half, prices, primal, dual, 1 + 0 * scale[..., 0], exists & False)
-    _, end, _ = xp.loop(lambda s: (s[0] < _ITERATIONS) & s[2].any(), turn, (0, start, free.any(-1)))
+    first = 0, start, xp.any(free, -1)
+    _, end, _ = xp.loop(lambda state: (state[0] < _ITERATIONS) & state[2].any(), turn, first)
     step, multipliers, *_, active = end
     at_low, at_high, tight, unbroken = xp.split(active, cuts, -1)
     sides = xp.where(free, xp.as_int(at_high & (high - step < half * _AT_BOUND)), 0)

@@ -36,7 +36,7 @@ class Probes(NamedTuple):
     """The centre is measured first, and then each side of each move."""
 
     number: Int  # Of the next measurement.
-    count: Int  # Of the moves.
+    directions: Int  # How many of the moves are used.
     centre: Array  # The Lagrangian's gradient there.
     model: Array  # The root of the Hessian that the search had.
     axes: Array  # Directions of unit curvature under the model, which leave each other alone.
@@ -101,7 +101,7 @@ class Sandwich:
         return Probes(0, (moves != 0).any(1).sum(), 0 * x, model.root, axes, moves, *blank)
 
     def running(self, probes: Probes) -> Bool:
-        return (probes.number <= 2 * probes.count) & (probes.count > 0)
+        return (probes.number <= 2 * probes.directions) & (probes.directions > 0)
 
     def ask(self, probes: Probes, iterate: Iterate) -> Array:
         row, side = self._place(probes)
@@ -117,7 +117,7 @@ class Sandwich:
             xp.put(table, row, xp.where(side > 0, new, table[row] + new))
             for table, new in zip(probes[-4:], news, strict=True)
         )
-        return Probes(probes.number + 1, probes.count, centre, *probes[3:6], *tables)
+        return Probes(probes.number + 1, probes.directions, centre, *probes[3:6], *tables)
 
     def _place(self, probes: Probes) -> tuple[Array, Int]:
         """The move that is measured next, and its side: 1 or −1, or 0 for the centre."""
@@ -235,9 +235,9 @@ class Sandwich:
             error=xp.where(unknown, np.nan, xp.hypot(error, free * resolution)),
             draws_error=xp.where(unknown, np.nan, scatter / xp.sqrt(tail_draws)),
             tail_draws=tail_draws,
-        ).inexactness(xp, flat, Doubt.FLAT)
+        ).doubt(xp, flat, Doubt.FLAT)
         rounded = self._rounded(iterate, found, scatter)
-        return progress.inexactness(xp, rounded, Doubt.ROUNDING), xp.where(vague, np.nan, relative)
+        return progress.doubt(xp, rounded, Doubt.ROUNDING), xp.where(vague, np.nan, relative)
 
     def _rounded(self, iterate: Iterate, found: Statistics, scatter: Array) -> Bool:
         """Whether rounding hides an order of scenarios, or a difference, that x depends on."""

@@ -99,7 +99,7 @@ class Stencil:
         inflation = (measured.replicates > 1) * np.sqrt(1 + 2 / max(measured.replicates - 1, 1))
         normals = np.where(seen[:, None], sided, normals)
         return DiagonalModel(
-            slopes, curvatures, normals, (points != x).any(0), moves.any(0), inflation
+            slopes, curvatures, normals, np.any(points != x, axis=0), moves.any(0), inflation
         )
 
 

@@ -85,7 +85,7 @@ def autostep(constraint: ConstraintLike = None) -> optax.GradientTransformation:
     def init(params: PyTree) -> AutostepState:
         params = trees.as_decision(params)
         x = trees.ravel(params)
-        zeros, length = jnp.zeros_like(x), first_length(JaxBackend(), magnitude(x))
+        zeros, length = jnp.zeros_like(x), jnp.asarray(first_length(JaxBackend(), magnitude(x)))
         return AutostepState(params, x, x, zeros, zeros, length, *[zeros] * 6)
 
     def update(

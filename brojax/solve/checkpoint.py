@@ -11,6 +11,7 @@ import numpy as np
 import optax
 
 from brojax.base import trees
+from brojax.base.arrays import Array
 from brojax.base.trees import PyTree
 from brojax.estimation.scenarios import ScenarioSampler
 from brojax.posteriors import Posterior
@@ -47,8 +48,8 @@ def checkpoint_for(path: str | os.PathLike[str], task: Task, checking: int) -> C
 
 def _digest(task: Task, checking: int) -> str:
     """Of the programs and arguments that decide the answer."""
-    kernel, schedule = task.kernel, task.schedule
-    rule = task.optimizer or Optimizer(*optax.identity(), None)
+    kernel, schedule, identity = task.kernel, task.schedule, optax.identity()
+    rule = task.optimizer or Optimizer(identity.init, identity.update, None)
 
     def pieces(
         key: chex.PRNGKey, estimator: Pathwise, x: PyTree, posterior: Posterior, *rest: PyTree
@@ -90,7 +91,7 @@ def _witness(task: Task) -> np.ndarray:
     scales = 4.0 ** np.arange(-2, count - 2)[:, None] * (np.abs(x) + (x == 0))
     points, thetas = task.region.project(x + shifts * scales), sampler.independent(0, count, count)
 
-    def row(number: int) -> np.ndarray:
+    def row(number: int) -> Array:
         cell = Cells(
             points, number, thetas, np.array([[number]]), NoiseIndex(number, 0, 1, 0, 1), 1
         )

@@ -176,7 +176,7 @@ class DerivativeFree:
         others = ranked[(np.abs(ranked - ranked[0]) > 2 * np.max(radii, 0)).any(1)]
         if len(others):
             progress = progress.doubt(self.xp, np.True_, Doubt.MINIMA)._replace(rival=others[0])
-        return progress, ranked[0], radii[(ends == ranked[0]).all(1).argmax()]
+        return progress, ranked[0], radii[(np.array(ends) == ranked[0]).all(1).argmax()]
 
     def _restore(self, driver: Driver, progress: Progress, start: Array, left: int) -> Progress:
         """Try far points where a limit is broken and flat, as with far too few staff."""
@@ -198,7 +198,7 @@ class DerivativeFree:
         state: interpolation.State,
         solve: Progress | None = None,
     ) -> tuple[Progress, Array]:
-        """The search's end and its last radius. `solve` is shown meanwhile, if it is only a part."""
+        """The search's end and its last radius. `solve` is shown meanwhile, if this is a part."""
 
         def shown(state: interpolation.State) -> Progress:
             if solve is None:

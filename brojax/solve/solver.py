@@ -1,17 +1,16 @@
 """Which searches a task gets, and in what order.
 
-| Step        | When                  | What happens                                  | Where           |
-|-------------|-----------------------|-----------------------------------------------|-----------------|
-| Screening   | See `is_screened`     | The best of many points become the starts.    | derivative_free |
-| Options     | A small set           | All of it races, in place of the next three.  | selection       |
-| Model       | See `is_modelled`     | A fitted model searches, in place of the next.| derivative_free |
-| Starts      | Starts, or integers   | Each gets a rough search, and the ends race.  | selection       |
-| Neighbours  | Integers              | The best races its neighbours.                | selection       |
-| Final       | Runs are left         | A full search of the continuous coordinates.  | here            |
-| Feasibility | Limits                | If one is broken, all this is done once more. | feasibility     |
+1. Screening (`derivative_free`): if `is_screened`, the best of many points become the starts.
+2. One of these (`selection`), if any applies:
+   - In a small set of integers, all options race. Step 3 is then skipped.
+   - If `is_modelled`, a fitted model searches without gradients.
+   - With several starts or with integers, each start gets a rough search, and the ends race.
+3. With integers, the best decision races its neighbours (`selection`).
+4. A full search of the continuous coordinates (`search.retrospective`).
+5. With limits, they are measured. If one is broken, all this is done once more (`feasibility`).
 
-Most tasks take only the final step. The first three do not work under `jit`. An optimizer, a
-schedule or a custom search replaces them all.
+Most tasks take only step 4. Screening, options and the fitted model do not work under `jit`. An
+optimizer, a schedule or a custom search replaces all the steps.
 """
 
 import functools

@@ -100,8 +100,8 @@ def _read(path: Path) -> tuple[Posterior | Result, dict[str, PyTree]]:
 def _rebuild(kind: type[Posterior | Result], saved: dict[str, PyTree]) -> Posterior | Result:
     saved = {"doubts": 0, "limits": {}, "rival": None, "weights": None} | saved  # Not in version 1.
     fields = {field.name: saved[field.name] for field in dataclasses.fields(kind)}
-    if isinstance(fields.get("status"), int):
-        fields["status"] = Status(fields["status"])
+    if isinstance(status := fields.get("status"), int):
+        fields["status"] = Status(status)
     return kind._make(**fields)
 
 

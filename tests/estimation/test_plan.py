@@ -29,7 +29,7 @@ def measure(risk, shared=None):
 def test_a_pilot_moves_scenarios_into_the_tail_and_adds_no_bias():
     measured, plan = measure(bx.CVaR(0.95)).nested, Plan(8, 200, 2, False, 2000, 1)
     sample = measured.draw(plan, 0, X)
-    assert np.mean(sample.thetas[sample.index] > 1.645) > 0.4
+    assert np.mean(sample.thetas[sample.scenarios] > 1.645) > 0.4
     np.testing.assert_allclose(sample.masses.sum(1), 1)
     found = measured.estimate(sample, X)
     error = np.linalg.norm(found.deviations, axis=1)

@@ -127,7 +127,8 @@ def check_gradient(
             broken |= faults.masked_nan(estimator, key, x, theta, _FEWEST)
         if broken.any():
             names = tuple(np.array(labels)[broken].tolist())
-            message = f"The gradient is NaN or infinite in {', '.join(names[:_SHOWN])} at {trees.describe(x)}."
+            where = f"in {', '.join(names[:_SHOWN])} at {trees.describe(x)}"
+            message = f"The gradient is NaN or infinite {where}."
             return GradientReport(False, names, f"{message} {faults.NAN_GRADIENT_REMEDY}")
         steps = np.kron(np.diag(np.where(point != 0, np.abs(point), 1)), np.array(_WIDTHS)[:, None])
         lows, highs = map(Region(kernel.xp, constraint, x).project, (point - steps, point + steps))
