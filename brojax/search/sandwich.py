@@ -20,7 +20,7 @@ from brojax.search.protocol import Progress
 from brojax.search.sqp import SQP, Iterate
 from brojax.search.widths import NARROWEST, Widths
 
-_MOST = 2048  # Coordinates for which a Hessian is measured. It takes their square in memory.
+MOST = 2048  # Coordinates for which a Hessian is measured. It takes their square in memory.
 _WIDTH = 10  # Probes of this many standard errors cross about 10·√runs kinks.
 _NARROWEST = 1e-3  # As a share of x. Differences of gradients then keep four digits in float32.
 _UNSEEN = 1 / 16  # The share of the model's curvature that is kept where probes find none.
@@ -62,7 +62,7 @@ class Sandwich:
 
     def __init__(self, sqp: SQP, info: MeasureInfo) -> None:
         self.sqp, self.xp, self.info, self.size = sqp, sqp.xp, info, sqp.region.integer.size
-        self.possible, self.replicates = self.size <= _MOST, info.replicates
+        self.possible, self.replicates = self.size <= MOST, info.replicates
 
     def blank(self) -> tuple[Probes, Curvature]:
         """Before any probe."""
