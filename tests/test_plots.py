@@ -20,12 +20,12 @@ AWKWARD = r"_costs $\nope{ and $5"  # Invalid as a formula, and hidden from lege
 
 
 @pytest.fixture(autouse=True)
-def draw_every_figure(tmp_path):
+def draw_every_figure():
     """Faults in text and layout arise only when a figure is drawn."""
     yield
     try:
         for number in plt.get_fignums():
-            plt.figure(number).savefig(tmp_path / f"{number}.png", dpi=70)
+            plt.figure(number).draw_without_rendering()
     finally:
         plt.close("all")
 

@@ -17,9 +17,9 @@ import pytest
 import brojax as bx
 from benchmarks import exact
 from benchmarks.files import in_groups, independent, write
-from brojax.cli import cache, loading, main, zeros
+from brojax.cli import cache, loading, main, solving, zeros
 from brojax.cli.catalog import OPTIONS, PROBLEMS, flag
-from brojax.problems import Problem
+from brojax.problems import Problem, newsvendor
 
 OWN = """
 import jax
@@ -366,12 +366,12 @@ def test_each_group_gets_the_keys_of_a_solve_and_a_fault_stays_in_its_group(file
 
 @pytest.mark.parametrize("risk", ["cvar:0.9", "regret:0.9", "outcomes:0.5"])
 def test_many_groups_share_a_compilation_and_match_single_solves(files, compilations, risk):
-    columns = in_groups("newsvendor", 20, 40)
+    columns = in_groups("newsvendor", 11, 40)
     columns["demand"] = columns["demand"] * (1 + columns["shop"] % 3)
     write(files / "many.csv", **columns)
     write(files / "one.csv", demand=columns["demand"][-40:])
     with compilations() as compiled:
-        found = answer(f"solve newsvendor --data many.csv --by shop --risk {risk}")["groups"]["19"]
+        found = answer(f"solve newsvendor --data many.csv --by shop --risk {risk}")["groups"]["10"]
     alone = answer(f"solve newsvendor --data one.csv --risk {risk} --budget 200000")
     assert compiled.count("jit(kernel)") <= 2  # For shared noise, and for independent.
     assert found["x"] == pytest.approx(alone["x"], abs=2)
@@ -383,9 +383,8 @@ def test_many_groups_share_a_compilation_and_match_single_solves(files, compilat
 
 def test_a_groups_number_is_no_asset(files):
     write(files / "funds.csv", fund=np.repeat(range(9), 4), **independent("portfolio", 36, 0))
-    assert list(answer("solve portfolio --data funds.csv --by fund")["groups"]["8"]["x"]) == [
-        *"ABCD"
-    ]
+    found = answer("solve portfolio --data funds.csv --by fund --risk mean --budget 1000")
+    assert list(found["groups"]["8"]["x"]) == [*"ABCD"]
 
 
 def test_the_readmes_till_log_gives_a_sheet_with_the_orders_of_the_json(files):
@@ -432,7 +431,7 @@ def test_many_groups_of_an_own_problem_each_get_their_own_answer(files):
     sizes = 3.0 ** np.arange(10)
     write(files / "aims.csv", shop=np.r_[0:11].repeat(2), y=np.r_[sizes, -1].repeat(2))
     *sound, faulty = answer("solve aim.py:problem --data aims.csv --by shop")["groups"].values()
-    np.testing.assert_allclose([own["x"] for own in sound], sizes, rtol=1e-3)
+    np.testing.assert_allclose([group["x"] for group in sound], sizes, rtol=1e-3)
     assert faulty["status"] == "failed"
 
 
@@ -442,14 +441,24 @@ def test_the_answer_leads_in_the_problems_units_and_last_keeps_recent_rows(files
     assert status == 0 and out.startswith("Order 50 a day.\n") and "trend" not in err
     assert re.search(r"profit averages 1\d\d a\sday", out) and "only the last 30 are" in out
     assert "the data on 30 days say the same." in out
-    assert "trend" in run("solve newsvendor --data rising.csv --budget 30000").err
+    assert "trend" in run("solve newsvendor --data rising.csv --risk mean --budget 1000").err
 
 
 def test_an_order_that_is_zero_up_to_rounding_is_zero(files):
     write(files / "rare.csv", kg=np.r_[np.zeros(24), 5.07, 1.7, 7.29, 1.53, 8.72, 8.02])
-    found = answer("solve newsvendor --data rare.csv")
-    for own in (found, found["plug_in"]):
-        assert (own["x"], own["error"], own["estimate"]["value"]) == (0, 0, 0)
+    found = answer("solve newsvendor --data rare.csv --budget 100000")
+    for decision in (found, found["plug_in"]):
+        assert (decision["x"], decision["error"], decision["estimate"]["value"]) == (0, 0, 0)
+
+
+def test_compare_scores_a_decision_again_once_it_is_set_to_zero(monkeypatch):
+    def with_zero(result, problem):
+        return result._replace(x=0 * result.x)
+
+    monkeypatch.setattr(solving, "cleared", with_zero)
+    found = solving.compare(newsvendor.problem(), [0.9], 0, 2000)
+    scores = [*found.mean, *found.tail, *found.mean_change[1:], *found.tail_change[1:]]
+    assert [score.value for score in scores] == [0] * 10
 
 
 @pytest.mark.parametrize(
@@ -464,7 +473,7 @@ def test_an_order_that_is_zero_up_to_rounding_is_zero(files):
 )
 def test_only_rounding_is_cleared_from_an_own_decision(x, error, constraint, expected):
     problem = Problem(min, {"a": 1.0, "b": 1.0}, constraint, posterior=[0.0])
-    point, errors = ({"a": np.float32(own), "b": np.float32(2)} for own in (x, error))
+    point, errors = ({"a": np.float32(a), "b": np.float32(2)} for a in (x, error))
     result = bx.Result(point, errors, errors, np.inf, bx.Status.CONVERGED, 0, 0, None, False)
     assert zeros.cleared(result, problem).x == {"a": np.float32(expected), "b": 2}
 

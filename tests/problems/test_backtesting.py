@@ -13,7 +13,7 @@ from brojax.problems.batch import together
 from brojax.records.demand import demand_record
 from brojax.solve.batch import Batch, Minima
 
-SIZES = {"window": 12, "horizon": 4, "budget": 8000}
+SIZES = {"window": 12, "horizon": 4, "budget": 2000}
 
 
 def windows(data):
@@ -36,7 +36,7 @@ def test_the_plug_in_order_is_each_windows_quantile_even_in_a_tie(key, table):
 
 
 def test_the_plug_in_portfolio_holds_each_windows_best_asset(key, table):
-    columns = independent("portfolio", 60, 0)
+    columns = independent("portfolio", 32, 0)
     found = backtest(key, portfolio.problem, table(**columns), **SIZES)
     returns = np.column_stack(list(columns.values()))
     costs = [-later[:, past.mean(0).argmax()].mean() for past, later in windows(returns)]
@@ -59,9 +59,12 @@ def test_a_windows_decisions_are_those_of_a_full_solve(key):
 @pytest.mark.parametrize("module", [newsvendor, inventory, portfolio, queue])
 def test_no_later_row_reaches_a_decision(key, table, module):
     columns = independent(module.__name__.split(".")[-1], 32, 1)
-    changed = {name: np.r_[own[:20], 50 * own[:19:-1], own[:8]] for name, own in columns.items()}
+    columns = dict(list(columns.items())[-2:])  # Two assets are much quicker than four.
+    changed = {
+        name: np.r_[past[:20], 50 * past[:19:-1], past[:4]] for name, past in columns.items()
+    }
     one, other = (
-        backtest(key, module.problem, table(**own), **SIZES) for own in (columns, changed)
+        backtest(key, module.problem, table(**data), **SIZES) for data in (columns, changed)
     )
     np.testing.assert_array_equal(np.array(one.x)[:, :3], np.array(other.x)[:, :3])
     np.testing.assert_array_equal(one.promised[:, :3], other.promised[:, :3])
@@ -126,7 +129,13 @@ def stock_problem(sales):
     return Problem(stocking, {"order": 1e4}, bx.Box(0.0), posterior=means, score=score)
 
 
-def test_an_own_problems_many_windows_are_solved_together_and_apart(key, monkeypatch):
+@pytest.fixture
+def short_trial(monkeypatch):
+    """The trial's scores take a twentieth of their usual runs."""
+    monkeypatch.setattr(bx, "evaluate", functools.partial(bx.evaluate, budget=100_000))
+
+
+def test_an_own_problems_many_windows_are_solved_together_and_apart(key, monkeypatch, short_trial):
     sales, solves, minimize = np.random.default_rng(0).exponential(20, 130), [], bx.minimize
     monkeypatch.setattr(bx, "minimize", lambda *a, **k: solves.append(1) or minimize(*a, **k))
     found = backtest(key, stock_problem, sales, window=30, horizon=10)
@@ -141,12 +150,12 @@ def test_an_own_problems_many_windows_are_solved_together_and_apart(key, monkeyp
         assert found.x[2][n]["order"] == pytest.approx(orders[costs.mean(0).argmin()], rel=0.04)
     other = backtest(key, stock_problem, np.r_[sales[:60], 3 * sales[60:]], window=30, horizon=10)
     np.testing.assert_array_equal(found.promised[:, :4], other.promised[:, :4])
-    assert [own[:4] for own in found.x] == [own[:4] for own in other.x]
+    assert [xs[:4] for xs in found.x] == [xs[:4] for xs in other.x]
 
 
-def test_a_trial_refuses_a_batch_that_decides_badly(key, monkeypatch):
+def test_a_trial_refuses_a_batch_that_decides_badly(key, monkeypatch, short_trial):
     named = [(n, stock_problem(np.arange(10.0, 30))) for n in range(9)]
-    assert next(together(key, named, None))[1] is not None
-    assert next(together(key, named[:8], None))[1] is None
+    assert next(together(key, named, 50_000))[1] is not None
+    assert next(together(key, named[:8], 50_000))[1] is None
     monkeypatch.setattr(Batch, "minimize", lambda self, risk, start: Minima(1.5 * start, None, 0))
-    assert next(together(key, named, None))[1] is None
+    assert next(together(key, named, 50_000))[1] is None

@@ -22,7 +22,9 @@ def test_the_simulator_has_the_exact_mean(price):
     assert_mean_cost(market.simulate, price, theta, exact.market_cost(price, *exact.TRUE_THETA))
 
 
-@pytest.mark.parametrize("nuts", [{}, {"num_chains": 2}], ids=["exact", "nuts"])
+@pytest.mark.parametrize(
+    "nuts", [{}, {"num_chains": 2, "num_samples": 2000, "num_warmup": 200}], ids=["exact", "nuts"]
+)
 def test_100_000_rows_at_thousands_of_prices_match_quadrature(key, table, nuts):
     data = arrivals(100_000, (5, 40))
     problem = market.problem(table(**data))

@@ -57,4 +57,4 @@ def test_a_rush_is_decided_as_its_replay_would_be(key, table, caplog, days):
 
 def test_independent_gaps_are_seldom_taken_for_a_rush():
     gaps = np.random.default_rng(0).lognormal(0, 1, (200, 300))
-    assert sum(rush.Rush.find(own, np.ones(300), 2.0) is not None for own in gaps) <= 8
+    assert sum(rush.Rush.find(row, np.ones(300), 2.0) is not None for row in gaps) <= 8

@@ -18,8 +18,8 @@ def with_coming_week(sold):
 
 
 def stacked(**items):
-    columns = {name: np.concatenate([own[name] for own in items.values()]) for name in items["a"]}
-    return columns | {"item": np.repeat([*items], [len(own["date"]) for own in items.values()])}
+    columns = {name: np.concatenate([item[name] for item in items.values()]) for name in items["a"]}
+    return columns | {"item": np.repeat([*items], [len(item["date"]) for item in items.values()])}
 
 
 def history(data, **flags):

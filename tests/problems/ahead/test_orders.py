@@ -52,7 +52,7 @@ def test_the_promise_holds_nine_times_in_ten():
 
 def test_each_item_has_its_own_prices_and_a_faulty_one_stops_no_other():
     costs = {"a": 1.0, "b": 3.0, "c": 9.0}
-    data = stacked(**{name: frame(SOLD, Cost=np.full(84, own)) for name, own in costs.items()})
+    data = stacked(**{name: frame(SOLD, Cost=np.full(84, cost)) for name, cost in costs.items()})
     with pytest.warns(UserWarning, match=r"c has no orders.*'Cost': the cost \(9\)"):
         found = order(data, by="item", cost="Cost")
     assert (found.items, [*found.faults]) == (["a", "b"], ["c"])
