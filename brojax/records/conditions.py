@@ -7,14 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from brojax.records import columns
+from brojax.records.record import DECIMALS
 from brojax.tables import DataError, Table
 from brojax.tables.cells import fold
 from brojax.tables.messages import listing, quote
 from brojax.tables.numerals import is_missing
 
-MAX_CATEGORIES = 50
+MAX_CATEGORIES = 50  # In one column. Each becomes a variable, whose effect needs days to learn.
 MAX_VARIABLES = 100  # Numbers, flags and categories together. The fit's time grows as their cube.
-_CLOSED, _OPEN = re.compile("(is )?(closed|shut|closure)"), re.compile("(is )?open")
+_CLOSED = re.compile("(is )?(closed|shut|closure)")
+_OPEN = re.compile("(is )?open")
 
 
 class Conditions(NamedTuple):
@@ -23,8 +25,8 @@ class Conditions(NamedTuple):
     Attributes:
         values: By item, day and variable. NaN is unknown.
         column: For each variable, the number of the column that it came from.
-        marks: For each, whether it marks a kind of day with 1, and other days with 0.
-        closing: For each, the value that its name says is a closing day, or else NaN.
+        marks: For each variable, whether it marks a kind of day with 1, and other days with 0.
+        closing: For each variable, the value that its name says is a closing day, or else NaN.
     """
 
     values: np.ndarray
@@ -33,6 +35,7 @@ class Conditions(NamedTuple):
     closing: np.ndarray
 
     def take(self, items: slice | np.ndarray, days: slice = slice(None)) -> "Conditions":
+        """The conditions of some items, on some days."""
         return self._replace(values=self.values[:, days][items])
 
 
@@ -40,23 +43,22 @@ class KnownColumn:
     """One column of `--using`: numbers, yes and no, or categories.
 
     Attributes:
-        categories: Their texts by code, if it holds any.
+        categories: If it holds categories, their texts by code, and then "" for none of them.
     """
 
     def __init__(self, table: Table, position: int) -> None:
         self.position, self.title = position, table.titles[position]
         self.categories: list[str] = []
-        self._meanings = None  # Of each of its texts, unless they are numbers.
-        if table._holds_numbers(position):
+        self._meanings: np.ndarray | None = None  # The number for each label, if it holds texts.
+        column = table.whole.columns[position]
+        if column.holds_numbers:
             return
-        if not table._sample(position):
+        if not column.sample:
             raise DataError(f"{table.name}: column {quote(self.title)} is empty. Leave it out.")
-        texts = table._labels(position)[1]
+        texts = column.labels.texts
         blank = np.array([is_missing(text) and fold(text) != "none" for text in texts])
         answers = [columns.ANSWERS.get(fold(text)) for text in texts]
-        if all(
-            answer is not None for answer, empty in zip(answers, blank, strict=True) if not empty
-        ):
+        if all(empty or answer is not None for answer, empty in zip(answers, blank, strict=True)):
             self._meanings = np.where(blank, np.nan, np.array(answers, float))
             return
         if len(texts) > MAX_CATEGORIES:
@@ -67,105 +69,121 @@ class KnownColumn:
         self._meanings = np.where(blank, np.nan, np.arange(len(texts)))
         self.categories = [*texts, ""]
 
-    def daily(self, part: Table, rows: np.ndarray, days: int) -> np.ndarray:
-        """A group's value on each day, given each row's: the mean, or the last row's category."""
+    def daily(self, part: Table, places: np.ndarray, days: int) -> np.ndarray:
+        """A group's value on each of so many days: its rows' mean, or the last row's category.
+
+        Args:
+            places: The index of each row's day. Rows outside the days are left out.
+        """
+        column = part.column(self.position)
         if self._meanings is None:
-            values = part._values(self.position, blank=np.nan)
+            values = column.numbers(blank=np.nan)
         else:
-            values = self._meanings[part._labels(self.position)[0]]
-        kept, found = np.isfinite(values) & (rows >= 0) & (rows < days), np.full(days, np.nan)
-        counts = np.bincount(rows[kept], minlength=days)
+            values = self._meanings[column.labels().codes]
+        kept = np.isfinite(values) & (places >= 0) & (places < days)
+        by_day = np.full(days, np.nan)
         if self.categories:
-            found[rows[kept]] = values[kept]
-            return found
-        sums = np.bincount(rows[kept], values[kept], days)
-        return np.divide(sums, counts, out=found, where=counts > 0).round(9)
+            by_day[places[kept]] = values[kept]
+            return by_day
+        counts = np.bincount(places[kept], minlength=days)
+        sums = np.bincount(places[kept], values[kept], days)
+        return np.divide(sums, counts, out=by_day, where=counts > 0).round(DECIMALS)
 
     def completed(
-        self, values: np.ndarray, has_row: np.ndarray, past: int, shops: Sequence[np.ndarray]
+        self, values: np.ndarray, has_row: np.ndarray, past: int, groupings: Sequence[np.ndarray]
     ) -> tuple[np.ndarray, bool]:
         """Fill in what other groups or an empty cell imply, and say whether empty cells mean none.
 
         Args:
             values, has_row: By group and day.
             past: The number of days before the coming ones.
-            shops: Ways to number the groups. Where those of one number always agree, as on the
-                weather, they share their values.
+            groupings: Ways to number the groups, such as by shop. The first way in which groups of
+                one number always agree, as they do on the weather, lets them share their values.
         """
         filled = np.isfinite(values)
-        for numbers in shops:
+        for numbers in groupings:
             low, high = np.full((2, numbers.max() + 1, values.shape[1]), np.nan)
             np.fmin.at(low, numbers, values)
             np.fmax.at(high, numbers, values)
             rows = np.zeros(low.shape, int)
             np.add.at(rows, numbers, has_row)
-            if not (low < high).any() and not self._marks_items(filled, has_row, low[numbers]):
+            if not (low < high).any() and not _marks_items(filled, has_row, low[numbers]):
                 values, has_row = low[numbers], rows[numbers] > 0
                 break
         blank = np.isnan(values) & has_row
         # Where no cell says 0 or no, a column of promotions or events leaves usual days empty.
-        rare = 2 * blank[:, :past].sum() > has_row[:, :past].sum()
-        only_yes = self._meanings is not None and not self.categories
+        mostly_blank = 2 * blank[:, :past].sum() > has_row[:, :past].sum()
+        is_yes_no = self._meanings is not None and not self.categories
         none = len(self.categories) - 1 if self.categories else 0
-        if implied := bool(blank.any() and (rare or only_yes) and not (values == none).any()):
-            values = np.where(blank, none, values)
-        return values, implied
-
-    @staticmethod
-    def _marks_items(filled: np.ndarray, has_row: np.ndarray, shared: np.ndarray) -> bool:
-        """Whether cells stay empty both beside filled ones and on whole days, as for promotions."""
-        blank = has_row & ~filled
-        return bool(
-            (blank & np.isfinite(shared)).any() and 2 * np.isnan(shared[has_row]).mean() > 1
+        means_none = bool(
+            blank.any() and (mostly_blank or is_yes_no) and not (values == none).any()
         )
+        if means_none:
+            values = np.where(blank, none, values)
+        return values, means_none
 
     def refuse_unknown(
-        self, part: Table, rows: np.ndarray, coming: np.ndarray, seen: np.ndarray, first: int
+        self, part: Table, row_days: np.ndarray, coming: np.ndarray, seen: np.ndarray, first: int
     ) -> None:
         """Raise at a coming day with no value, or with a category that no past day had.
 
         Args:
-            rows: The day of each of the group's rows.
+            row_days: The day of each of the group's rows.
             coming: The group's values from the day `first` on.
-            seen: All groups' values on past days.
+            seen: The values that any group had on past days.
         """
-        new = np.isnan(coming) | (~np.isin(coming, seen) if self.categories else False)
-        if not new.any():
+        unknown = ~np.isin(coming, seen) if self.categories else np.isnan(coming)
+        if not unknown.any():
             return
-        day, known = int(first + new.argmax()), [self.categories[int(n)] for n in seen]
+        day = int(first + unknown.argmax())
         date = np.datetime64(day, "D")
-        problem = (
-            f"was never seen before {date}. Write one of {listing(list(filter(None, known)))}."
-        )
         remedy = f"--using needs its value for {date}. Fill it in, or order for fewer days."
-        part._refuse(rows == day, self.position, problem if known else remedy, remedy)
+        problem = remedy
+        if self.categories and len(seen):
+            known = [text for code in seen if (text := self.categories[int(code)])]
+            problem = f"was never seen before {date}. Write one of {listing(known)}."
+        part.column(self.position).refuse(row_days == day, problem, if_empty=remedy)
         raise DataError(
             f"{part.name} has no row for {date}, and --using needs its {quote(self.title)}. "
             "Add a row for each coming day with its quantity empty, or order for fewer days."
         )
 
     def variables(self, values: np.ndarray) -> Conditions:
-        """With a flag for each category."""
+        """The column's values by item and day as one variable, or as a flag for each category."""
         known = values[np.isfinite(values)]
+        values = values[..., None]
+        marks, closing = True, np.nan
         if self.categories:
-            flags = values[..., None] == np.unique(known)
-            found, marks = np.where(np.isnan(values)[..., None], np.nan, flags), True
+            values = np.where(np.isnan(values), np.nan, values == np.unique(known))
         else:
-            found, marks = values[..., None], bool(np.isin(known, (0, 1)).all())
-            marks |= self._meanings is not None
-        name, closing = columns.words(self.title), np.nan
-        if marks and not self.categories:
-            closing = 1 if _CLOSED.fullmatch(name) else 0 if _OPEN.fullmatch(name) else np.nan
-        return Conditions(found, *(np.full(found.shape[-1], own) for own in (0, marks, closing)))
+            marks = self._meanings is not None or bool(np.isin(known, (0, 1)).all())
+            name = columns.words(self.title)
+            if marks and _CLOSED.fullmatch(name):
+                closing = 1
+            elif marks and _OPEN.fullmatch(name):
+                closing = 0
+        count = values.shape[-1]
+        return Conditions(
+            values, np.zeros(count, int), np.full(count, marks), np.full(count, closing)
+        )
+
+
+def _marks_items(filled: np.ndarray, has_row: np.ndarray, shared: np.ndarray) -> bool:
+    """Whether cells stay empty both beside filled ones and on most days, as for promotions.
+
+    Such a column marks single items, so its values must not be `shared` with the others.
+    """
+    blank = has_row & ~filled
+    return bool((blank & np.isfinite(shared)).any() and np.isnan(shared[has_row]).mean() > 0.5)
 
 
 def joined(parts: Sequence[Conditions], shape: tuple[int, ...]) -> Conditions:
     """The variables of several columns, or of none, for so many items and days."""
-    empty = Conditions(np.zeros((*shape, 0)), np.zeros(0, int), np.zeros(0, bool), np.zeros(0))
-    numbered = [own._replace(column=own.column + n) for n, own in enumerate(parts)]
-    if (count := sum(len(own.column) for own in parts)) > MAX_VARIABLES:
+    if (count := sum(len(part.column) for part in parts)) > MAX_VARIABLES:
         raise DataError(
             f"--using gives {count:,} numbers and categories, over the limit of {MAX_VARIABLES}. "
             "Name fewer columns."
         )
-    return Conditions(*(np.concatenate(own, -1) for own in zip(empty, *numbered, strict=True)))
+    empty = Conditions(np.zeros((*shape, 0)), np.zeros(0, int), np.zeros(0, bool), np.zeros(0))
+    numbered = [part._replace(column=part.column + number) for number, part in enumerate(parts)]
+    return Conditions(*(np.concatenate(field, -1) for field in zip(empty, *numbered, strict=True)))

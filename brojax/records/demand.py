@@ -3,38 +3,43 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from brojax.base.text import counted, figure
-from brojax.records import columns, groups, periods, quantity
+from brojax.records import columns, periods, quantity, refunds
 from brojax.records import stock as stocks
-from brojax.records.calendar import (
-    POLICIES,
-    Calendar,
-    notice_midnight,
-    period_of,
-    refuse_long_break,
-)
+from brojax.records.calendar import POLICIES, Calendar, refuse_long_break
+from brojax.records.dating import Dating
 from brojax.records.mixtures import check_mixture
 from brojax.records.prices import Amount, Prices
-from brojax.records.record import Record
+from brojax.records.record import DECIMALS, Record
+from brojax.records.sales import detect_log, refuse_copies
 from brojax.records.seasons import Seasons
 from brojax.tables import DataError, Table
-from brojax.tables.messages import listing, log, quote
+from brojax.tables.messages import listing
 
-_ROWS = "day", "sale", "unit"
+_ROW_KINDS = "day", "sale", "unit"
 _IF_EMPTY = "Enter a number, or give --empty-as-zero if it means that none were sold."
 
 
+class _Daily(NamedTuple):
+    """A group's dates, sales and stock for each day, and notes on how they were found."""
+
+    days: np.ndarray | None
+    sold: np.ndarray
+    stock: np.ndarray | None
+    notes: list[str]
+
+
 def demand_record(sold: np.ndarray) -> Record:
-    """Days on which nothing ran out."""
+    """A record of these sales, on days when nothing ran out."""
     return Record(np.column_stack([sold, 0 * sold]), ("sold", "sold out"))
 
 
 def read_demand(table: Table, **flags: Any) -> Record:
-    """A whole table's days. The flags are those of `DemandReader`."""
+    """The demand in a whole table. The flags are those of `DemandReader`."""
     reader = DemandReader(table, **flags)
     if reader.items:
         raise ValueError("One problem takes one column of demand. Make a problem for each.")
@@ -44,13 +49,20 @@ def read_demand(table: Table, **flags: Any) -> Record:
 class DemandReader:
     """Settles what a file's columns and rows mean. Call it on the table, or on a group of it.
 
+    The arguments that are not listed are the command's flags of the same names.
+
     Args:
+        by: The positions of the columns that split the table into groups.
         prices: The cost and price, if the file is to give either.
-        using: Columns that are known beforehand. Unless it is None, the rows after the last
-            quantity are coming days, and a log's days without a row all count as 0.
+        using: The positions of columns that are known beforehand. Unless it is None, the rows after
+            the last quantity are coming days, and a log's days without a row all count as 0.
 
     Attributes:
-        items: The columns of demand, if there are several.
+        column: The position of the demand, or None if each row is a sale of one.
+        items: The positions of the columns of demand, if there are several.
+        is_log: Whether each row is a sale, and not a day.
+        blank: The value of an empty cell of demand, or None if such a cell is refused.
+        pooled: The names of columns that might mark groups, but that are not split by.
         first_day, last_day: With `using`, the earliest day, and the latest that has a quantity.
     """
 
@@ -70,114 +82,110 @@ class DemandReader:
         prices: tuple[Amount, Amount] | None = None,
         using: Sequence[int] | None = None,
     ) -> None:
-        for flag, value, allowed in (
-            ("each-row", each_row, _ROWS),
-            ("missing-days", missing_days, POLICIES),
-        ):
-            if value not in (None, *allowed):
-                raise ValueError(f"--{flag} must be one of {listing(allowed)}: got {value!r}.")
-        if each_row == "unit" and column is not None:
-            raise ValueError("--each-row unit counts rows, so it takes no --column.")
-        if not 0 <= (day_starts or 0) < 24:
-            raise ValueError(f"--day-starts must be an hour from 0 to 23: got {day_starts:g}.")
-        self.blank, self.by, self.dawn = 0.0 if empty_as_zero else None, by, day_starts
-        self.stock = None if stock is None else table._find(stock)
-        self.date = columns.find_dates(table, date)
-        self.period, self.dated, self.labelled = "day", False, False
-        days = self._days(table, date is not None)
-        if missing_days == "zero" and self.dated:
-            self.period = "day"
-        self.is_log, shared = self._kind(table, days, each_row)
-        named = [] if column is None else table._find_all(column)
-        self.column, self.items = next(iter(named), None), named * (len(named) > 1)
+        _check_flags(column, each_row, missing_days, day_starts)
+        self.by = by
+        self.blank = 0.0 if empty_as_zero else None
+        self.stock = None if stock is None else table.whole.find(stock)
+
+        # What a row is.
+        self.dating = Dating(table, date, day_starts)
+        days = self.dating.days
+        self.period = "day" if missing_days == "zero" and self.dating.exact else self.dating.period
+        self.is_log, share_days = detect_log(table, by, self.dating, each_row)
+
+        # What the columns hold.
+        named = [] if column is None else table.whole.find_all(column)
+        self.column = named[0] if named else None
+        self.items = named if len(named) > 1 else []
         if self.items and self.stock is not None:
             raise ValueError("--stock is one item's, so it takes only one name in --column.")
         self.prices = Prices(table, *prices, named) if prices else None
-        known = [*(self.prices.positions if self.prices else ()), *(using or ()), *self.items]
-        taken = [*by, self.date, self.stock, *known]
+        price_columns = self.prices.positions if self.prices else []
+        taken = [self.dating.position, self.stock, *price_columns, *(using or ()), *self.items]
         if column is None and each_row != "unit":
             countable = days is not None and not each_row
-            self.column = quantity.choose(table, taken, self.is_log, countable)
+            self.column = quantity.choose(table, [*by, *taken], self.is_log, countable)
+        taken.append(self.column)
         self.is_log |= self.column is None
-        self.marks = quantity.statuses(table, [*taken, self.column]) if self.is_log else []
+        self._statuses = refunds.find_statuses(table, [*by, *taken]) if self.is_log else []
+
+        # From here on, the coming days are left out.
         if using is not None:
-            days = self._dates_or_refusal(table, days)
-            self.first_day, self.last_day = np.nanmin(days), self._last_day(table, days)
+            days = self._require_dates(table)
+            self.first_day = np.nanmin(days)
+            self.last_day = self._last_day(table, days)
             past = ~(days > self.last_day)
             table, days = table[past], days[past]
             if missing_days is None:
                 refuse_long_break(np.unique(days[np.isfinite(days)]))
                 missing_days = "zero" if self.is_log else None
-        used = [self.date, self.stock, self.column, *self.marks, *known]
-        dates = days if self.dated else None
+
+        # Whether anything speaks against that reading.
+        dates = days if self.dating.exact else None
         if not each_row:
-            self._check_rows(table, days, missing_days is not None, pool)
+            self._check_rows(table, days, allow_gaps=missing_days is not None, pool=pool)
         self.pooled: list[str] = []
         if not pool:
-            shares = np.nan_to_num(days) if shared and days is not None else None
-            self.pooled = check_mixture(table, by, used, shares, sold=self.column, dates=dates)
+            shared = np.nan_to_num(days) if share_days and days is not None else None
+            used = [*taken, *self._statuses]
+            self.pooled = check_mixture(table, by, used, shared, sold=self.column, dates=dates)
         if self.is_log and self.column is not None and not (column or each_row):
-            quantity.confirm(table, self.column)
-        self.calendar, self.filling = None, self.is_log or missing_days in ("zero", "closed")
-        if dates is not None:
-            readings = [dates, dates + self._early(table)] if self.dawn else [dates]
-            self.seasons = Seasons(table, by, readings)
-            if missing_days is None and not self.is_log:
-                # Where no row says 0, an item's missing row on a day of trade says it.
-                goods = set(by) - set(self.seasons.scopes)
-                self.filling = bool(goods and columns.rough(table, self.column or 0).all())
-                missing_days = "closed" if self.filling else "skip"
-            traded = np.unique(dates[np.isfinite(dates)])
-            self.calendar = Calendar(traded, missing_days, self.period == "day")
-        elif days is None and (self.filling or each_row == "sale"):
+            quantity.require_clear_name(table, self.column)
+
+        # Which days count.
+        self._adds_up = self.is_log or missing_days in ("zero", "closed")
+        self._calendar = None if dates is None else self._make_calendar(table, dates, missing_days)
+        if days is None and (self._adds_up or each_row == "sale"):
             raise DataError(f"{table.name} has no column of dates. Name one with --date.")
-        if shared and self.column is not None and not each_row:
-            self._refuse_copies(table, days)
+
+        if share_days and self.column is not None and not each_row:
+            refuse_copies(table, by, days, self.column)
         if self.stock is None and self.column is not None and not self.is_log:
-            stocks.notice(table, self.column)
+            stocks.warn_of_stockouts(table, self.column)
 
     def __call__(self, table: Table, item: int | None = None) -> Record:
-        """A group's days, for one of the `items` if there are several."""
+        """A group's record, for one of the `items` if there are several."""
         record = self.sales(table, item)
         if self.prices is None:
             return record
-        rows, days = np.zeros(len(table)), np.zeros(len(record))  # With no dates, all are one day.
-        if record.days is not None:
-            rows, days = self.days_of(table), record.days
-        prices = self.prices.on(table, item, rows, days)
-        self.prices.check(table, rows, days[-1:], prices[-1:])
+        if record.days is None:  # All the rows are then priced as one day.
+            row_days, days = np.zeros(len(table)), np.zeros(len(record))
+        else:
+            row_days, days = self.dating.checked_days(table), record.days
+        prices = self.prices.on(table, item, row_days, days)
+        self.prices.check(table, row_days, days[-1:], prices[-1:])
         return dataclasses.replace(record, prices=prices)
 
-    def days_of(self, table: Table) -> np.ndarray:
-        """The day that each row counts on, or an error at a date that is not clear."""
-        return columns.settled_days(table, self.date or 0) - self._early(table)
-
     def sales(self, table: Table, item: int | None = None) -> Record:
-        """The same record without prices."""
-        sold, source = np.ones(len(table)), "rows, each a sale of one"
-        if (column := self.column if item is None else item) is not None:
-            least = None if self.is_log else 0
-            sold = table._values(column, least, blank=self.blank, remedy=_IF_EMPTY)
-            source = f"sales in column {table.titles[column]}"
-        stock = None if self.stock is None else stocks.levels(table, self.stock)
-        if self.filling:
-            days, sold, stock, notes = self._add_up(table, sold, stock)
+        """A group's record, without its prices."""
+        position = self.column if item is None else item
+        if position is None:
+            sold = np.ones(len(table))
+            source = f"from {len(table):,} rows, each a sale of one"
         else:
-            days, sold, stock, notes = self._in_order(table, sold, stock)
-        head = f"{counted(len(sold), self.period)} from {len(table):,} {source}"
-        if not self.is_log:
-            head = f"{counted(len(sold), self.period)} in {source.removeprefix('sales in ')}"
+            column = table.column(position)
+            minimum = None if self.is_log else 0  # A log's refunds are negative.
+            sold = column.numbers(minimum=minimum, blank=self.blank, if_empty=_IF_EMPTY)
+            source = f"in column {column.title}"
+            if self.is_log:
+                source = f"from {len(table):,} sales {source}"
+        stock = None if self.stock is None else stocks.levels(table.column(self.stock))
+        by_day = self._add_up if self._adds_up else self._put_in_order
+        days, sold, stock, notes = by_day(table, sold, stock)
         notes += [f"every {title} together (see --by)" for title in self.pooled]
-        out = np.zeros(len(sold))
-        if stock is not None:
-            out, note = stocks.sold_out(table, self.stock or 0, sold, stock)
+        sold_out = np.zeros(len(sold))
+        if self.stock is not None and stock is not None:
+            sold_out, note = stocks.sold_out(table, self.stock, sold, stock)
             notes.append(note)
-        reading = "; ".join([f"{head}, at {figure(sold.mean())} a {self.period}", *notes])
-        values = np.column_stack([sold, out])
+        head = (
+            f"{counted(len(sold), self.period)} {source}, at {figure(sold.mean())} a {self.period}"
+        )
+        values, reading = np.column_stack([sold, sold_out]), "; ".join([head, *notes])
         return Record(values, ("sold", "sold out"), days, reading, period=self.period)
 
-    def _dates_or_refusal(self, table: Table, days: np.ndarray | None) -> np.ndarray:
-        if days is None or not self.dated:
+    def _require_dates(self, table: Table) -> np.ndarray:
+        """Each row's day, or an error if the rows have no daily dates to order ahead by."""
+        if self.dating.days is None or not self.dating.exact:
             raise DataError(
                 f"{table.name} has no column of dates, which --ahead needs. Name one with --date, "
                 f"with dates such as 2025-05-31. Its columns are {listing(table.columns)}."
@@ -187,130 +195,100 @@ class DemandReader:
                 f"{table.name} has a row for each {self.period}, and --ahead orders for days. "
                 "Leave it out, or give --missing-days zero if none were sold between the rows."
             )
-        return days
+        return self.dating.days
 
     def _last_day(self, table: Table, days: np.ndarray) -> float:
+        """The latest day on which some item has a quantity."""
         filled = np.isfinite(days)
         if self.column is not None:
-            filled &= ~np.all([table._missing(i) for i in self.items or [self.column]], 0)
+            filled &= ~np.all([table.column(i).missing() for i in self.items or [self.column]], 0)
         if not filled.any():
             raise DataError(f"{table.name} has no day with a quantity. Add the days so far.")
         return float(days[filled].max())
 
-    def _check_rows(self, table: Table, days: np.ndarray | None, spaced: bool, pool: bool) -> None:
-        """Rows are taken for days only if nothing shows them to be something else."""
-        used = [self.stock, self.column]
-        if days is None or self.labelled:
+    def _check_rows(
+        self, table: Table, days: np.ndarray | None, allow_gaps: bool, pool: bool
+    ) -> None:
+        """Raise if the rows are neither periods nor sales. Without dates, settle their period."""
+        amounts = [self.stock, self.column]
+        used = [*amounts, self.dating.position]
+        if days is None or self.dating.labelled:
             if not self.is_log:
-                self.period = periods.undated(table, self.by, used)
+                self.period = periods.find_period(table, self.by, amounts)
         elif not self.is_log:
-            periods.dated(table, days, [*used, self.date], self.period, spaced)
+            periods.check_dates(table, days, used, self.period, allow_gaps)
         elif not pool and np.nanmin(days) == np.nanmax(days):
-            periods.refuse_summary(table, [*used, self.date])
+            periods.refuse_summary(table, used)
         elif self.column is None:
-            periods.refuse_readings(table, self.date or 0)
+            periods.refuse_even_beat(table, self.dating.column(table).moments().seconds)
 
-    def _refuse_copies(self, table: Table, days: Any) -> None:
-        """Two exports that overlap, where second rows equal the first too often for chance."""
-        own, sold = groups.codes(table, self.by, days), columns.rough(table, self.column or 0)
-        copies = len(own) - own.max() - 1
-        if len(sold) != len(own) or np.bincount(own).max() > 2:
-            return
-        alike = np.sum((np.unique(sold, return_counts=True)[1] / len(sold)) ** 2)
-        if alike**copies < 0.01 and groups.codes(table, list(table.titles)).max() == own.max():
-            raise DataError(
-                f"{table.name} has {counted(copies, 'day')} twice, in rows that are alike. Delete "
-                "the copies, or give --each-row sale to add them up."
+    def _make_calendar(self, table: Table, dates: np.ndarray, policy: str | None) -> Calendar:
+        """Settle which days are each group's, and what a day without a row means."""
+        readings = [dates]
+        if self.dating.day_starts:
+            readings.append(dates + self.dating.is_early(table))
+        self._seasons = Seasons(table, self.by, readings)
+        if policy is None and not self.is_log and self.column is not None:
+            # Where no row says 0, an item's missing row on a day of trade says it.
+            by_goods = bool(set(self.by) - set(self._seasons.scopes))
+            self._adds_up = by_goods and bool(
+                columns.known_numbers(table.column(self.column)).all()
             )
+            policy = "closed" if self._adds_up else "skip"
+        return Calendar(np.unique(dates[np.isfinite(dates)]), policy, self.period == "day")
 
-    def _days(self, table: Table, named: bool) -> np.ndarray | None:
-        """Numbers that are equal on the same day. `dated` is whether they follow the calendar."""
-        if self.date is not None:
-            days, seconds, grain = table._moments(self.date)
-            if np.isfinite(found := next(iter(days.values()))).any():
-                self.dated = bool(grain[np.isfinite(found)].max() == 3)
-                self.period = period_of(days.values())
-                if self.dawn is None:
-                    notice_midnight(seconds)
-                return found - self._early(table)
-        self.date = self.date if named else columns.find_periods(table)
-        if self.date is None:
-            return None
-        self.labelled, labels = True, table._labels(self.date)[0]
-        # Labels that come round again may be weekdays or days of the month.
-        return labels.astype(float) if named or (np.diff(labels) >= 0).all() else None
-
-    def _early(self, table: Table) -> np.ndarray:
-        """The rows that belong to the day before."""
-        if not self.dawn or self.labelled:
-            return np.zeros(len(table), bool)
-        return table._moments(self.date or 0).seconds < 3600 * self.dawn
-
-    def _kind(
-        self, table: Table, days: np.ndarray | None, each_row: str | None
-    ) -> tuple[bool, bool]:
-        """Whether the rows are sales, and whether a group's rows share days."""
-        if days is None or each_row == "day":
-            return False, False
-        known = np.isfinite(days)
-        repeats = int(known.sum() - 1 - groups.codes(table[known], self.by, days[known]).max())
-        receipts = any(columns.role(table, i) == "receipt" for i in table.titles)
-        if each_row or (receipts and self.dated):
-            return True, bool(repeats)
-        if repeats > len(table) / 20 and not self.dated:
-            periods.refuse_summary(table, [self.date])
-            check_mixture(table, self.by, [self.date], np.nan_to_num(days))
-            raise DataError(
-                f"{table.name}: rows share a value of {quote(table.titles[self.date or 0])}. "
-                "Give --each-row sale to add them up, --each-row unit to count them, or "
-                "--each-row day to take each for a day."
-            )
-        if not repeats and (bare := np.sum(~table._filled(self.date or 0))) > len(table) / 20:
-            log.warning(
-                f"{table.name} has {counted(bare, 'row')} with no date, and each is read as a "
-                "day. If they are sales, fill in the dates."
-            )
-        if 0 < repeats <= len(table) / 20:
-            log.warning(
-                f"{table.name} repeats {counted(repeats, 'date')}, and each row is read as a "
-                "day. Give --each-row sale to add up the rows of a date."
-            )
-        return (repeats > len(table) / 20,) * 2
-
-    def _in_order(
-        self, table: Table, sold: np.ndarray, stock: np.ndarray | None
-    ) -> tuple[np.ndarray | None, np.ndarray, np.ndarray | None, list[str]]:
-        """A row is a day, so dates that cannot be read do no harm."""
-        times, ranks = columns.timeline(table, None if self.labelled else self.date)
-        order = np.arange(len(sold)) if ranks is None else np.argsort(ranks, kind="stable")
+    def _put_in_order(self, table: Table, sold: np.ndarray, stock: np.ndarray | None) -> _Daily:
+        """Take each row for a day. Dates only sort them, so unreadable ones do no harm."""
+        times, keys = columns.timeline(
+            table, None if self.dating.labelled else self.dating.position
+        )
+        order = np.arange(len(sold)) if keys is None else np.argsort(keys, kind="stable")
         if self.blank is not None and len(table.columns) == 1:  # An empty cell is a blank line.
-            lines = table._lines() - table._lines()[0]
-            return None, np.bincount(lines, sold), None, []
-        days = np.floor(times[order]) if times is not None and self.dated else None
+            lines = table.column(min(table.titles)).lines()
+            return _Daily(None, np.bincount(lines - lines[0], sold), None, [])
+        days = np.floor(times[order]) if times is not None and self.dating.exact else None
         notes = []
         if days is not None and self.period == "day":
             span = np.arange(days.min(), days.max() + 1)
-            if left := len(np.setdiff1d(span[self.seasons.select(table, span)], days)):
-                notes = [f"left out: {counted(left, 'day')} without a row (see --missing-days)"]
-        return days, sold[order], None if stock is None else stock[order], notes
+            if absent := len(np.setdiff1d(span[self._seasons.select(table, span)], days)):
+                notes = [f"left out: {counted(absent, 'day')} without a row (see --missing-days)"]
+        return _Daily(days, sold[order], None if stock is None else stock[order], notes)
 
-    def _add_up(
-        self, table: Table, sold: np.ndarray, stock: np.ndarray | None
-    ) -> tuple[np.ndarray | None, np.ndarray, np.ndarray | None, list[str]]:
-        position = self.date or 0
-        own = table._labels(position)[0] if self.labelled else self.days_of(table)
-        days, notes = np.unique(own), list[str]()
-        if self.calendar is not None:
-            days, notes = self.calendar.days(days, functools.partial(self.seasons.select, table))
-            if unknown := self.seasons.unknown(table, self.calendar.usual):
+    def _add_up(self, table: Table, sold: np.ndarray, stock: np.ndarray | None) -> _Daily:
+        """Add up each day's rows, with 0 for a day that counts and has none."""
+        if self.dating.labelled:
+            row_days = self.dating.column(table).labels().codes
+        else:
+            row_days = self.dating.checked_days(table)
+        days = np.unique(row_days)
+        notes: list[str] = []
+        if self._calendar is not None:
+            days, notes = self._calendar.days(days, functools.partial(self._seasons.select, table))
+            if unknown := self._seasons.count_unknown(table, self._calendar.trading_days):
                 notes.append(f"left out: {counted(unknown, 'day')} with no row to show the group")
         if self.is_log:
-            sold, undone = quantity.net(table, sold, self.column, self.marks)
-            notes += undone
-        places = np.searchsorted(days, own)
-        totals = np.bincount(places, sold, len(days)).round(9)
+            sold, refund_notes = refunds.net_sales(table, sold, self.column, self._statuses)
+            notes += refund_notes
+        places = np.searchsorted(days, row_days)
+        totals = np.bincount(places, sold, len(days)).round(DECIMALS)
         if stock is not None:
-            first, last = np.full((2, len(days)), np.nan)
-            np.fmax.at(first, places, stock), np.fmin.at(last, places, stock)  # type: ignore[func-returns-value]
-            stock = last if np.any(totals > first) or np.any(last == 0) else first
-        return days if self.dated else None, totals.clip(0), stock, notes
+            stock = stocks.daily_levels(stock, places, totals)
+        return _Daily(days if self.dating.exact else None, totals.clip(0), stock, notes)
+
+
+def _check_flags(
+    column: str | Sequence[str] | None,
+    each_row: str | None,
+    missing_days: str | None,
+    day_starts: float | None,
+) -> None:
+    for flag, value, allowed in (
+        ("each-row", each_row, _ROW_KINDS),
+        ("missing-days", missing_days, POLICIES),
+    ):
+        if value not in (None, *allowed):
+            raise ValueError(f"--{flag} must be one of {listing(allowed)}: got {value!r}.")
+    if each_row == "unit" and column is not None:
+        raise ValueError("--each-row unit counts rows, so it takes no --column.")
+    if day_starts is not None and not 0 <= day_starts < 24:
+        raise ValueError(f"--day-starts must be an hour from 0 to 23: got {day_starts:g}.")

@@ -1,4 +1,4 @@
-"""Several shops or items in one file: splitting them."""
+"""Splitting a file into its groups, such as shops, items or weekdays."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -10,8 +10,8 @@ from brojax.records.record import WEEKDAYS, Record, weekday
 from brojax.tables import DataError, Table
 from brojax.tables.cells import fold
 
-MAX_GROUPS = 20_000
-EMPTY = "(empty)"
+MAX_GROUPS = 20_000  # Each is read and solved, so this bounds the time.
+EMPTY = "(empty)"  # The label of an empty cell.
 
 
 class Name(str):
@@ -26,26 +26,36 @@ class Name(str):
         return name
 
 
-def codes(table: Table, positions: Sequence[int], first: np.ndarray | None = None) -> np.ndarray:
-    """A number for each combination of `first` and these columns, from 0 with none left out."""
-    found = np.zeros(len(table), int) if first is None else np.unique(first, return_inverse=True)[1]
+def codes(table: Table, positions: Sequence[int], within: np.ndarray | None = None) -> np.ndarray:
+    """Each row's group by these columns, numbered from 0 with no number left out.
+
+    Args:
+        within: A value for each row, such as its day, that must be equal within a group too.
+    """
+    found = (
+        np.zeros(len(table), int) if within is None else np.unique(within, return_inverse=True)[1]
+    )
     for position in positions:
-        own, texts = table._labels(position)
-        found = np.unique(found * len(texts) + own, return_inverse=True)[1]
+        labels, texts = table.column(position).labels()
+        found = np.unique(found * len(texts) + labels, return_inverse=True)[1]
     return found
 
 
-def members(own: np.ndarray) -> list[np.ndarray]:
-    """The rows that have each of these `codes`."""
-    return np.split(np.argsort(own, kind="stable"), np.bincount(own).cumsum()[:-1])
+def count(table: Table, positions: Sequence[int], within: np.ndarray | None = None) -> int:
+    """How many groups `codes` finds."""
+    return int(codes(table, positions, within).max()) + 1
+
+
+def members(group_codes: np.ndarray) -> list[np.ndarray]:
+    """The rows of each group, given each row's code."""
+    return np.split(np.argsort(group_codes, kind="stable"), np.bincount(group_codes).cumsum()[:-1])
 
 
 def positions(table: Table, by: str) -> tuple[list[int], bool]:
     """The columns that `--by` names, and whether it also asks for the weekday of each date."""
-    known = set(map(fold, table.columns))
-    names = [by] if fold(by) in known else by.split(",")
-    real = [name for name in names if fold(name) in known or fold(name) != "weekday"]
-    return list(map(table._find, real)), real != names
+    names = [by] if table.whole.has(by) else by.split(",")
+    titles = [name for name in names if table.whole.has(name) or fold(name) != "weekday"]
+    return list(map(table.whole.find, titles)), titles != names
 
 
 def split(
@@ -55,34 +65,56 @@ def split(
     read: Callable[..., Any],
     items: Sequence[int] = (),
 ) -> dict[Name, Any]:
-    """What `read` makes of each group, or its `ValueError`, in order of first appearance.
+    """What `read` makes of each group's rows, or its `ValueError`, in order of first appearance.
 
     Args:
+        by: The positions of the columns whose labels define the groups.
+        weekly: Whether to split each group's `Record` again, by the day of the week.
         items: Columns that each make a group of their own. `read` then gets the position too.
     """
-    own, found = codes(table, by), dict[Name, Any]()
-    if (count := (own.max() + 1) * max(len(items), 1)) > MAX_GROUPS:
+    group_codes = codes(table, by)
+    if (total := (group_codes.max() + 1) * max(len(items), 1)) > MAX_GROUPS:
         raise DataError(
-            f"--by gives {count:,} groups, over the limit of {MAX_GROUPS:,}. Name a column "
+            f"--by gives {total:,} groups, over the limit of {MAX_GROUPS:,}. Name a column "
             "of shops or items, or split the file."
         )
-    for rows in members(own):
+    found: dict[Name, Any] = {}
+
+    def add(labels: list[str], value: object) -> None:
+        name = Name.of(labels)
+        if name in found:  # Different labels can join into the same text.
+            name = Name.of(labels, f" ({len(found) + 1})")
+        found[name] = value
+
+    def add_group(labels: list[str], part: Table, *item: int) -> None:
+        try:
+            value = read(part, *item)
+            if weekly:
+                for day, record in _by_weekday(value).items():
+                    add([*labels, day], record)
+            else:
+                add(labels, value)
+        except ValueError as error:
+            add(labels, error)
+
+    for rows in members(group_codes):
         part = table[rows]
-        part._keys = tuple(by)
-        labels = [texts[place[0]] or EMPTY for place, texts in map(part._labels, by)]
-        for item in [[position] for position in items] or [[]]:
-            try:
-                whole = read(part, *item)
-                parts = _by_weekday(whole) if weekly else {"": whole}
-            except ValueError as error:
-                parts = {"": error}
-            for day, each in parts.items():
-                every = [*labels, *(table.titles[i] for i in item), *[day] * bool(day)]
-                found[Name.of(every, f" ({len(found) + 1})" * (Name.of(every) in found))] = each
+        part.grouped_by = by
+        labels = [_first_label(part, position) for position in by]
+        for item in items:
+            add_group([*labels, table.titles[item]], part, item)
+        if not items:
+            add_group(labels, part)
     return found
 
 
-def _by_weekday(record: Any) -> dict[str, Any]:
+def _first_label(part: Table, position: int) -> str:
+    labels = part.column(position).labels()
+    return labels.texts[labels.codes[0]] or EMPTY
+
+
+def _by_weekday(record: object) -> dict[str, Record]:
+    """A record for each day of the week that occurs."""
     if not isinstance(record, Record) or record.days is None:
         raise DataError(
             "--by weekday needs a built-in problem and a date on every row. If day and month could "

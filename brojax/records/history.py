@@ -1,5 +1,6 @@
 """Every item's sales on one calendar, with what is known of the coming days."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +16,8 @@ from brojax.tables import DataError, Table
 from brojax.tables.messages import listing, log, quote
 
 MAX_CELLS = 100_000_000  # Items by days by variables, which then take under a gigabyte.
+_BASE_VARIABLES = 4  # The sales, whether they sold out, the cost and the price.
+_SHOWN = 4  # Names of columns that fit in the reading.
 
 
 class History(NamedTuple):
@@ -40,16 +43,16 @@ class History(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        """Those of the items that have a row."""
+        """The names of the items that have a row in the arrays."""
         return [name for name, fault in self.items.items() if not fault]
 
     @property
     def faults(self) -> dict[str, str]:
-        """Why each of the others has none."""
+        """The other items' names, each with the reason why it has no row."""
         return {name: str(fault) for name, fault in self.items.items() if fault}
 
     def window(self, start: int, end: int, ahead: int) -> "History":
-        """What was known before the day `end`: of later days, only their conditions."""
+        """The days from `start` to before `end`, and only the conditions of those `ahead`."""
         return self._replace(
             first=self.first + start,
             sold=self.sold[:, start:end],
@@ -60,13 +63,20 @@ class History(NamedTuple):
 
 
 class _Group(NamedTuple):
-    """One item's rows, the day of each, and its arrays by day. `values` is by column and day."""
+    """One item's part of the history.
+
+    Attributes:
+        part, row_days: Its rows of the table, and the day of each.
+        sales: By past day, what was sold and whether it sold out. None if it has no quantity yet.
+        prices: By day, the cost and the price.
+        known: By column of `using` and day, its values.
+    """
 
     part: Table
-    rows: np.ndarray
+    row_days: np.ndarray
     sales: np.ndarray | None
     prices: np.ndarray
-    values: np.ndarray
+    known: np.ndarray
 
 
 def read_history(
@@ -88,9 +98,11 @@ def read_history(
         check_prices(cost, price)
     if isinstance(by, str) and groups.positions(table, by)[1]:
         raise ValueError("--ahead already follows the weekday. Leave weekday out of --by.")
-    keys, known = (table._find_all(own) if own else [] for own in (by, using))
+    keys = table.whole.find_all(by) if by else []
+    known = table.whole.find_all(using) if using else []
     reader = DemandReader(table, keys, prices=(cost, price), using=known, **flags)
-    if clash := set(known) & {*keys, reader.date, reader.column, reader.stock, *reader.items}:
+    taken = {*keys, reader.dating.position, reader.column, reader.stock, *reader.items}
+    if clash := [position for position in known if position in taken]:
         raise DataError(
             f"{quote(table.titles[min(clash)])} holds the dates, the items, the stock or the "
             "sales, and --using takes columns that are known beforehand. Leave it out."
@@ -98,51 +110,52 @@ def read_history(
     columns = [KnownColumn(table, position) for position in known]
     past = int(min(reader.last_day - reader.first_day + 1, last or np.inf))
     days = np.arange(1 - past, ahead + 1) + int(reader.last_day)
-    count = (groups.codes(table, keys).max() + 1) * max(len(reader.items), 1)
-    if count * len(days) * (4 + sum(len(own.categories) or 1 for own in columns)) > MAX_CELLS:
+    _refuse_large(groups.count(table, keys) * max(len(reader.items), 1), len(days), columns)
+
+    read = functools.partial(_read_group, reader, columns, days, ahead)
+    found: dict[Name, _Group | ValueError] = groups.split(table, keys, False, read, reader.items)
+    readable = {name: group for name, group in found.items() if isinstance(group, _Group)}
+    if not readable:
+        raise next(fault for fault in found.values() if isinstance(fault, ValueError))
+    values, means_none = _complete(columns, readable, days, past)
+    found |= _check_coming_days(columns, values, readable, days, past)
+    for name, group in readable.items():
+        if group.sales is None:
+            found[name] = DataError("It has no day with a quantity yet, so its demand is unknown.")
+            if groups.EMPTY in name.labels:  # Such rows only give the coming days' conditions.
+                del found[name]
+
+    items = [group for group in found.values() if isinstance(group, _Group)]
+    faults = {name: fault for name, fault in found.items() if isinstance(fault, ValueError)}
+    if not items:
+        raise next(iter(faults.values()))
+    kept = np.array([name in found and name not in faults for name in readable])
+    variables = [
+        column.variables(cells[kept]) for column, cells in zip(columns, values, strict=True)
+    ]
+    sales = np.array([group.sales for group in items])
+    titles = [table.titles[position] for position in keys]
+    if reader.items:
+        titles.append("item")
+    return History(
+        by=tuple(titles),
+        items={name: faults.get(name) for name in found},
+        first=int(days[0]),
+        sold=sales[..., 0],
+        sold_out=sales[..., 1] > 0,
+        prices=np.array([group.prices for group in items]),
+        conditions=joined(variables, (len(items), len(days))),
+        reading=_reading(table, reader, days[:past], len(found), means_none),
+    )
+
+
+def _refuse_large(items: int, days: int, columns: Sequence[KnownColumn]) -> None:
+    variables = _BASE_VARIABLES + sum(len(column.categories) or 1 for column in columns)
+    if items * days * variables > MAX_CELLS:
         raise DataError(
-            f"{counted(count, 'item')} by {counted(len(days), 'day')} are too many to hold. "
+            f"{counted(items, 'item')} by {counted(days, 'day')} are too many to hold. "
             "Give --last N, or split the file."
         )
-
-    def read(part: Table, item: int | None = None) -> _Group:
-        return _read_group(reader, columns, days, ahead, part, item)
-
-    found = groups.split(table, keys, False, read, reader.items)
-    sound = {name: own for name, own in found.items() if isinstance(own, _Group)}
-    values, implied = _completed(columns, sound, days, past) if sound else ([], [])
-    for column, own in zip(columns, values, strict=False):
-        seen = np.unique(own[:, :past][np.isfinite(own[:, :past])])
-        if len(seen) < 2 and (own[:, past:, None] != seen).all(-1).any() and not column.categories:
-            log.warning(
-                f"{quote(column.title)} never varied on past days, so its effect is unknown."
-            )
-        for (name, group), coming in zip(sound.items(), own[:, past:], strict=True):
-            try:
-                kinds = seen if column.categories else seen[:0]
-                column.refuse_unknown(group.part, group.rows, coming, kinds, days[-1] + 1 - ahead)
-            except DataError as error:
-                found[name] = error if found[name] is group else found[name]
-    for name in (name for name, own in sound.items() if own.sales is None):
-        found[name] = DataError("It has no day with a quantity yet, so its demand is unknown.")
-        if groups.EMPTY in name.labels:  # Such rows only give the coming days' conditions.
-            del found[name]
-    kept = np.array([isinstance(found.get(name), _Group) for name in sound], bool)
-    if not kept.any():
-        raise next(iter(found.values()))
-    items = [own for own in found.values() if isinstance(own, _Group)]
-    sales = np.array([own.sales for own in items])
-    variables = [column.variables(own[kept]) for column, own in zip(columns, values, strict=True)]
-    return History(
-        tuple(table.titles[i] for i in keys) + ("item",) * bool(reader.items),
-        {name: None if isinstance(own, _Group) else own for name, own in found.items()},
-        int(days[0]),
-        sales[..., 0],
-        sales[..., 1] > 0,
-        np.array([own.prices for own in items]),
-        joined(variables, (len(items), len(days))),
-        _reading(table, reader, days[:past], len(found), columns, implied),
-    )
 
 
 def _read_group(
@@ -151,67 +164,108 @@ def _read_group(
     days: np.ndarray,
     ahead: int,
     part: Table,
-    item: int | None,
+    item: int | None = None,
 ) -> _Group:
-    rows = reader.days_of(part).astype(int)
-    values = np.array([own.daily(part, rows - days[0], len(days)) for own in columns])
-    past, sales = rows <= reader.last_day, None
-    if (column := reader.column if item is None else item) is not None and reader.blank is None:
-        # An item's cells are empty before it was first sold, and on days not yet counted.
-        counted_days = rows[~part._missing(column)]
-        past = (rows >= counted_days.min(initial=2**31)) & (
-            rows <= counted_days.max(initial=-(2**31))
-        )
+    """One item's arrays over the `days`, of which the last so many are `ahead`."""
+    row_days = reader.dating.checked_days(part).astype(int)
+    known = np.array([column.daily(part, row_days - days[0], len(days)) for column in columns])
+    past = _past_rows(reader, part, item, row_days)
     if not past.any():
-        return _Group(part, rows, sales, np.zeros(0), values)
-    record, sales = reader.sales(part[past], item), np.full((len(days) - ahead, 2), np.nan)
+        return _Group(part, row_days, None, np.zeros(0), known)
+    record = reader.sales(part[past], item)
     assert record.days is not None and reader.prices is not None
-    if not np.diff(record.days).all():
-        twice = np.flatnonzero(rows == record.days[np.diff(record.days).argmin()])[1]
+    if not (steps := np.diff(record.days)).all():
+        second_row = np.flatnonzero(row_days == record.days[steps.argmin()])[1]
         problem = "is that day's second row. Delete one, or give --each-row sale to add them up."
-        part._refuse(np.arange(len(part)) == twice, reader.date or 0, problem)
+        reader.dating.column(part).refuse(np.arange(len(part)) == second_row, problem)
     places = record.days.astype(int) - days[0]
+    sales = np.full((len(days) - ahead, 2), np.nan)
     sales[places[places >= 0]] = record.values[places >= 0]
     if (sold := sales[:, 0] > 0).any() and sales[sold, 1].all():
         raise DataError(
             "Every day with sales sold out, so the data set no limit to demand. Stock more for "
             "some days, and then decide again."
         )
-    prices, checked = reader.prices.on(part, item, rows, days), slice(-max(ahead, 1), None)
-    reader.prices.check(part, rows, days[checked], prices[checked])
-    return _Group(part, rows, sales, prices, values)
+    prices = reader.prices.on(part, item, row_days, days)
+    ordered_for = slice(-max(ahead, 1), None)
+    reader.prices.check(part, row_days, days[ordered_for], prices[ordered_for])
+    return _Group(part, row_days, sales, prices, known)
 
 
-def _completed(
-    columns: Sequence[KnownColumn], sound: dict[Name, _Group], days: np.ndarray, past: int
-) -> tuple[list[np.ndarray], list[bool]]:
-    """Each column by group and day, and whether its empty cells were taken for none."""
+def _past_rows(
+    reader: DemandReader, part: Table, item: int | None, row_days: np.ndarray
+) -> np.ndarray:
+    """Which of an item's rows are of days whose sales are known."""
+    position = reader.column if item is None else item
+    if position is None or reader.blank is not None:
+        return row_days <= reader.last_day
+    # An item's cells are empty before it was first sold, and on days not yet counted.
+    counted_days = row_days[~part.column(position).missing()]
+    if not len(counted_days):
+        return np.zeros(len(part), bool)
+    return (row_days >= counted_days.min()) & (row_days <= counted_days.max())
+
+
+def _complete(
+    columns: Sequence[KnownColumn], items: dict[Name, _Group], days: np.ndarray, past: int
+) -> tuple[list[np.ndarray], list[str]]:
+    """Each column's values by item and day, and the names of those where empty means none."""
     if not columns:
         return [], []
-    has_row = np.array([np.isin(days, own.rows) for own in sound.values()])
-    labels = np.array([["", *name.labels] for name in sound]).T
-    shops = [np.unique(own, return_inverse=True)[1] for own in labels]
-    every = np.stack([own.values for own in sound.values()], 1)
-    pairs = [own.completed(v, has_row, past, shops) for own, v in zip(columns, every, strict=True)]
-    return [values for values, _ in pairs], [implied for _, implied in pairs]
+    has_row = np.array([np.isin(days, group.row_days) for group in items.values()])
+    # The items are first taken all together, and then by each of the labels in their names.
+    labels = np.array([["", *name.labels] for name in items]).T
+    groupings = [np.unique(level, return_inverse=True)[1] for level in labels]
+    known = np.stack([group.known for group in items.values()], 1)
+    completed, means_none = [], []
+    for column, given in zip(columns, known, strict=True):
+        values, implied = column.completed(given, has_row, past, groupings)
+        completed.append(values)
+        if implied:
+            means_none.append(column.title)
+    return completed, means_none
+
+
+def _check_coming_days(
+    columns: Sequence[KnownColumn],
+    completed: Sequence[np.ndarray],
+    items: dict[Name, _Group],
+    days: np.ndarray,
+    past: int,
+) -> dict[Name, DataError]:
+    """The first fault of each item whose conditions on a coming day are not known."""
+    faults: dict[Name, DataError] = {}
+    for column, values in zip(columns, completed, strict=True):
+        before, coming = values[:, :past], values[:, past:]
+        seen = np.unique(before[np.isfinite(before)])
+        if len(seen) < 2 and not column.categories and not np.isin(coming, seen).all():
+            log.warning(
+                f"{quote(column.title)} never varied on past days, so its effect is unknown."
+            )
+        for (name, group), ahead in zip(items.items(), coming, strict=True):
+            try:
+                column.refuse_unknown(group.part, group.row_days, ahead, seen, days[0] + past)
+            except DataError as error:
+                faults.setdefault(name, error)
+    return faults
 
 
 def _reading(
-    table: Table,
-    reader: DemandReader,
-    days: np.ndarray,
-    items: int,
-    columns: Sequence[KnownColumn],
-    implied: Sequence[bool],
+    table: Table, reader: DemandReader, days: np.ndarray, items: int, means_none: Sequence[str]
 ) -> str:
+    """How the file was read, in one line."""
     first, last = days[[0, -1]].astype("M8[D]")
     source = "a row for each sale of one"
     if reader.column is not None:
-        source = "column " + ", ".join(table.titles[i] for i in reader.items[:4] or [reader.column])
-        source += ", ..." * (len(reader.items) > 4) + ", added up by day" * reader.is_log
-    notes = [f"{counted(items, 'item')} over {counted(len(days), 'day')}, {first} to {last}"]
-    notes[0] += f", from {source}"
+        positions = reader.items or [reader.column]
+        source = "column " + ", ".join(table.titles[i] for i in positions[:_SHOWN])
+        if len(positions) > _SHOWN:
+            source += ", ..."
+        if reader.is_log:
+            source += ", added up by day"
+    extent = f"{counted(items, 'item')} over {counted(len(days), 'day')}, {first} to {last}"
+    notes = [f"{extent}, from {source}"]
     notes += [f"every {title} together (see --by)" for title in reader.pooled]
-    if titles := [own.title for own, none in zip(columns, implied, strict=True) if none]:
-        notes.append(f"an empty cell of {listing(titles)} means none")
+    if means_none:
+        notes.append(f"an empty cell of {listing(means_none)} means none")
     return "; ".join(notes)

@@ -1,11 +1,12 @@
 """The observations that a built-in problem learns from."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 WEEKDAYS = "Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"
+DECIMALS = 9  # Sums are rounded to these, so that 0.1 + 0.2 equals a 0.3 in the file.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -13,14 +14,14 @@ class Record:
     """A row of `values` for each day, period or customer, oldest first.
 
     Attributes:
-        names: Of the columns.
+        names: What the columns of `values` hold.
         days: When each row was, in days since 1970, if that is known.
         reading: How the file was read, in one line.
-        unit: Of the values, in the singular, if the file shows it.
-        period: What a row of demand covers.
+        unit: The values' unit in the singular, such as "minute", if the file shows it.
+        period: What a row of demand covers, such as "day" or "week".
         prices: Each row's unit cost and price, if the file gives either.
-        part: Whether it is one of many from a file, which are to share a compilation.
-        brief: Whether they are so many that each has time for few posterior draws.
+        part: Whether it is one of a file's many groups or windows, which share a compilation.
+        brief: Whether those are so many that each has time for few posterior draws.
     """
 
     values: np.ndarray
@@ -36,18 +37,19 @@ class Record:
     def __len__(self) -> int:
         return len(self.values)
 
-    def __getitem__(self, rows: Any) -> Self:
-        days, prices = (None if own is None else own[rows] for own in (self.days, self.prices))
+    def __getitem__(self, rows: slice | np.ndarray) -> Self:
+        days = None if self.days is None else self.days[rows]
+        prices = None if self.prices is None else self.prices[rows]
         return dataclasses.replace(
             self, values=self.values[rows], days=days, prices=prices, part=True, brief=True
         )
 
 
 def weekday(days: np.ndarray) -> np.ndarray:
-    """Places in `WEEKDAYS`."""
+    """The index in `WEEKDAYS` of each day since 1 January 1970, which was a Thursday."""
     return (np.floor(days).astype(int) + 3) % 7
 
 
 def is_whole(values: np.ndarray) -> bool:
-    """Whether none has a fraction."""
+    """Whether all the values are whole numbers."""
     return bool((values == np.floor(values)).all())

@@ -16,70 +16,81 @@ from brojax.tables.messages import log, quote
 _AGREEMENT = 0.95  # Beyond chance, among a day's rows. It leaves room for slips of the pen.
 _SEASON = 14  # The fewest days that a season's label lasts on average.
 _CLASHES = 5  # Where chance would put this many pairs of items on a day, none is no accident.
-_UNKNOWN = -1
+_UNKNOWN = -1  # The label of a day that nothing shows.
 
-_Owners = tuple[np.ndarray, np.ndarray]  # The days that have rows, in order, and each one's label.
+_DayLabels = tuple[np.ndarray, np.ndarray]  # The days with rows, in order, and each one's label.
 
 
 class Seasons:
     """Those columns of `by` that have one value a day, for the whole file or for each shop.
 
     Args:
-        readings: Each row's day, and its date if the day starts after midnight.
+        readings: Each row's day, and then its date if the day starts after midnight.
+
+    Attributes:
+        scopes: For each such column, the columns of shops that it differs between, if any.
     """
 
     def __init__(self, table: Table, by: Sequence[int], readings: Sequence[np.ndarray]) -> None:
         known = np.isfinite(readings[0])
         table, readings = table[known], [days[known] for days in readings]
-        shops = [i for i in by if columns.role(table, i) == "group"]
-        self.scopes: dict[int, list[int]] = {}  # For each, the columns that it also depends on.
-        self._owners: dict[tuple[int, ...], _Owners] = {}
+        shops = [i for i in by if columns.role(table.titles[i]) == "group"]
+        self.scopes: dict[int, list[int]] = {}
+        self._day_labels: dict[tuple[int, ...], _DayLabels] = {}
         for position in by:
-            for scope in [[], shops] if shops and position not in shops else [[]]:
+            scopes = [[], shops] if shops and position not in shops else [[]]
+            for scope in scopes:
                 if any(_describes(table, position, scope, days) for days in readings):
                     self.scopes[position] = scope
                     for rows in members(codes(table, scope)):
-                        labels = table[rows]._labels(position)[0]
+                        labels = table[rows].column(position).labels().codes
                         key = self._key(table[rows[:1]], position)
-                        self._owners[key] = _commonest(readings[0][rows], labels)
+                        self._day_labels[key] = _commonest(readings[0][rows], labels)
                     break
 
     def select(self, part: Table, days: np.ndarray) -> np.ndarray:
         """Which of these days are of a group's kind."""
-        return self._among(part, days, ())
+        return self._matches(part, days, ())
 
-    def unknown(self, part: Table, days: np.ndarray) -> int:
-        """How many of them have no row, and nothing else to show whether they are of that kind."""
-        return int(self._among(part, days, (_UNKNOWN,)).sum() - self.select(part, days).sum())
+    def count_unknown(self, part: Table, days: np.ndarray) -> int:
+        """How many of these days have no row, nor anything else to show if they are its kind."""
+        return int(self._matches(part, days, (_UNKNOWN,)).sum() - self.select(part, days).sum())
 
-    def _among(self, part: Table, days: np.ndarray, also: tuple[int, ...]) -> np.ndarray:
+    def _matches(self, part: Table, days: np.ndarray, also: tuple[int, ...]) -> np.ndarray:
+        """Which days have the group's label, or one of `also`, in every such column."""
         kept = np.ones(len(days), bool)
         for position in self.scopes:
-            if owners := self._owners.get(self._key(part[:1], position)):
-                kept &= np.isin(_extend(*owners, days), [part[:1]._labels(position)[0][0], *also])
+            row = part[:1]
+            if day_labels := self._day_labels.get(self._key(row, position)):
+                label = row.column(position).labels().codes[0]
+                kept &= np.isin(_extend(*day_labels, days), [label, *also])
         return kept
 
     def _key(self, row: Table, position: int) -> tuple[int, ...]:
-        return position, *(int(row._labels(i)[0][0]) for i in self.scopes[position])
+        """A column, and the shop that a table of one row belongs to."""
+        return position, *(int(row.column(i).labels().codes[0]) for i in self.scopes[position])
 
 
 def _describes(table: Table, position: int, scope: list[int], days: np.ndarray) -> bool:
     """Whether the rows of a day agree on a column, within each group of the `scope`."""
-    labels, cells = table._labels(position)[0], codes(table, scope, days)
-    if pairs := _pairs(cells):
-        chance = np.sum((np.bincount(labels) / len(labels)) ** 2)
-        differing = 1 - _pairs(codes(table, [position], cells)) / pairs
-        if differing > (0 if scope else (1 - _AGREEMENT) * (1 - chance)):
+    labels = table.column(position).labels().codes
+    group_days = codes(table, scope, days)
+    if pairs := _count_pairs(group_days):
+        agree_by_chance = np.sum((np.bincount(labels) / len(labels)) ** 2)
+        differing = 1 - _count_pairs(codes(table, [position], group_days)) / pairs
+        if differing > (0 if scope else (1 - _AGREEMENT) * (1 - agree_by_chance)):
             return False
     shops = codes(table, scope)
     if codes(table, [position], shops).max() == shops.max():
         return False  # The scope settles it, as an item does its category.
-    kind = columns.role(table, position)
-    clashes = _pairs(shops) / 2 / (np.ptp(days) + 1)
-    if clashes >= _CLASHES or kind in ("date", "setting", "weather"):
+    role = columns.role(table.titles[position])
+    clashes = (
+        _count_pairs(shops) / 2 / (np.ptp(days) + 1)
+    )  # Pairs of rows that chance puts on a day.
+    if clashes >= _CLASHES or role in ("date", "setting", "weather"):
         return True
     # A thin log may have one item a day by chance, and only the name can tell.
-    if kind in ("group", "identifier", "person"):
+    if role in ("group", "identifier", "person"):
         return False
     if not follows_calendar(labels, days):
         log.warning(
@@ -93,42 +104,44 @@ def _describes(table: Table, position: int, scope: list[int], days: np.ndarray) 
 def follows_calendar(labels: np.ndarray, days: np.ndarray) -> bool:
     """Whether the weekday or the month settles each label, or they come in seasons."""
     known = np.isfinite(days)
-    traded, owners = _commonest(days[known], labels[known])
-    return _cycle(traded, owners, traded) is not None or _lasts(owners)
+    traded, day_labels = _commonest(days[known], labels[known])
+    return _by_cycle(traded, day_labels, traded) is not None or _come_in_seasons(day_labels)
 
 
-def _extend(traded: np.ndarray, owners: np.ndarray, days: np.ndarray) -> np.ndarray:
-    """The label of each day, which for a day with no row may be unknown."""
-    if not np.ptp(owners):
-        return np.full(len(days), owners[0])
+def _extend(traded: np.ndarray, day_labels: np.ndarray, days: np.ndarray) -> np.ndarray:
+    """The labels of `days`, from those of the days `traded`. Some may be `_UNKNOWN`."""
+    if not np.ptp(day_labels):
+        return np.full(len(days), day_labels[0])
     after = np.searchsorted(traded, days).clip(max=len(traded) - 1)
     if (seen := traded[after] == days).all():
-        return owners[after]
-    if (guesses := _cycle(traded, owners, days)) is None:
-        between = owners[after] == owners[(after - 1).clip(0)]
-        guesses = np.where(between & _lasts(owners), owners[after], _UNKNOWN)
-    return np.where(seen, owners[after], guesses)
+        return day_labels[after]
+    if (guesses := _by_cycle(traded, day_labels, days)) is None:
+        between = day_labels[after] == day_labels[(after - 1).clip(0)]
+        guesses = np.where(between & _come_in_seasons(day_labels), day_labels[after], _UNKNOWN)
+    return np.where(seen, day_labels[after], guesses)
 
 
-def _cycle(traded: np.ndarray, owners: np.ndarray, days: np.ndarray) -> np.ndarray | None:
+def _by_cycle(traded: np.ndarray, day_labels: np.ndarray, days: np.ndarray) -> np.ndarray | None:
     """The labels of `days`, if the weekday, the month or the week settles those of `traded`."""
     both = np.append(traded, days)
     months = both.astype(int).astype("M8[D]").astype("M8[M]").astype(int)
-    for keys in (weekday(both), months % 12, months, ((both - weekday(both)) // 7).astype(int)):
+    weeks = ((both - weekday(both)) // 7).astype(int)
+    for keys in (weekday(both), months % 12, months, weeks):
         keys = keys - keys.min()
         labels = np.full(keys.max() + 1, _UNKNOWN)
-        labels[keys[: len(traded)]] = owners
-        if (labels[keys[: len(traded)]] == owners).all():
+        labels[keys[: len(traded)]] = day_labels
+        if (labels[keys[: len(traded)]] == day_labels).all():
             return labels[keys[len(traded) :]]
     return None
 
 
-def _lasts(owners: np.ndarray) -> bool:
-    return bool(len(owners) >= _SEASON * (1 + np.count_nonzero(np.diff(owners))))
+def _come_in_seasons(day_labels: np.ndarray) -> bool:
+    """Whether each label lasts for weeks on average."""
+    return bool(len(day_labels) >= _SEASON * (1 + np.count_nonzero(np.diff(day_labels))))
 
 
-def _commonest(days: np.ndarray, labels: np.ndarray) -> _Owners:
-    """The label of a day is the one that most of its rows have."""
+def _commonest(days: np.ndarray, labels: np.ndarray) -> _DayLabels:
+    """The days that have rows, and for each the label that most of its rows have."""
     width = labels.max() + 1
     pairs, counts = np.unique(days.astype(int) * width + labels, return_counts=True)
     pairs = pairs[np.argsort(-counts, kind="stable")]
@@ -136,6 +149,7 @@ def _commonest(days: np.ndarray, labels: np.ndarray) -> _Owners:
     return traded, pairs[firsts] % width
 
 
-def _pairs(cells: np.ndarray) -> int:
-    counts = np.bincount(cells)
+def _count_pairs(group_codes: np.ndarray) -> int:
+    """How many ordered pairs of rows are in the same group."""
+    counts = np.bincount(group_codes)
     return int(counts @ (counts - 1))

@@ -6,22 +6,28 @@ from typing import NamedTuple
 
 from brojax.tables.messages import DataError
 
+# These bound the memory and time that a file can take. docs/data-files.md lists them.
 MAX_ROWS = 1_000_000
 MAX_CELLS = 10_000_000
 MAX_COLUMNS = 100_000
 MAX_UNPACKED_BYTES = 200_000_000
-SAMPLE_ROWS = 200
 
+SAMPLE_ROWS = 200  # The first rows, which show the delimiter and the header.
+MAX_MATCHED = 100  # Characters of a cell that a pattern is tried on, so that none takes long.
+
+# Zero-width spaces, marks of writing direction, and the byte-order mark.
 INVISIBLE = "[\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]"
 
 
 class Row(NamedTuple):
+    """A row's line in the file, and its cells."""
+
     line: int
     cells: list[str]
 
 
 class Stored(str):
-    """A number that the file holds as a number, so no decimal mark is in doubt."""
+    """A number that the file holds as a number, so that its decimal mark is known."""
 
 
 class Uncalculated(str):
@@ -39,7 +45,7 @@ def fold(text: str) -> str:
 
 
 def refuse_past_limits(rows: int, cells: int, width: int, name: str) -> None:
-    """`rows` leaves out the blank ones, and `cells` does not."""
+    """Raise if a table is too large. `rows` leaves out blank rows, and `cells` includes theirs."""
     if rows > MAX_ROWS or width > MAX_COLUMNS or max(cells, width * rows) > MAX_CELLS:
         raise DataError(
             f"{name} is over the limit of {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns or "

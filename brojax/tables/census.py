@@ -11,8 +11,9 @@ import numpy as np
 
 from brojax.tables.cells import fold, refuse_past_limits
 
-_CHUNK = 2**20
-_COLUMN = re.compile(rb' r="([A-Z]{1,3})\d')
+BLANK_DISCOUNT = 4  # Arrow holds blank cells too, but cheaply, so this many count as one.
+_CHUNK = 2**20  # Bytes at a time: enough for NumPy to pay, and few enough to stop early.
+_COLUMN = re.compile(rb' r="([A-Z]{1,3})\d')  # The letters in a cell's address.
 
 
 def check_text(text: str, delimiter: str, name: str) -> int:
@@ -24,22 +25,29 @@ def check_text(text: str, delimiter: str, name: str) -> int:
         end = text.find("\n", start + _CHUNK) + 1 or len(text)
         if text.count('"', start, end) % 2:  # The line end is inside a cell.
             end = text.find("\n", text.find('"', end) + 1 or len(text)) + 1 or len(text)
-        bare = "x".join(text[start:end].split('"')[::2]).removesuffix("\n")
-        chunk = np.frombuffer(f"\n{bare}".encode(errors="replace"), np.uint8)
-        firsts = np.flatnonzero(chunk == ord("\n"))
-        filled = ~np.logical_and.reduceat(blank[chunk], firsts)
-        marks = np.searchsorted(np.flatnonzero(chunk == ord(delimiter)), np.r_[firsts, len(chunk)])
-        own = 1 + np.diff(marks)[filled]
-        widths.update(dict(zip(*np.unique(own, return_counts=True), strict=True)))
-        rows, cells = rows + len(own), cells + len(firsts) - len(own) + own.sum()
-        lines, width, start = lines + len(firsts), max(widths, default=1), end
-        # Arrow holds a blank line as a row, though a cheap one.
-        refuse_past_limits(rows, max(cells, lines * width // 4), width, name)
+        unquoted = "x".join(text[start:end].split('"')[::2]).removesuffix("\n")
+        chunk = np.frombuffer(f"\n{unquoted}".encode(errors="replace"), np.uint8)
+        line_starts = np.flatnonzero(chunk == ord("\n"))
+        filled = ~np.logical_and.reduceat(blank[chunk], line_starts)
+        delimiters = np.flatnonzero(chunk == ord(delimiter))
+        delimiters_before = np.searchsorted(delimiters, np.r_[line_starts, len(chunk)])
+        row_widths = 1 + np.diff(delimiters_before)[filled]
+        widths.update(dict(zip(*np.unique(row_widths, return_counts=True), strict=True)))
+        rows += len(row_widths)
+        lines += len(line_starts)
+        cells += row_widths.sum() + np.count_nonzero(~filled)
+        width = max(widths, default=1)
+        refuse_past_limits(rows, max(cells, lines * width // BLANK_DISCOUNT), width, name)
+        start = end
     return int(max(widths, key=widths.__getitem__, default=1))
 
 
 def check_workbook(archive: zipfile.ZipFile, wanted: str | None, name: str) -> None:
-    """Raise if the sheet named, or else a visible one with numbers, is past a limit."""
+    """Raise if the sheet named, or else a visible one with numbers, is past a limit.
+
+    The sheet's XML is searched, not parsed. A cell's value is in <v>, or in <is> for inline text,
+    and t="s" marks a value that only points to a shared text.
+    """
     for title, visible, part in _sheets(archive):
         if not (visible if wanted is None else fold(title) == fold(wanted)):
             continue
@@ -49,17 +57,19 @@ def check_workbook(archive: zipfile.ZipFile, wanted: str | None, name: str) -> N
             while chunk := stream.read(_CHUNK):
                 *parts, rest = (rest[-_CHUNK:] + chunk).split(b"row>")
                 filled = [row for row in parts if b"v>" in row or b"is>" in row]
-                ends = b"".join(row[row.rfind(b' r="') :][:8] for row in filled)
-                width = max([width, *map(_column_number, set(_COLUMN.findall(ends)))])
+                last_addresses = b"".join(row[row.rfind(b' r="') :][:8] for row in filled)
+                width = max([width, *map(_column_number, set(_COLUMN.findall(last_addresses)))])
                 values = chunk.count(b"v>") // 2
-                rows, cells = rows + len(filled), cells + values + chunk.count(b"is>") // 2
+                rows += len(filled)
+                cells += values + chunk.count(b"is>") // 2
+                # The 1 allows for a cell that the chunk's start has cut in two.
                 needed = needed or values > chunk.count(b't="s"') + 1
                 if needed:
                     refuse_past_limits(rows, cells, width, name)
 
 
 def _sheets(archive: zipfile.ZipFile) -> Iterator[tuple[str, bool, str]]:
-    """Each sheet's title, whether it is visible, and its part. An unusual layout gives none."""
+    """Each sheet's title, whether it is visible, and its path. An unusual workbook gives none."""
     index, links = "xl/workbook.xml", "xl/_rels/workbook.xml.rels"
     if not {index, links} <= set(archive.namelist()):
         return
@@ -72,4 +82,5 @@ def _sheets(archive: zipfile.ZipFile) -> Iterator[tuple[str, bool, str]]:
 
 
 def _column_number(letters: bytes) -> int:
+    """1 for A, and 27 for AA."""
     return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))

@@ -9,14 +9,14 @@ from brojax.tables.messages import DataError, quote
 
 MAX_BYTES = 50_000_000
 
-_MARKS = (  # UTF-32 first: its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = (  # UTF-32 first: its little-endian mark starts with that of UTF-16.
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_OTHER_FORMATS = {
+_OTHER_FORMATS = {  # By their first bytes.
     b"\xd0\xcf\x11\xe0": "an old .xls or a password-protected workbook",
     b"\x1f\x8b": "a gzip archive",
     b"%PDF-": "a PDF document",
@@ -57,7 +57,7 @@ def decode(data: bytes, encoding: str | None, name: str) -> tuple[str, bool]:
     for signature, kind in _OTHER_FORMATS.items():
         if data.startswith(signature):
             raise DataError(f"{name} is {kind}. {_REMEDY}")
-    marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
+    marked = next((codec for mark, codec in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
     known = marked or encoding or _unmarked_utf16(data)
     assumed = False
     try:
@@ -78,11 +78,14 @@ def decode(data: bytes, encoding: str | None, name: str) -> tuple[str, bool]:
         raise DataError(f"{name} is a binary file, or text that needs --encoding. {_REMEDY}")
     if re.match(r"\s*(<(\?xml|!doctype|html|table)|\[?\s*\{\s*\")", text[:200], re.IGNORECASE):
         raise DataError(f"{name} is HTML, XML or JSON. {_REMEDY}")
-    return text.lstrip("\ufeff").rstrip("\x1a"), assumed
+    return text.lstrip("\ufeff").rstrip("\x1a"), assumed  # DOS ended a file with \x1a.
 
 
 def _unmarked_utf16(data: bytes) -> str | None:
-    """Digits and delimiters leave a zero in every other byte of UTF-16."""
+    """The codec of UTF-16 text that has no byte-order mark, or None for any other data.
+
+    Digits and delimiters leave a zero in every other byte. A quarter of the characters must do so.
+    """
     head = data[:4096]
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if abs(even - odd) <= len(head) // 8:

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +10,7 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from brojax.tables.cells import MAX_ROWS, SAMPLE_ROWS, refuse_past_limits, visible
-from brojax.tables.census import check_text
+from brojax.tables.census import BLANK_DISCOUNT, check_text
 from brojax.tables.grid import Column, Grid, take, to_numpy
 from brojax.tables.layout import is_value
 from brojax.tables.messages import DataError, log, quote
@@ -21,6 +20,8 @@ _ONE_COLUMN = "\x1f"  # A control character, which splits nothing that people wr
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*(?=\n)', re.IGNORECASE)
 _QUOTED = r'"[^"]*+(?:""[^"]*+)*+"'  # A cell as RFC 4180 quotes it, line ends and all.
 _DELIMITERS = "\t;|,"
+_SAMPLE_CHARACTERS = 10_000  # Of a line, which bounds the time to find the delimiter.
+_MAX_CHECKED = 10 * SAMPLE_ROWS  # Rows of several lines to check for stray quotation marks.
 
 
 def split(text: str, decimal: str | None, name: str) -> tuple[Grid, str]:
@@ -36,7 +37,8 @@ def split(text: str, decimal: str | None, name: str) -> tuple[Grid, str]:
             text, delimiter = _edit(text, delimiter, delimiter, _ONE_COLUMN), _ONE_COLUMN
     else:
         delimiter = _find_delimiter(text, decimal, name)
-    width, text = check_text(text, delimiter, name), f"\n{text}\n"
+    width = check_text(text, delimiter, name)
+    text = f"\n{text}\n"
     padded = ' "' in text and re.search(f'[{re.escape(delimiter)}\n] +"', text)
     if padded or re.search(r'\n"" *\n', text):
         # pandas writes NaN in a lone column as "", which Arrow would take for a blank line.
@@ -55,44 +57,56 @@ def _edit(text: str, delimiters: str, pattern: str, new: str) -> str:
 
 
 def _grid(text: str, delimiter: str, width: int, name: str) -> Grid:
-    """Read the rows of the commonest width, and then the others, padded. Line 0 is blank."""
-    odd: list[tuple[int, int, str]] = []
+    """The rows that are not blank, from text that starts with a blank line 0.
 
-    def set_aside(row: Any) -> str:
-        odd.append((row.number - 1, row.actual_columns, row.text))
+    Arrow takes rows of one width only. So those of the commonest `width` are parsed first, and the
+    odd ones are padded and parsed after them.
+    """
+    odd: list[csv.InvalidRow] = []
+
+    def set_aside(row: csv.InvalidRow) -> str:
+        odd.append(row)
         return "skip"
 
-    # The closing row shows an unclosed quotation: it is swallowed with everything else.
+    # A last row is added to show an unclosed quotation, which would swallow it.
     columns = _parse(f"{text}\0{delimiter * (width - 1)}", delimiter, width, set_aside)
-    places = np.array([row[0] for row in odd], int)
     count = len(columns[0]) + len(odd)
-    widths, breaks, usual = np.full(count, width), np.zeros(count, int), np.ones(count, bool)
-    widths[places], usual[places] = [row[1] for row in odd], False
+    odd_rows = np.array([row.number - 1 for row in odd], int)
+    usual = np.ones(count, bool)
+    usual[odd_rows] = False
+    widths = np.full(count, width)
+    widths[odd_rows] = [row.actual_columns for row in odd]
+    breaks = np.zeros(count, int)  # The line ends inside each row's cells.
     if text.count("\n") >= count:
-        breaks[places] = [row[2].count("\n") for row in odd]
-        breaks[usual] = sum(to_numpy(pc.count_substring(each, "\n")) for each in columns)
+        breaks[odd_rows] = [row.text.count("\n") for row in odd]
+        breaks[usual] = sum(to_numpy(pc.count_substring(cells, "\n")) for cells in columns)
     lines = np.arange(count) + breaks.cumsum() - breaks
     if not usual[-1] or columns[0][-1].as_py() != "\0":
         raise _unclosed(name, lines[-1])
     if odd:
-        most = max(widths.max(), width)
-        refuse_past_limits(0, count * most // 4, most, name)
-        padded = "\n".join(own + delimiter * (most - size) for _, size, own in odd)
-        columns += [take(Column.of([""]).cells, 0 * lines[usual])] * (most - width)
-        order = np.argsort(np.r_[np.flatnonzero(usual), places], kind="stable")
-        pairs = zip(columns, _parse(padded + "\n", delimiter, most, None), strict=True)
+        widest = max(widths.max(), width)
+        refuse_past_limits(0, count * widest // BLANK_DISCOUNT, widest, name)
+        padded = "\n".join(row.text + delimiter * (widest - row.actual_columns) for row in odd)
+        empty = take(Column.of([""]).cells, np.zeros(usual.sum(), int))
+        columns += [empty] * (widest - width)
+        order = np.argsort(np.r_[np.flatnonzero(usual), odd_rows], kind="stable")
+        pairs = zip(columns, _parse(padded + "\n", delimiter, widest, None), strict=True)
         columns = [take(pa.concat_arrays(pair), order) for pair in pairs]
-    grid = Grid([Column(pc.utf8_trim_whitespace(each)) for each in columns], lines, widths)
-    for row in grid.rows(np.flatnonzero(breaks)[: 10 * SAMPLE_ROWS]):
+    grid = Grid([Column(pc.utf8_trim_whitespace(cells)) for cells in columns], lines, widths)
+    for row in grid.rows(np.flatnonzero(breaks)[:_MAX_CHECKED]):
         if _swallows_rows(row.cells, delimiter):
             raise _unclosed(name, row.line)
-    filled = np.flatnonzero(np.logical_or.reduce([each.filled for each in grid.columns])[:-1])
+    filled = np.flatnonzero(np.logical_or.reduce([column.filled for column in grid.columns])[:-1])
     refuse_past_limits(len(filled), 0, len(columns), name)
     return grid.take(filled)
 
 
-def _parse(text: str, delimiter: str, width: int, odd: Callable[[Any], str] | None) -> list[Any]:
-    names, data = list(map(str, range(width))), text.encode(errors="replace")
+def _parse(
+    text: str, delimiter: str, width: int, on_odd_row: Callable[[csv.InvalidRow], str] | None
+) -> list[pa.Array]:
+    """The columns of the rows that have `width` cells, as text."""
+    names = list(map(str, range(width)))
+    data = text.encode(errors="replace")
     table = csv.read_csv(
         pa.BufferReader(data),
         csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
@@ -100,7 +114,7 @@ def _parse(text: str, delimiter: str, width: int, odd: Callable[[Any], str] | No
             delimiter=delimiter,
             newlines_in_values=True,
             ignore_empty_lines=False,
-            invalid_row_handler=odd,
+            invalid_row_handler=on_odd_row,
         ),
         csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
     )
@@ -122,18 +136,20 @@ def _swallows_rows(cells: list[str], delimiter: str) -> bool:
     rows = [line for line in lines if len(line) >= len(cells) > 1]
     if len(rows) < 2 or 2 * len(rows) <= len(lines):
         return False
-    shares = (np.mean([is_value(cell.strip()) for cell in own]) for own in zip(*rows, strict=False))
-    return any(share > 0.5 for share in shares)
+    columns = zip(*rows, strict=False)
+    return any(np.mean([is_value(cell.strip()) for cell in column]) > 0.5 for column in columns)
 
 
 def _find_delimiter(text: str, decimal: str | None, name: str) -> str:
+    """The delimiter that runs through the first lines, or else `_ONE_COLUMN`."""
     filled = (line[0].strip() for line in re.finditer(".+", text) if line[0].strip(" \t,;|"))
-    lines = [line[:10_000] for line in islice(filled, SAMPLE_ROWS)]
+    lines = [line[:_SAMPLE_CHARACTERS] for line in islice(filled, SAMPLE_ROWS)]
     bare = re.sub(rf"(?<![^,;|\s]){_QUOTED}(?![^,;|\s])", "x", "\n".join(lines)).split("\n")
-    hits = {d: [i for i, line in enumerate(bare) if d in line] for d in _DELIMITERS}
     if not lines:
-        return next((d for d in ";|," if d in text), _ONE_COLUMN)
-    commas, best = hits[","], max("\t;|", key=lambda d: len(hits[d]))
+        return next((mark for mark in ";|," if mark in text), _ONE_COLUMN)
+    hits = {mark: [i for i, line in enumerate(bare) if mark in line] for mark in _DELIMITERS}
+    commas = hits[","]
+    best = max("\t;|", key=lambda mark: len(hits[mark]))
     if best == "\t" and all(re.search(",\t|\t,", bare[i]) for i in hits[best]):
         hits[best] = []  # Tabs that only pad commas.
     # Commas also occur inside numbers, so any other delimiter that runs through the file wins.
@@ -143,7 +159,7 @@ def _find_delimiter(text: str, decimal: str | None, name: str) -> str:
     ):
         return best
     if not commas:
-        return "\t" if re.search(r"\t\n|\n\t", text[:10_000]) else _ONE_COLUMN
+        return "\t" if re.search(r"\t\n|\n\t", text[:_SAMPLE_CHARACTERS]) else _ONE_COLUMN
     return _ONE_COLUMN if _commas_are_in_numbers(bare, decimal, name) else ","
 
 
@@ -152,7 +168,7 @@ def _commas_are_in_numbers(lines: list[str], decimal: str | None, name: str) -> 
     numbers = [i for i, line in enumerate(lines) if parse(line) and not line.endswith(",")]
     if not numbers or 2 * len(numbers) < len(lines) - numbers[0]:
         return False
-    if numbers[0]:
+    if numbers[0]:  # There is a header, and a comma in it names two columns.
         return decimal == "," or "," not in lines[numbers[0] - 1]
     if decimal is None and all(re.fullmatch(r"-?\d+,(0|[1-9]\d*)", line) for line in lines):
         log.warning(

@@ -1,23 +1,24 @@
 """What cells say as a number, with a decimal point or with a decimal comma."""
 
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from brojax.tables.cells import Stored, fold
+from brojax.tables.cells import MAX_MATCHED, Stored, fold
 from brojax.tables.grid import Column, take, to_numpy
 
-_SIGNS = str.maketrans("\u2212\u2013\u2010\u2011’\u00a0\u202f\u2009", "----'   ")
-_SIGNS |= {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # Full-width forms.
+# Dashes, apostrophes and spaces as a word processor writes them, and their plain forms.
+_PLAIN = str.maketrans("\u2212\u2013\u2010\u2011’\u00a0\u202f\u2009", "----'   ")
+_PLAIN |= {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # Full-width forms.
 _UNIT = r"%|(?:US|[ACR])?\$|[¢£¥\u20a0-\u20bf]|USD|EUR|GBP|CHF|JPY|kr\.?|zł|Kč"
-_DRESSED = re.compile(
+_NUMBER = re.compile(  # Digits and an exponent, with a sign and a unit on either side.
     rf"([-+]?) *({_UNIT})? *([-+]?) *([\d.,](?:[\d.,' ]*[\d.,])?)(?:[eE]([-+]?\d{{1,4}}))?"
     rf"(-?) *({_UNIT})?"
 )
-_ACCOUNTING = re.compile(rf"({_UNIT})? *\((.+)\) *({_UNIT})?")
+_ACCOUNTING = re.compile(rf"({_UNIT})? *\((.+)\) *({_UNIT})?")  # (5) is −5.
 _DIGITS = {  # Groups of three, or the Indian 12,34,567, before an optional fraction.
     mark: re.compile(
         rf"(\d*|[1-9]\d{{0,2}}([{group}' ])(?:\d{{3}}\2)*\d{{3}}|[1-9]\d?(?:,\d\d)+,\d{{3}})"
@@ -40,7 +41,13 @@ class Numeral(NamedTuple):
 
 
 class Numerals(NamedTuple):
-    """The same for each cell of a column, with NaN for None. `unit` indexes `units`."""
+    """A column's cells as numbers.
+
+    Attributes:
+        point, comma: Each cell's value under that decimal mark, or NaN where it does not fit.
+        unit: For each cell, the index of its unit in `units`.
+        units: The symbols that occur, such as % or $. The first is "", for none.
+    """
 
     point: np.ndarray
     comma: np.ndarray
@@ -48,25 +55,27 @@ class Numerals(NamedTuple):
     units: list[str]
 
     @property
-    def fits(self) -> np.ndarray:
+    def is_number(self) -> np.ndarray:
+        """Which cells fit at least one decimal mark."""
         return ~(np.isnan(self.point) & np.isnan(self.comma))
 
-    def either(self, rows: Any = slice(None)) -> np.ndarray:
-        """Those cells' values, with a guess at any doubtful decimal mark."""
+    def guess(self, rows: slice | np.ndarray = slice(None)) -> np.ndarray:
+        """The values of these rows. Where both decimal marks fit, the lower one is taken."""
         return np.fmin(self.point[rows], self.comma[rows])
 
     def commonest_mark(self) -> str | None:
-        """Among the cells that fit only one decimal mark."""
-        proofs = np.isnan(self.comma).astype(int) - np.isnan(self.point)
-        if not proofs.any():
+        """The decimal mark of most cells that fit only one. In a tie, the first cell decides."""
+        votes = np.isnan(self.comma).astype(int) - np.isnan(self.point)  # 1 for a point.
+        if not votes.any():
             return None
-        return "." if (proofs.sum() or proofs[proofs.nonzero()[0][0]]) > 0 else ","
+        balance = votes.sum() or votes[votes.nonzero()[0][0]]
+        return "." if balance > 0 else ","
 
 
 def read_numerals(column: Column) -> Numerals:
-    """Arrow reads the bare numbers. Each other text is read once, by `parse`."""
+    """Read every cell. Arrow takes the bare numbers, and `parse` each other text once."""
     values = np.full((2, len(column.kinds)), np.nan)
-    for own, (mark, group) in zip(values, [(".", ","), (",", ".")], strict=True):
+    for reading, (mark, group) in zip(values, [(".", ","), (",", ".")], strict=True):
         whole = rf"\d{{1,40}}|[1-9]\d{{0,2}}([{group}]\d{{3}}){{1,9}}"
         pattern = rf"^[-+]?({whole})([{mark}]\d{{1,40}})?([eE][-+]?\d{{1,3}})?$"
         rows = np.flatnonzero(column.matches(pattern))
@@ -74,16 +83,16 @@ def read_numerals(column: Column) -> Numerals:
         for old, new in ((group, ""), (mark, ".")):
             if old != new and column.may_hold(old):
                 cells = pc.replace_substring(cells, old, new)
-        own[rows] = to_numpy(cells.cast(pa.float64()))
-    stored = column.kinds == 1
+        reading[rows] = to_numpy(cells.cast(pa.float64()))
+    stored = column.stored
     values[1, stored] = values[0, stored]
     rest = np.flatnonzero(np.isnan(values).all(0))
     codes, texts = column.take(rest).distinct
     found = [parse(text) or Numeral(None, None) for text in texts]
-    values[:, rest] = np.array([each[:2] for each in found], float).reshape(-1, 2)[codes].T
-    units = ["", *{each.unit for each in found} - {""}]
+    values[:, rest] = np.array([cell[:2] for cell in found], float).reshape(-1, 2)[codes].T
+    units = ["", *{cell.unit for cell in found} - {""}]
     unit = np.zeros(len(stored), np.int8)
-    unit[rest] = np.array([units.index(each.unit) for each in found], np.int8)[codes]
+    unit[rest] = np.array([units.index(cell.unit) for cell in found], np.int8)[codes]
     return Numerals(values[0], values[1], unit, units)
 
 
@@ -96,14 +105,14 @@ def parse(cell: str) -> Numeral | None:
     """Read a cell as a number, or return None if it is not one."""
     if isinstance(cell, Stored):
         return Numeral(float(cell), float(cell))
-    if len(cell) > 100:
+    if len(cell) > MAX_MATCHED:
         return None
-    text = cell.translate(_SIGNS).removeprefix("'")
-    if text.startswith('="') and text.endswith('"'):
+    text = cell.translate(_PLAIN).removeprefix("'")
+    if text.startswith('="') and text.endswith('"'):  # How some exports keep leading zeros.
         text = text[2:-1]
     if owed := _ACCOUNTING.fullmatch(text):
         text = "-" + "".join(owed.groups(""))
-    if not (parts := _DRESSED.fullmatch(text)):
+    if not (parts := _NUMBER.fullmatch(text)):
         return None
     first, before, second, digits, exponent, last, after = parts.groups("")
     sign = first + second + last
@@ -116,6 +125,7 @@ def parse(cell: str) -> Numeral | None:
 
 
 def _value(sign: str, digits: str, power: int, mark: str) -> float | None:
+    """The digits times 10 to the `power`, or None if they do not fit this decimal mark."""
     match = _DIGITS[mark].fullmatch(digits)
     if not match or not (match[1] or match[3]) or mark in match[1]:
         return None

@@ -3,7 +3,7 @@
 import ast
 import json
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +16,7 @@ from brojax.tables.moments import DAY
 
 _TICKS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}  # In a second.
 # pandas stores a period as a count from 1970. It starts at count * step + shift, in this unit.
-_PERIODS = {
+_PERIODS: dict[str, tuple[int, int, Literal["D", "M", "Y"]]] = {
     "D": (1, 0, "D"),
     "W-SUN": (7, -10, "D"),
     "M": (1, 0, "M"),
@@ -26,7 +26,10 @@ _PERIODS = {
 
 
 def is_parquet(data: bytes) -> bool:
-    """By its signature, plain or encrypted, and a byte that no text has: a header may be PAR1."""
+    """Whether the data start as Parquet does, plain or encrypted.
+
+    A CSV header could start with those letters too, so there must also be a byte that no text has.
+    """
     return data[:4] in (b"PAR1", b"PARE") and (data[4:5] in b"\x15" or b"\0" in data)
 
 
@@ -44,7 +47,7 @@ def read_parquet(data: bytes, name: str) -> tuple[list[str], Grid]:
 
 
 def read_frame(frame: Any, name: str) -> tuple[list[str], Grid]:
-    """The same for a DataFrame, a dict of columns, or anything else that Arrow makes a table of."""
+    """As `read_parquet`, for a DataFrame, a dict of columns, or whatever else Arrow takes."""
     try:
         if hasattr(type(frame), "iloc"):  # Arrow refuses a column of both text and numbers.
             mixed = [title for title, kind in frame.dtypes.items() if kind == np.dtype(object)]
@@ -58,20 +61,26 @@ def read_frame(frame: Any, name: str) -> tuple[list[str], Grid]:
     return _cells(table, name)
 
 
-def _cells(table: Any, name: str) -> tuple[list[str], Grid]:
+def _cells(table: pa.Table, name: str) -> tuple[list[str], Grid]:
+    """The columns' names, and the rows that are not blank."""
     named = _as_pandas_shows(table)
     columns = [_column(table.field(i), table.column(i), name) for i in range(table.num_columns)]
-    columns = [columns[own] if isinstance(own, int) else own for _, own in named]
+    columns = [columns[source] if isinstance(source, int) else source for _, source in named]
     grid = Grid(columns, np.arange(len(table)) + 2, np.full(len(table), len(columns)))
     if len(columns) > 1:  # In a lone column, a null is an empty cell rather than a blank row.
-        grid = grid.take(np.flatnonzero(np.logical_or.reduce([own.filled for own in columns])))
+        filled = np.logical_or.reduce([column.filled for column in columns])
+        grid = grid.take(np.flatnonzero(filled))
     if not (columns and len(grid.lines)):
         raise DataError(f"{name} has no rows. Give a table with at least one row of numbers.")
     return [title for title, _ in named], grid
 
 
-def _load(data: bytes, name: str) -> Any:
-    """Check the limits on the footer first, and on text before its repeats are spelled out."""
+def _load(data: bytes, name: str) -> pa.Table:
+    """Read the file, and raise if it is past a limit.
+
+    The footer gives the sizes before anything is read. Text is stored once for all its repeats, so
+    it is measured again before those are spelled out.
+    """
     from pyarrow import parquet  # Slow to import, and most files are text.
 
     file = parquet.ParquetFile(pa.BufferReader(data))
@@ -85,12 +94,13 @@ def _load(data: bytes, name: str) -> Any:
                 f"{name}: column {quote(field.name)} holds lists or records, where a cell must be "
                 "one value. Flatten the column or leave it out, and save the file again."
             )
-    texts = [i for i, own in enumerate(file.schema) if own.physical_type == "BYTE_ARRAY"]
+    texts = [i for i, column in enumerate(file.schema) if column.physical_type == "BYTE_ARRAY"]
     file = parquet.ParquetFile(
         pa.BufferReader(data), read_dictionary=texts, page_checksum_verification=True
     )
-    table, size = file.read(use_threads=False), 0
+    table = file.read(use_threads=False)
     table.validate(full=True)
+    size = 0
     for i in texts:
         for chunk in table.column(i).chunks:
             if pa.types.is_dictionary(chunk.type):
@@ -107,8 +117,11 @@ def _refuse_large(size: int, name: str) -> None:
         )
 
 
-def _as_pandas_shows(table: Any) -> list[tuple[str, int | Column]]:
-    """Each name with its position, the index first. A range is stored as its ends alone."""
+def _as_pandas_shows(table: pa.Table) -> list[tuple[str, int | Column]]:
+    """Each column's name and its position in the table, with pandas' index first.
+
+    An index that is a range is stored only as its ends, so it comes as a new column instead.
+    """
     notes, names = table.schema.pandas_metadata or {}, table.column_names
     index: list[tuple[str, int | Column]] = []
     for level in notes.get("index_columns", ()):
@@ -118,21 +131,27 @@ def _as_pandas_shows(table: Any) -> list[tuple[str, int | Column]]:
             steps = range(level["start"], level["stop"], level["step"])
             if len(steps) == len(table):  # Other programs keep the note when they drop rows.
                 index.append((str(level["name"]), Column.of(list(map(str, steps)))))
-    stacked, first = len(notes.get("column_indexes", ())) > 1, [own for _, own in index]
-    return index + [
-        (" ".join(map(str, ast.literal_eval(title))) if stacked and title[:1] == "(" else title, i)
-        for i, title in enumerate(names)
-        if i not in first
-    ]
+    has_levels = len(notes.get("column_indexes", ())) > 1
+    in_index = [source for _, source in index]
+    others: list[tuple[str, int | Column]] = []
+    for position, title in enumerate(names):
+        if position in in_index:
+            continue
+        if has_levels and title.startswith("("):  # A tuple, written out as text.
+            title = " ".join(map(str, ast.literal_eval(title)))
+        others.append((title, position))
+    return index + others
 
 
-def _column(field: Any, chunks: Any, name: str) -> Column:
+def _column(field: pa.Field, chunks: pa.ChunkedArray, name: str) -> Column:
+    """One column as text, in which null and NaN are empty cells."""
     if pa.types.is_dictionary(chunks.type):
         chunks = chunks.cast(chunks.type.value_type)
     values = chunks.combine_chunks()
     values = getattr(values, "storage", values)
     try:
-        cells = _periods(values, step) if (step := _frequency(field)) else _texts(values)
+        frequency = _frequency(field)
+        cells = _periods(values, frequency) if frequency else _texts(values)
     except (pa.ArrowException, KeyError) as error:
         raise DataError(
             f"{name}: column {quote(field.name)} has the type {quote(str(field.type))}, which "
@@ -140,49 +159,54 @@ def _column(field: Any, chunks: Any, name: str) -> Column:
         ) from error
     column = Column(cells.fill_null(Column.of([""]).cells[0]))
     kinds = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal
-    if step or not any(test(values.type) for test in kinds):
+    if frequency or not any(test(values.type) for test in kinds):
         return column
     column = Column(pc.replace_substring_regex(column.cells, "^-?nan$", ""))
     return Column(column.cells, column.matches(r"\d").astype(np.int8))  # All are `Stored`.
 
 
-def _texts(values: Any) -> Any:
+def _texts(values: pa.Array) -> pa.Array:
+    """The values as trimmed text. Timestamps that are all at midnight become dates."""
     kind = values.type
     if pa.types.is_timestamp(kind):
         values = pc.local_timestamp(values) if kind.tz else values
         if not (to_numpy(values.drop_null().cast(pa.int64())) % (DAY * _TICKS[kind.unit])).any():
             values = values.cast(pa.date32())
     elif pa.types.is_duration(kind):
-        return _each(values.cast(pa.int64()), lambda ticks: _span(ticks, _TICKS[kind.unit]))
+        return _written(values.cast(pa.int64()), lambda ticks: _duration(ticks, _TICKS[kind.unit]))
     elif pa.types.is_float16(kind):
         values = values.cast(pa.float32())
     elif "binary" in str(kind):  # Older programs store text so.
-        values = _each(values, lambda raw: raw.decode(errors="backslashreplace"))
+        values = _written(values, lambda raw: raw.decode(errors="backslashreplace"))
     cells = pc.replace_substring_regex(values.cast(pa.string()), INVISIBLE, "")
     return pc.utf8_trim_whitespace(cells)
 
 
-def _each(values: Any, write: Callable[[Any], str]) -> Any:
-    """Write each different value once."""
+def _written(values: pa.Array, write: Callable[..., str]) -> pa.Array:
+    """The values as text, by one call of `write` for each different value."""
     coded = values.dictionary_encode(null_encoding="encode")
     texts = ["" if value is None else write(value) for value in coded.dictionary.to_pylist()]
     return take(Column.of(texts).cells, to_numpy(coded.indices))
 
 
-def _span(ticks: int, second: int) -> str:
-    whole, part = divmod(abs(ticks), second)
-    fraction = f".{part:0{len(str(second)) - 1}}" if part else ""
-    return f"{'-' * (ticks < 0)}{whole // 3600}:{whole // 60 % 60:02}:{whole % 60:02}{fraction}"
+def _duration(ticks: int, per_second: int) -> str:
+    """A length of time as h:mm:ss, with any fraction of a second."""
+    seconds, rest = divmod(abs(ticks), per_second)
+    sign = "-" if ticks < 0 else ""
+    fraction = f".{rest:0{len(str(per_second)) - 1}}" if rest else ""
+    return f"{sign}{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}{fraction}"
 
 
-def _frequency(field: Any) -> str | None:
-    """That of pandas' periods. Arrow knows their type only once pandas has registered it."""
+def _frequency(field: pa.Field) -> str | None:
+    """The frequency of a column of pandas' periods, or None for any other column."""
+    # Arrow knows their type only once pandas has registered it. Until then it is in the metadata.
     notes = field.metadata or {}
     if notes.get(b"ARROW:extension:name") == b"pandas.period":
         return json.loads(notes[b"ARROW:extension:metadata"])["freq"]
     return getattr(field.type, "freq", None)
 
 
-def _periods(values: Any, frequency: str) -> Any:
+def _periods(values: pa.Array, frequency: str) -> pa.Array:
+    """The start of each period, as text."""
     step, shift, unit = _PERIODS[frequency]
-    return _each(values, lambda count: str(np.datetime64(count * step + shift, unit)))  # type: ignore[call-overload]
+    return _written(values, lambda count: str(np.datetime64(count * step + shift, unit)))

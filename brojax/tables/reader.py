@@ -1,7 +1,6 @@
 """The steps from a file to a table."""
 
 import os
-from typing import Any
 
 from brojax.base.text import printable
 from brojax.tables.cells import visible
@@ -13,11 +12,12 @@ from brojax.tables.moments import ORDERS
 from brojax.tables.parquet import is_parquet, read_frame, read_parquet
 from brojax.tables.strays import refuse_summaries
 from brojax.tables.table import Table
+from brojax.tables.whole import WholeTable
 from brojax.tables.workbook import read_sheet
 
 
 def read_table(
-    source: str | os.PathLike[str] | Any,
+    source: str | os.PathLike[str] | object,
     *,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -39,32 +39,34 @@ def read_table(
         raise DataError(f"--decimal must be '.' or ',', not {quote(str(decimal))}.")
     if not isinstance(source, str | bytes | os.PathLike):
         header, body = read_frame(source, "the frame")
-        return Table("the frame", _tidy(header), body, decimal, ",", date_order)
+        return Table(WholeTable("the frame", _tidy(header), body, decimal, ",", date_order))
     path = os.fsdecode(source)
     name = "standard input" if path == "-" else printable(path)
     data = read_bytes(path, name)
-    delimiter, assumed = "", False
-    if data.startswith(b"PK\x03\x04"):
+    delimiter, encoding_assumed = "", False
+    if data.startswith(b"PK\x03\x04"):  # A zip archive, as every workbook is.
         header, body = arrange(read_sheet(data, sheet, name), name, delimited=False)
     elif is_parquet(data):
         _refuse_sheet(sheet, name, "Parquet")
-        (header, body), delimiter = read_parquet(data, name), ","  # Its text is read as a CSV's.
+        header, body = read_parquet(data, name)
+        delimiter = ","  # Numbers in its text cells are read as they are in a CSV file.
         refuse_summaries(body, name)
     else:
-        text, assumed = decode(data, encoding, name)
+        text, encoding_assumed = decode(data, encoding, name)
         _refuse_sheet(sheet, name, "text")
         grid, delimiter = split(text, decimal, name)
         header, body = arrange(grid, name, delimited=True)
     header = _tidy(header)
-    if assumed and (doubtful := [title for title in header if not title.isascii()]):
+    if encoding_assumed and (accented := [title for title in header if not title.isascii()]):
         log.warning(
-            f"{name} is not UTF-8 and is read as Windows-1252. If {listing(doubtful)} looks "
+            f"{name} is not UTF-8 and is read as Windows-1252. If {listing(accented)} looks "
             "wrong, name the code page with --encoding, for example cp1250 or cp1251."
         )
-    return Table(name, header, body, decimal, delimiter, date_order)
+    return Table(WholeTable(name, header, body, decimal, delimiter, date_order))
 
 
 def _tidy(header: list[str]) -> list[str]:
+    """The names with single spaces, and with nothing that a terminal would act on."""
     return [printable(" ".join(visible(title).split())) for title in header]
 
 

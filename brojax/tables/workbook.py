@@ -4,7 +4,7 @@ import io
 import warnings
 import zipfile
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 from brojax.tables.cells import (
     MAX_UNPACKED_BYTES,
@@ -19,6 +19,9 @@ from brojax.tables.census import check_workbook
 from brojax.tables.grid import Grid
 from brojax.tables.messages import DataError, listing, quote
 from brojax.tables.numerals import parse
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet.worksheet import Worksheet
 
 
 def read_sheet(data: bytes, sheet: str | None, name: str) -> Grid:
@@ -47,7 +50,8 @@ def _collect(rows: Iterator[Row], name: str) -> Grid:
     """Keep the rows that are not blank, and stop as soon as a size limit is passed."""
     kept, cells, width = [], 0, 0
     for row in rows:
-        cells, width = cells + (len(row.cells) or 1), max(width, len(row.cells))
+        cells += len(row.cells) or 1
+        width = max(width, len(row.cells))
         if any(row.cells):
             kept.append(row)
         refuse_past_limits(len(kept), cells, width, name)
@@ -55,6 +59,7 @@ def _collect(rows: Iterator[Row], name: str) -> Grid:
 
 
 def _rows(data: bytes, sheet: str | None, name: str) -> Iterator[Row]:
+    """The sheet's rows as text, with each formula replaced by its saved result."""
     written = _choose(_sheets(data, results=False), sheet, name)
     calculated = None  # A second pass over the sheet, needed only if it has formulas.
     for line, row in enumerate(written.iter_rows(), 1):
@@ -70,7 +75,8 @@ def _rows(data: bytes, sheet: str | None, name: str) -> Iterator[Row]:
         yield Row(line, cells)
 
 
-def _sheets(data: bytes, *, results: bool) -> list[Any]:
+def _sheets(data: bytes, *, results: bool) -> list["Worksheet"]:
+    """The sheets, whose cells hold either their formulas or the formulas' `results`."""
     import openpyxl  # Slow to import, and most files are text.
 
     sheets = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=results).worksheets
@@ -79,15 +85,16 @@ def _sheets(data: bytes, *, results: bool) -> list[Any]:
     return sheets
 
 
-def _choose(sheets: list[Any], wanted: str | None, name: str) -> Any:
+def _choose(sheets: list["Worksheet"], wanted: str | None, name: str) -> "Worksheet":
+    """The sheet that is named, or else the only one with numbers. Visible ones come first."""
     if wanted is None:
-        filled = [s for s in sheets if len(sheets) == 1 or _has_numbers(s)]
-        sheets = [s for s in filled if s.sheet_state == "visible"] or filled or sheets
+        filled = [sheet for sheet in sheets if len(sheets) == 1 or _has_numbers(sheet)]
+        sheets = [sheet for sheet in filled if sheet.sheet_state == "visible"] or filled or sheets
         if len(sheets) == 1:
             return sheets[0]
         problem = "has several sheets"
     else:
-        for sheet in sorted(sheets, key=lambda s: s.title != wanted):
+        for sheet in sorted(sheets, key=lambda sheet: sheet.title != wanted):  # Exact first.
             if fold(sheet.title) == fold(wanted):
                 return sheet
         problem = f"has no sheet {quote(wanted)}"
@@ -95,7 +102,7 @@ def _choose(sheets: list[Any], wanted: str | None, name: str) -> Any:
     raise DataError(f"{name} {problem}. Choose one with --sheet: {titles}.")
 
 
-def _has_numbers(sheet: Any) -> bool:
+def _has_numbers(sheet: "Worksheet") -> bool:
     cells = (_text(value) for row in sheet.values for value in row)
     return any(parse(cell) or cell.startswith("=") for cell in cells)
 

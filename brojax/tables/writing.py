@@ -23,13 +23,14 @@ _WIDEST = 50  # Characters in a column, past which a name is cut off on screen.
 
 
 def write_table(path: str | os.PathLike[str], rows: Sequence[Sequence[Cell]]) -> None:
-    """The first row is the header. An older file stays as it was unless the new one is complete."""
+    """Write a header and the rows below it. An older file is replaced only by a complete one."""
     path = Path(path)
     if path.suffix.lower() not in SUFFIXES:
         raise ValueError(f"{printable(str(path))}: the name must end in {' or '.join(SUFFIXES)}.")
     cells = [list(map(_plain, row)) for row in rows]
+    write = _write_csv if path.suffix.lower() == ".csv" else _write_workbook
     with replacing(path.resolve()) as file:
-        (_write_csv if path.suffix.lower() == ".csv" else _write_workbook)(file, cells)
+        write(file, cells)
 
 
 def _plain(cell: Cell) -> Cell:
@@ -40,6 +41,7 @@ def _plain(cell: Cell) -> Cell:
         return cell
     if not math.isfinite(cell):
         return None
+    # Beyond 2**53 every float is whole, and its last digits mean nothing.
     return int(cell) if cell % 1 == 0 and abs(cell) < 2**53 else float(f"{cell:.7g}")
 
 
@@ -69,7 +71,8 @@ def _write_workbook(file: BinaryIO, rows: Sequence[Sequence[Cell]]) -> None:
 
     def as_text(text: str) -> WriteOnlyCell:
         cell = WriteOnlyCell(sheet, text)
-        cell.data_type, cell.quotePrefix = "s", True  # The prefix keeps it text when it is edited.
+        cell.data_type = "s"
+        cell.quotePrefix = True  # This keeps it text when it is edited.
         return cell
 
     for row in rows:

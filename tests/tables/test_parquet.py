@@ -72,7 +72,7 @@ def test_periods_start_on_their_first_day(read, step, period):
     index = pd.period_range("2025-03-12", periods=6, freq=step)
     table = read(pd.DataFrame({"units": UNITS}, index))
     assert read_demand(table).period == period
-    assert np.datetime64(int(table._moments(0).days["ymd"][0]), "D") == index[0].start_time
+    assert np.datetime64(int(table.column(0).moments().days[0]), "D") == index[0].start_time
 
 
 def test_periods_are_known_without_pandas(tmp_path):

@@ -377,7 +377,7 @@ def test_what_pythons_writer_quotes_comes_back_as_written(read, delimiter, quoti
         writer.writerows([("a", "n", "b"), *zip(texts[0], range(6), texts[1], strict=True)])
         table = read(saved.getvalue())
         assert table.columns == ("a", "n", "b") and table.numbers("n").tolist() == [*range(6)]
-        assert [table._grid.columns[i].texts() for i in (0, 2)] == texts
+        assert [table.column(i).whole.cells.texts() for i in (0, 2)] == texts
 
 
 @pytest.mark.parametrize(
