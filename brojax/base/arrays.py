@@ -22,9 +22,9 @@ from brojax.base.trees import PyTree
 
 Array: TypeAlias = np.ndarray | jax.Array
 # One number, which is an array of no axes in a trace, and has an axis of members in a batch.
-Float: TypeAlias = float | np.floating | Array
 Int: TypeAlias = int | np.integer | Array
-Bool: TypeAlias = bool | np.bool_ | Array
+Float: TypeAlias = float | np.floating | Int
+Bool: TypeAlias = bool | np.bool_ | Int  # To a type checker, `~flag` may be an integer.
 State = TypeVar("State")
 
 

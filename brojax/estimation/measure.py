@@ -122,7 +122,8 @@ class Measure:
         columns = 1 + kernel.dimension * kernel.gradient
         blank = Statistics.blank(self.xp, len(risks), replicates, columns)
         # One draw is a known θ, and the worst case is defined by the draws at hand.
-        complete = posterior.size in (None, 1) or has_term(risk, WorstCase)
+        complete = posterior.size == 1 or has_term(risk, WorstCase)
+        draws = None if complete else posterior.effective_size()
         self.info = MeasureInfo(
             blank=Measurement(blank, planner.prior, 0),
             bounds=self.xp.real([0, *(limit.bound for limit in limits)]),
@@ -131,7 +132,7 @@ class Measure:
             least=planner.least,
             cheap=kernel.cheap,
             share=planner.share,
-            draws=np.inf if complete else posterior.effective_size(),
+            draws=np.inf if draws is None else draws,
             exact=type(kernel.estimator) is Pathwise,
             differences=type(kernel.estimator) is Differences,
             ranked=not planner.linear,

@@ -80,7 +80,8 @@ class ScenarioSampler:
         return self.xp.asarray(_ORDERS[self.posterior])
 
     def masses(self) -> Array:
-        """The weights, in the order of the pool."""
+        """The weights, in the order of the pool. The posterior must have some."""
+        assert self.posterior.weights is not None
         return self.xp.real(self.posterior.weights)[self._order]
 
     def stratified(self, pool: Pool, stratum: Array, count: Int, *place: Int) -> Array:

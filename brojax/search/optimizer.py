@@ -64,8 +64,10 @@ class OptimizerState(NamedTuple):
     ) -> tuple[Progress, "OptimizerState"]:
         """A projected step, from the risk and its gradient. A fault keeps the last iterate."""
         xp, inputs = region.xp, (v.astype(region.dtype) for v in (self.x, estimate))
-        x, moved = _update(region.constraint, region.like, *inputs, self.state, optimizer=optimizer)
-        x, sound = xp.real(x), xp.isfinite(estimate).all()
+        end, moved = _update(
+            region.constraint, region.like, *inputs, self.state, optimizer=optimizer
+        )
+        x, sound = xp.real(end), xp.isfinite(estimate).all()
         good = xp.where(sound, self.x, progress.x)
         progress = progress.end(xp, ~(sound & xp.isfinite(x).all()), Status.NOT_FINITE)
         return progress.step_to(xp, x, progress.running)._replace(x=good), OptimizerState(x, moved)

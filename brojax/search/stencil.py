@@ -98,9 +98,8 @@ class Stencil:
         seen = np.linalg.norm(sided, axis=1) > np.linalg.norm(normals, axis=1) * _ONE_SIDED
         inflation = (measured.replicates > 1) * np.sqrt(1 + 2 / max(measured.replicates - 1, 1))
         normals = np.where(seen[:, None], sided, normals)
-        return DiagonalModel(
-            slopes, curvatures, normals, np.any(points != x, axis=0), moves.any(0), inflation
-        )
+        varied, moved = np.asarray([np.any(points != x, axis=0), moves.any(0)])
+        return DiagonalModel(slopes, curvatures, normals, varied, moved, inflation)
 
 
 def distinct(points: Array) -> Array:

@@ -140,7 +140,8 @@ def regret_problem(
     regret = Pathwise(jax.tree_util.Partial(_regret, estimator.simulate))
     regret = regret._replace(outputs=(_OUTPUT, *estimator.outputs[1:]), calls=2)
     regret = with_differences(regret) if isinstance(estimator, Differences) else regret
-    share = xp.minimum(count / posterior.effective_size(), 1) if posterior.size else 0.0
+    worth = posterior.effective_size()
+    share = 0.0 if worth is None else xp.minimum(count / worth, 1)
     doubts = xp.where(solved.unfinished, Doubt.HINDSIGHT, 0)
     return RegretProblem(regret, paired, risk, members.spent, share, error, shortfall, doubts)
 
