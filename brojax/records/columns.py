@@ -189,7 +189,7 @@ def timeline(table: Table, position: int | None) -> tuple[np.ndarray | None, np.
     readings = [days + np.nan_to_num(moments.seconds) / DAY for days in moments.readings.values()]
     if np.isnan(readings[0]).any():
         return None, None
-    if len(readings) == 1:
+    if all(np.array_equal(times, readings[0]) for times in readings):
         return readings[0], readings[0]
     for times in readings:
         first_rows = np.sort(np.unique(times, return_index=True)[1])

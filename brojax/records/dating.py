@@ -28,7 +28,7 @@ class Dating:
     def __init__(self, table: Table, name: str | None, day_starts: float | None) -> None:
         self.day_starts = day_starts
         self.position = columns.find_dates(table, name)
-        self.labelled = self.exact = False
+        self.labelled = self.exact = self._timed = False
         self.period = "day"
         self.days = self._read_dates(table)
         if self.days is None:
@@ -45,7 +45,7 @@ class Dating:
 
     def is_early(self, table: Table) -> np.ndarray:
         """Which rows come before the day starts, and so count on the day before."""
-        if not self.day_starts or self.labelled:
+        if not self.day_starts or not self._timed:
             return np.zeros(len(table), bool)
         return self.column(table).moments().seconds < 3600 * self.day_starts
 
@@ -58,6 +58,8 @@ class Dating:
             return None
         self.exact = bool(moments.precision[known].max() == TO_DAY)
         self.period = period_of(moments.readings.values())
+        # A spreadsheet stores a plain date as midnight, which is then no time of day.
+        self._timed = bool(np.nan_to_num(moments.seconds).any())
         if self.day_starts is None:
             warn_of_midnight(moments.seconds)
         return moments.days - self.is_early(table)

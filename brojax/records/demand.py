@@ -246,7 +246,9 @@ class DemandReader:
         if self.blank is not None and len(table.columns) == 1:  # An empty cell is a blank line.
             lines = table.column(min(table.titles)).lines()
             return _Daily(None, np.bincount(lines - lines[0], sold), None, [])
-        days = np.floor(times[order]) if times is not None and self.dating.exact else None
+        days = None
+        if times is not None and self.dating.exact:
+            days = (np.floor(times) - self.dating.is_early(table))[order]
         notes = []
         if days is not None and self.period == "day":
             span = np.arange(days.min(), days.max() + 1)
