@@ -45,6 +45,7 @@ GROUPS = {
         "quiet": "intervals:quiet",
         "service": "limits:service_levels",
         "answers": "limits:known_answers",
+        "jit": "limits:under_jit",
         "channels": "limits:channels",
         "options": "suites.choices:options",
         "branin": "suites.choices:small_budgets",

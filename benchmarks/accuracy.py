@@ -116,7 +116,8 @@ def budgets(seeds: int = 40) -> Rows:
             actual = (found.x - case.best) / np.abs(case.best)
             known, reported = np.isfinite(found.error), found.error / np.abs(case.best)
             notes = [f"{_rms(actual[known]) / _rms(reported[known]):.2g}"] if known.any() else []
-            notes += [f"{1 - known.mean():.0%} unknown"] * (not known.all())
+            if not known.all():
+                notes.append(f"{1 - known.mean():.0%} unknown")
             row[f"{budget:,} runs"] = f"{100 * _rms(actual):.2g} ({', '.join(notes)})"
         rows.append(row)
     return rows

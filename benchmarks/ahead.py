@@ -48,7 +48,9 @@ def real_sales(folder: Path) -> Iterator[Sales]:
     long = demand.melt(["date", "is_closed"], var_name="item", value_name="sold")
     yield Sales("restaurant", long.merge(weather), list(weather.columns[1:]))
     retail = retail.rename(columns={"unique_id": "item", "ds": "date", "y": "sold"})
-    yield Sales("retail", retail, [own for own in retail if own.startswith(("sell", "event"))])
+    yield Sales(
+        "retail", retail, [column for column in retail if column.startswith(("sell", "event"))]
+    )
 
 
 def scored(sales: Sales, half: int, days: int, using: list[str], seed: int) -> OrdersBacktest:
@@ -89,7 +91,7 @@ def real(folder: Path, half: int, seed: int) -> Rows:
     for sales in real_sales(folder):
         dates, days = np.unique(sales.frame["date"], return_inverse=True)
         draws = np.random.default_rng(seed).normal(size=(10, len(dates)))[:, days]
-        noise = {f"noise {n}": own for n, own in enumerate(draws)}
+        noise = {f"noise {n}": column for n, column in enumerate(draws)}
         sales = sales._replace(frame=sales.frame.assign(**noise))
         cases = [(weeks, "", list[str]()) for weeks in (2, 4, 8, 26)]
         for weeks, name, using in [*cases, (26, "its own", sales.known), (26, "noise", [*noise])]:
@@ -156,8 +158,8 @@ def scale() -> Rows:
         found[items, weeks] = np.array([seconds, tracemalloc.get_traced_memory()[1]])
         tracemalloc.stop()
     return [
-        dict(zip(("items", "weeks", "time", "memory"), (*size, *own / found[1, 26]), strict=True))
-        for size, own in found.items()
+        dict(zip(("items", "weeks", "time", "memory"), (*size, *cost / found[1, 26]), strict=True))
+        for size, cost in found.items()
     ]
 
 

@@ -13,7 +13,9 @@ from brojax.cli import main
 
 def write(path: Path, **columns: Any) -> Path:
     """A CSV file of these columns."""
-    rows = zip(*(np.asarray(own).astype(str).tolist() for own in columns.values()), strict=True)
+    rows = zip(
+        *(np.asarray(column).astype(str).tolist() for column in columns.values()), strict=True
+    )
     path.write_text("\n".join(map(",".join, [columns, *rows])))
     return path
 

@@ -81,10 +81,10 @@ def rushes(seeds: int = 10) -> Rows:
                 gaps = np.diff(np.sort(starts + rng.random(len(starts))))
                 services = rng.gamma(2, 1, len(gaps))
                 path = write(Path(folder, "queue.csv"), gap=gaps, service=services)
-                own = answer("solve", "queue", "--data", path, "--risk", risk)
-                costs = replayed(gaps, services, np.r_[own["x"], np.geomspace(0.1, 10, 400)])
+                solved = answer("solve", "queue", "--data", path, "--risk", risk)
+                costs = replayed(gaps, services, np.r_[solved["x"], np.geomspace(0.1, 10, 400)])
                 excess.append(100 * (costs[0] / costs.min() - 1))
-                reported.append(own["estimate"]["value"] / costs[0])
+                reported.append(solved["estimate"]["value"] / costs[0])
             ends = f"{min(reported):.2f} to {max(reported):.2f}"
             row = {"worst excess %": max(excess), "reported / replayed": ends}
             found.append({"day": name, "risk": risk} | row)
@@ -112,8 +112,8 @@ def stock_outs() -> Rows:
                     "true demand": ["--column=wanted"],
                 }
                 orders = {
-                    title: answer(*words, "--cost=3", "--price=12", "--risk=mean", *own)["x"]
-                    for title, own in flags.items()
+                    title: answer(*words, "--cost=3", "--price=12", "--risk=mean", *extra)["x"]
+                    for title, extra in flags.items()
                 }
                 found.append({"demand": name, "stock": kind} | orders)
     return found
@@ -126,7 +126,9 @@ def groups(count: int = 12) -> Rows:
         for name in ("newsvendor", "inventory", "portfolio", "queue"):
             path = write(Path(folder, "shops.csv"), **(columns := in_groups(name, count, 60)))
             excess, misses = [], []
-            for shop, own in answer("solve", name, "--data", path, "--by=shop")["groups"].items():
+            for shop, solved in answer("solve", name, "--data", path, "--by=shop")[
+                "groups"
+            ].items():
                 rows = {
                     n: v[columns["shop"] == int(shop)] for n, v in columns.items() if n != "shop"
                 }
@@ -137,7 +139,7 @@ def groups(count: int = 12) -> Rows:
                     key, problem.simulate, problem.start, *settings, problem.constraint
                 )
                 x = np.array(
-                    [*own["x"].values()] if isinstance(own["x"], dict) else own["x"], float
+                    [*solved["x"].values()] if isinstance(solved["x"], dict) else solved["x"], float
                 )
                 ours, least = (
                     bx.evaluate(key, problem.simulate, v, *settings).value for v in (x, best.x)
@@ -145,7 +147,7 @@ def groups(count: int = 12) -> Rows:
                 # A portfolio's risk is near zero, so its scale is one mean's standard error.
                 scale = problem.posterior.std(0).mean() if name == "portfolio" else abs(least)
                 excess.append(float(100 * (ours - least) / scale))
-                misses.append(float(100 * abs(own["estimate"]["value"] - ours) / scale))
+                misses.append(float(100 * abs(solved["estimate"]["value"] - ours) / scale))
             row = {"mean excess risk %": np.mean(excess), "worst %": max(excess)}
             found.append({"problem": name} | row | {"worst reported miss %": max(misses)})
     return found
@@ -179,8 +181,8 @@ def backtests() -> Rows:
         noise = rng.standard_normal((4000, count + overlap))  # Each window shares all of its luck.
         series = np.lib.stride_tricks.sliding_window_view(noise, overlap + 1, 1).mean(-1)
         held = {
-            title: 100 * np.mean(np.abs(own.mean(1)) < overlapping_reach(own, overlap))
-            for title, own in (("held %, all shared", series), ("none", noise[:, :count]))
+            title: 100 * np.mean(np.abs(changes.mean(1)) < overlapping_reach(changes, overlap))
+            for title, changes in (("held %, all shared", series), ("none", noise[:, :count]))
         }
         found.append({"windows": count, "window / horizon": overlap} | held)
     return found

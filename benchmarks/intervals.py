@@ -50,10 +50,14 @@ def coverage(seeds: int = 200) -> Rows:
 
 
 def covers(
-    function: Callable[..., bx.Estimate], arguments: tuple[Any, ...], truth: float, seeds: int
+    function: Callable[..., bx.Estimate],
+    arguments: tuple[Any, ...],
+    truth: float,
+    seeds: int,
+    budget: int = BUDGET,
 ) -> dict[str, float]:
     """Coverage, and the mean width over the width that the estimates' spread calls for."""
-    found = [function(jax.random.key(seed), *arguments, budget=BUDGET) for seed in range(seeds)]
+    found = [function(jax.random.key(seed), *arguments, budget=budget) for seed in range(seeds)]
     value, low, high = np.array([(each.value, each.low, each.high) for each in found], float).T
     return {
         "covered %": float(100 * np.mean((low <= truth) & (truth <= high))),

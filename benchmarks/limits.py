@@ -47,9 +47,9 @@ def service_levels(seeds: int = 100) -> Rows:
         x, best = np.array([result.x for result in found]), exact.isf(0.05)
         limits = [result.limits["out"] for result in found]
         covered = [
-            own.low <= true <= own.high for own, true in zip(limits, exact.sf(x), strict=True)
+            limit.low <= true <= limit.high for limit, true in zip(limits, exact.sf(x), strict=True)
         ]
-        prices = np.array([own.price for own in limits]) * exact.pdf(best)
+        prices = np.array([limit.price for limit in limits]) * exact.pdf(best)
         rows.append(
             {
                 "limit": name,
@@ -111,6 +111,44 @@ def known_answers(seeds: int = 8) -> Rows:
         percent = 100 * float((misses / np.array(best)).max())
         rows.append({"case": name, "worst miss": float(misses.max()), "worst miss %": percent})
     return rows
+
+
+def _clinic(key: jax.Array, x: dict[str, jax.Array], theta: jax.Array) -> dict[str, jax.Array]:
+    """The cost is NaN unless the nurses are a whole number."""
+    patients = theta * jnp.exp(0.3 * jax.random.normal(key) - 0.045)
+    cost = jnp.where(x["nurses"] % 1 == 0, 10 * x["nurses"] + 600 / x["minutes"], jnp.nan)
+    return {"cost": cost, "wait": patients * x["minutes"] / x["nurses"]}
+
+
+def staff(key: jax.Array, longest: float | jax.Array = 20.0, **options: Any) -> bx.Result:
+    """Nurses, and minutes for each patient, under a limit on the mean wait.
+
+    At a limit of 20, six nurses with 120/11 minutes cost 115, and seven nurses cost 117.1.
+    """
+    allowed = bx.Box(
+        {"nurses": 1, "minutes": 5}, {"nurses": 12, "minutes": 30}, integer={"nurses": True}
+    )
+    problem = _clinic, {"nurses": 2, "minutes": 15.0}, [11.0], bx.Mean(), allowed
+    limits = {"wait": bx.Limit(bx.Mean(), at_most=longest)}
+    return bx.minimize(key, *problem, limits=limits, **options)
+
+
+def under_jit() -> Rows:
+    """Whole numbers, a limit and two starts in one program. No staff can meet the second limit."""
+    bounds, best = [20.0, 1.0], [(6, 120 / 11), (12, 5.0)]
+    solve = bx.batch(lambda longest: staff(jax.random.key(0), longest, budget=60_000, starts=2))
+    found = solve(np.array(bounds))
+    return [
+        {
+            "longest wait": bounds[row],
+            "status": str(bx.Status(int(found.status[row]))),
+            "nurses": int(found.x["nurses"][row]),
+            "best nurses": nurses,
+            "minutes": float(found.x["minutes"][row]),
+            "best minutes": minutes,
+        }
+        for row, (nurses, minutes) in enumerate(best)
+    ]
 
 
 def _sales(key: jax.Array, spend: jax.Array, effects: jax.Array) -> jax.Array:

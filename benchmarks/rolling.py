@@ -33,13 +33,13 @@ def study(source: str, cost: float, price: float) -> Rows:
     return [
         {
             "decision": label,
-            "windows": len(own),
-            "mean loss %": own.mean(),
-            "over the plug-in": f"{change.mean():.2f} ± {2 * change.std() / len(own) ** 0.5:.2f}",
-            "worst tenth %": np.sort(own)[-len(own) // 10 :].mean(),
+            "windows": len(loss),
+            "mean loss %": loss.mean(),
+            "over the plug-in": f"{change.mean():.2f} ± {2 * change.std() / len(loss) ** 0.5:.2f}",
+            "worst tenth %": np.sort(loss)[-len(loss) // 10 :].mean(),
             "promises broken %": share,
         }
-        for label, own, change, share in zip(
+        for label, loss, change, share in zip(
             found.labels, every, every - every[0], np.mean(broken, 0), strict=True
         )
     ]

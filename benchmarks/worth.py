@@ -52,13 +52,13 @@ def figures(case: str, seed: int, budget: int | None = None) -> dict[str, tuple[
     known = bx.value_of_information(key, *settings, budget=budget)
     data = bx.value_of_data(key, *settings, observe=observe, sizes=sizes, budget=budget)
     found = {
-        name: (own.value, own.low, own.high)
-        for name, own in {"all": known.total, **known.inputs}.items()
+        name: (saving.value, saving.low, saving.high)
+        for name, saving in {"all": known.total, **known.inputs}.items()
     }
     found |= {f"{n} more": (data.value[i], data.low[i], data.high[i]) for i, n in enumerate(sizes)}
     return {
-        name: (*map(float, own), true)
-        for (name, own), true in zip(found.items(), exact, strict=True)
+        name: (*map(float, estimate), true)
+        for (name, estimate), true in zip(found.items(), exact, strict=True)
     }
 
 
@@ -102,7 +102,7 @@ def beside_brute_force(size: int = 100, sets: int = 100) -> Rows:
     for number, key in enumerate(jax.random.split(jax.random.key(1), sets)):
         index = rng.integers(posterior.size or 0)
         rates = market.rates(
-            prices[0], {side: float(own[index]) for side, own in posterior.draws.items()}, np
+            prices[0], {side: float(draws[index]) for side, draws in posterior.draws.items()}, np
         )
         data = sides, prices, counts + size, totals + rng.gamma(size, 1 / np.array(rates))
         later = dataclasses.replace(problem, data=data).infer(key)

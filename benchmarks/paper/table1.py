@@ -41,12 +41,12 @@ def measure(method: str, saa: bool, replications: int) -> Rows:
             "method": method,
             "saa": saa,
             "evaluations": evaluations,
-            "gap": float(own.mean()),
-            "error": float(stats.sem(own)) if own.size > 1 else None,
-            "median_gap": float(np.median(own)),
+            "gap": float(column.mean()),
+            "error": float(stats.sem(column)) if column.size > 1 else None,
+            "median_gap": float(np.median(column)),
             "paper_gap": paper,
         }
-        for evaluations, own, paper in zip(EVALUATIONS, found.T, published, strict=True)
+        for evaluations, column, paper in zip(EVALUATIONS, found.T, published, strict=True)
     ]
 
 

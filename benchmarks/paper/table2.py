@@ -21,7 +21,9 @@ def run(settings: Settings) -> Rows:
         return algorithm.solve(replication, list(TABLE_2))[:, -1].tolist()
 
     prices = replicate(final_prices, settings.replications, settings.resume)
-    return [summarize(*objective, own) for objective, own in zip(TABLE_2, prices.T, strict=True)]
+    return [
+        summarize(*objective, column) for objective, column in zip(TABLE_2, prices.T, strict=True)
+    ]
 
 
 def replicate(solve: Callable[[int], list[float]], count: int, path: Path | None) -> np.ndarray:

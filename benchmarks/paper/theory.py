@@ -34,7 +34,8 @@ def run(settings: Settings) -> Rows:
         *(row for size in sizes for row in gradient_bias(*size, 100 * count)),
         *(batch_means(*size, count) for size in [(8, 2, 200), (48, 12, 10), (160, 40, 20)]),
         library_interval(count),
-        *mean_variance_bias(4, 1, 1000 * count),
+        independent_runs_bias(4, 1, 1000 * count),
+        reused_runs_bias(4, 1, 1000 * count),
         *consistency([1, 10, 100, 1000], count),
     ]
 
@@ -77,8 +78,8 @@ def library_interval(count: int, budget: int = 128_000) -> dict[str, Any]:
     return {"check": "evaluate_gradient", "budget": budget, "coverage": coverage}
 
 
-def mean_variance_bias(scenarios: int, inner: int, count: int) -> Rows:
-    """The bias with values and gradients from independent runs (equation 9), and from the same."""
+def independent_runs_bias(scenarios: int, inner: int, count: int) -> dict[str, Any]:
+    """The mean-variance gradient's bias, with values and gradients from separate runs (eq. 9)."""
     risk = RISKS["mean-variance"]
 
     def solver_gradient(key: jax.Array) -> jax.Array:
@@ -87,15 +88,20 @@ def mean_variance_bias(scenarios: int, inner: int, count: int) -> Rows:
             X - bx.minimize(key, quadratic.simulate, X, quadratic.posterior(), risk, **one_step).x
         )
 
-    slopes = {
-        "independent": np.asarray(_repeat(solver_gradient, count), float),
-        "same": _gradients(scenarios, inner, count)["mean-variance"],
-    }
+    slopes = np.asarray(_repeat(solver_gradient, count), float)
+    return _mean_variance_row("independent", scenarios, inner, slopes)
+
+
+def reused_runs_bias(scenarios: int, inner: int, count: int) -> dict[str, Any]:
+    """The mean-variance gradient's bias, with values and gradients from the same runs."""
+    slopes = _gradients(scenarios, inner, count)["mean-variance"]
+    return _mean_variance_row("same", scenarios, inner, slopes)
+
+
+def _mean_variance_row(runs: str, scenarios: int, inner: int, slopes: np.ndarray) -> dict[str, Any]:
     truth = exact.quadratic_slope(X, "mean-variance", VARIANCE_WEIGHT)
-    return [
-        {"check": "mean-variance", "runs": runs, "n": scenarios, "m": inner} | _bias(own, truth)
-        for runs, own in slopes.items()
-    ]
+    row = {"check": "mean-variance", "runs": runs, "n": scenarios, "m": inner}
+    return row | _bias(slopes, truth)
 
 
 def consistency(sizes: list[int], count: int) -> Rows:

@@ -21,8 +21,8 @@ from benchmarks.simopt.problems import PROBLEMS, external, score
 _CHECKED = 400  # SimOpt's runs, at each point where the two simulators are compared.
 _IN_A_BOX = [  # The continuous problems that ASTRO-DF and Py-BOBYQA take.
     name
-    for name, own in PROBLEMS.items()
-    if type(own.constraint) is bx.Box and not (own.constraint.integer or own.bounds)
+    for name, problem in PROBLEMS.items()
+    if type(problem.constraint) is bx.Box and not (problem.constraint.integer or problem.bounds)
 ]
 
 
@@ -42,11 +42,11 @@ def mismatch(name: str, x: Sequence[float]) -> float:
     problem, worst = PROBLEMS[name], 0.0
     theirs = rivals.runs(name, x, _CHECKED)
     for (output, bound), runs in zip([("cost", 0), *problem.bounds], theirs.T, strict=True):
-        own = problem.mean(x, output)
-        error = np.hypot(runs.std() / _CHECKED**0.5, float(own.high - own.value) / 2)
+        estimate = problem.mean(x, output)
+        error = np.hypot(runs.std() / _CHECKED**0.5, float(estimate.high - estimate.value) / 2)
         # An event that their runs never met may still have a chance of about one in that many.
         error += (1e-5 * abs(runs.mean()) if output == "cost" else 1 / _CHECKED) + 1e-12
-        worst = max(worst, abs(float(own.value) - bound - runs.mean()) / error)
+        worst = max(worst, abs(float(estimate.value) - bound - runs.mean()) / error)
     return worst
 
 
@@ -62,11 +62,11 @@ def _scores(name: str, decisions: Sequence[Sequence[float]]) -> np.ndarray:
     return np.array([score(name, tuple(x)) for x in decisions])
 
 
-def _lead(own: np.ndarray, other: np.ndarray) -> str:
+def _lead(scores: np.ndarray, other: np.ndarray) -> str:
     """With its standard error, and a mark if we are over two of those behind."""
-    lead = other.mean() - own.mean()
-    error = np.sqrt((other.var(ddof=1) + own.var(ddof=1)) / len(own))
-    return f"{lead:.2g} ± {error:.2g}" + " behind" * bool(lead < -2 * error)
+    lead = other.mean() - scores.mean()
+    error = np.sqrt((other.var(ddof=1) + scores.var(ddof=1)) / len(scores))
+    return f"{lead:.2g} ± {error:.2g}" + (" behind" if lead < -2 * error else "")
 
 
 def row(name: str, solves: int, folder: Path | None) -> dict[str, Any]:
@@ -74,17 +74,17 @@ def row(name: str, solves: int, folder: Path | None) -> dict[str, Any]:
     from benchmarks.simopt import rivals
 
     theirs = _kept(folder, f"{name}-{solves}", lambda: rivals.decisions(name, solves))
-    own, start = ours(name, solves), PROBLEMS[name].start
+    decisions, start = ours(name, solves), PROBLEMS[name].start
     scores = {solver: _scores(name, decisions) for solver, decisions in theirs.items()}
     best = min(theirs, key=lambda solver: scores[solver].mean())
     return {
         "problem": name,
         "start": score(name, start),
-        "brojax": float(_scores(name, own).mean()),
+        "brojax": float(_scores(name, decisions).mean()),
         "best rival": float(scores[best].mean()),
         "which": f"{best} of {len(theirs)}",
-        "lead": _lead(_scores(name, own), scores[best]),
-        "mismatch": round(max(mismatch(name, x) for x in (start, own[0])), 1),
+        "lead": _lead(_scores(name, decisions), scores[best]),
+        "mismatch": round(max(mismatch(name, x) for x in (start, decisions[0])), 1),
     }
 
 
@@ -94,12 +94,12 @@ def outside_row(name: str, solves: int, folder: Path | None) -> dict[str, Any]:
 
     theirs = _kept(folder, f"{name}-{solves}", lambda: rivals.decisions(name, solves))["ASTRODF"]
     other = _kept(folder, f"{name}-{solves}-bobyqa", lambda: rivals.bobyqa(name, solves))
-    own = _scores(name, ours(name, solves, outside=True))
+    our_scores = _scores(name, ours(name, solves, outside=True))
     return {
         "problem": name,
-        "brojax": float(own.mean()),
-        "lead over ASTRO-DF": _lead(own, _scores(name, theirs)),
-        "lead over Py-BOBYQA": _lead(own, _scores(name, other)),
+        "brojax": float(our_scores.mean()),
+        "lead over ASTRO-DF": _lead(our_scores, _scores(name, theirs)),
+        "lead over Py-BOBYQA": _lead(our_scores, _scores(name, other)),
     }
 
 

@@ -255,7 +255,7 @@ def ambulances(key: jax.Array, x: jax.Array, _: Any) -> jax.Array:
 
 def hotel(key: jax.Array, x: jax.Array, _: Any) -> jax.Array:
     """A week's bookings. A sale lowers the limit of every stay that shares a night with it."""
-    first, last = (own.repeat(2) for own in np.triu_indices(7))
+    first, last = (ends.repeat(2) for ends in np.triu_indices(7))
     nights, closing = last - first + 1, np.array([27, 51, 75, 99, 123, 144, 168])[first]
     rates, fares = np.array([1, 2, 3, 2, 1, 0.5, 0.25])[nights - 1], np.resize([200, 100], 56)
     overlap = jnp.asarray((first[:, None] <= last) & (first <= last[:, None]))

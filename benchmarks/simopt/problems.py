@@ -49,12 +49,16 @@ def score(name: str, x: tuple[float, ...]) -> float:
     if problem.exact:
         return problem.exact(*x)
     cost = float(problem.mean(x).value)
-    past = {own: float(problem.mean(x, own).value) - bound for own, bound in problem.bounds}
+    past = {
+        output: float(problem.mean(x, output).value) - bound for output, bound in problem.bounds
+    }
     if max(past.values(), default=0) <= 0:
         return cost
     if problem.constraint.integer:
         return score(name, problem.start)
-    return cost + sum(2 * _limits(name)[own].price * max(over, 0) for own, over in past.items())
+    return cost + sum(
+        2 * _limits(name)[output].price * max(over, 0) for output, over in past.items()
+    )
 
 
 @functools.cache

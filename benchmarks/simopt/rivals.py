@@ -48,10 +48,11 @@ def run(name: str, outputs: Sequence[tuple[str, float]], rng: Any, x: Any, _: An
     problem, whole = _problem(name)
     solution = Solution(tuple(map(round if whole else float, x)), problem)
     seeds = rng.integers(1, 2**31, (problem.model.n_rngs, 6)).tolist()
-    solution.attach_rngs([MRG32k3a(tuple(own)) for own in seeds], copy=False)
+    solution.attach_rngs([MRG32k3a(tuple(triple)) for triple in seeds], copy=False)
     problem.simulate(solution, 1)
     limited = {
-        own: solution.stoch_constraints[0][n] + bound for n, (own, bound) in enumerate(outputs)
+        output: solution.stoch_constraints[0][n] + bound
+        for n, (output, bound) in enumerate(outputs)
     }
     return {"cost": -problem.minmax[0] * solution.objectives[0][0], **limited}
 

@@ -66,9 +66,11 @@ def vectorized(rng: np.random.Generator, demand: Any, supply: Any, runs: int, sh
         return both @ (b / a > ratios).astype("float32").T
     totals = []
     for block in np.array_split(ratios, max(len(ratios) * runs // _BLOCK, 1)):
-        own = times(len(block))
+        arrivals = times(len(block))
         totals.append(
-            np.einsum("nsk,nk->sn", own, (own[:, 1] > block * own[:, 0]).astype("float32"))
+            np.einsum(
+                "nsk,nk->sn", arrivals, (arrivals[:, 1] > block * arrivals[:, 0]).astype("float32")
+            )
         )
     return np.concatenate(totals, 1)
 

@@ -26,7 +26,7 @@ _DATA = exact.Market()
 def batched(budgets: tuple[int, ...] = BUDGETS) -> Rows:
     """`jit(vmap(minimize))` at each budget, up to the first that reaches the authors' gap."""
     with _no_compilation_cache():
-        own = waiting.bare_compile(market.simulate, grids.PRICE, _DATA.draws(0, 8))
+        bare = waiting.bare_compile(market.simulate, grids.PRICE, _DATA.draws(0, 8))
         queue = waiting.bare_compile(grids.mm1, grids.QUEUE_RATE, jnp.ones(8))
 
     def row(budget: int) -> dict[str, Any]:
@@ -38,7 +38,7 @@ def batched(budgets: tuple[int, ...] = BUDGETS) -> Rows:
         jax.block_until_ready(batch(*inputs))
         return _effort(budget, lambda: batch(*inputs)) | {
             "s compiling": seconds,
-            "in the market's bare compiles": seconds / own,
+            "in the market's bare compiles": seconds / bare,
             "in the queue's": seconds / queue,
         }
 

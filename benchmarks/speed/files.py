@@ -71,12 +71,12 @@ def batches() -> Rows:
     """A hundred groups or windows of 60 rows, over one solve of 60, all warm in one process."""
     found = []
     with tempfile.TemporaryDirectory() as folder:
-        own = Path(folder, "own.py")  # Run afresh by each command, unlike what it imports.
-        own.write_text("from benchmarks.speed.own_problem import *")
+        script = Path(folder, "own.py")  # Run afresh by each command, unlike what it imports.
+        script.write_text("from benchmarks.speed.own_problem import *")
         for problem in (*_PROBLEMS, *_OWN):
             kind, name = problem, problem
             if problem in _OWN:
-                kind, name = "newsvendor", f"{own}:{_OWN[problem]}"
+                kind, name = "newsvendor", f"{script}:{_OWN[problem]}"
             path = write(Path(folder, "one.csv"), **independent(kind, _WINDOW, 0))
             one = _seconds(answer, "solve", name, "--data", path)
             many = {
@@ -114,7 +114,7 @@ def growth() -> Rows:
             log = write(Path(folder, f"log{rows}.csv"), **till_log(rows))
             commands["rows"] = "solve", "newsvendor", "--data", log
         for name in small:
-            works = [functools.partial(answer, *own[name]) for own in (small, large)]
+            works = [functools.partial(answer, *commands[name]) for commands in (small, large)]
             (few, many), (light, heavy) = map(_seconds, works), map(_peak, works)
             found.append({"ten times the": name, "time": many / few, "peak memory": heavy / light})
     return found

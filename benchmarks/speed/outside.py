@@ -57,14 +57,14 @@ def run() -> list[dict[str, Any]]:
             each.append((time.perf_counter() - began) / found.simulations)
         return min(each[1:])
 
-    own, alone = seconds(nothing), seconds(queue)
+    overhead, alone = seconds(nothing), seconds(queue)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         shared = seconds(queue, pool)
     return [
         {
-            "our µs a call": 1e6 * own,
-            "the queue's µs": 1e6 * (alone - own),
-            "ours over the queue's": own / (alone - own),
+            "our µs a call": 1e6 * overhead,
+            "the queue's µs": 1e6 * (alone - overhead),
+            "ours over the queue's": overhead / (alone - overhead),
             "two processes over one": alone / shared,
         }
     ]

@@ -49,7 +49,7 @@ def _import(module: str) -> Any:
 def _survey() -> dict[str, str]:
     with jax.enable_x64(True):
         problems = _import("sif2jax").problems
-        return {own.name: type(own).__module__ for own in problems if _suits(own)}
+        return {problem.name: type(problem).__module__ for problem in problems if _suits(problem)}
 
 
 def _suits(problem: Any) -> bool:

@@ -72,7 +72,9 @@ def small_budgets(
         least = _risks(kind, grid).min()
         for budget in budgets:
             gaps = [_gaps(kind, budget, seed, least) for seed in range(first, first + seeds)]
-            medians = {name: float(np.median([own[name] for own in gaps])) for name in gaps[0]}
+            medians = {
+                name: float(np.median([of_seed[name] for of_seed in gaps])) for name in gaps[0]
+            }
             rows.append({"risk": kind, "runs": budget} | medians)
     return rows
 

@@ -108,7 +108,7 @@ class Instance:
 
         @jax.jit
         def risks(x: jax.Array, sample: Any) -> Any:
-            values, slopes = jax.lax.map(lambda own: with_jacobian(means)(x, *own), sample)
+            values, slopes = jax.lax.map(lambda run: with_jacobian(means)(x, *run), sample)
             shares = jnp.asarray(weights)[jnp.argsort(jnp.argsort(-values, 0), 0)]
             return jnp.sum(shares * values, 0), jnp.sum(shares[..., None] * slopes, 0)
 
@@ -171,7 +171,7 @@ def run(held_out: bool = False) -> Rows:
     rows = [dataclasses.replace(instance).row() for instance in instances(held_out)]
     gaps = {name: [row[name] for row in rows] for name in ("gap %", "rival's gap %")}
     return rows + [
-        {"of all": label} | {name: float(summary(own)) for name, own in gaps.items()}
+        {"of all": label} | {name: float(summary(column)) for name, column in gaps.items()}
         for label, summary in (("median", np.median), ("worst", np.max))
     ]
 

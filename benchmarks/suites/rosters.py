@@ -40,7 +40,7 @@ class Roster:
     noisy: bool = False
 
     def __str__(self) -> str:
-        return f"roster-{self.shifts}-{self.seed}" + "-noisy" * self.noisy
+        return f"roster-{self.shifts}-{self.seed}" + ("-noisy" if self.noisy else "")
 
     @functools.cached_property
     def parts(self) -> tuple[np.ndarray, ...]:
@@ -91,7 +91,6 @@ class Roster:
         limits = {"bounds": (0, _MOST), "constraints": (cover, self.needs, np.inf)}
         least = optimize.milp(wages, integrality=whole, **limits).fun
         x, outcome = attempt(self.solve)
-        jax.clear_caches()
         gap = 100 * float(wages @ x / least - 1)
         short = int((cover @ x < self.needs).sum())
         return {"roster": str(self), "dearer %": gap, "hours short": short} | outcome
@@ -99,7 +98,11 @@ class Roster:
 
 def run(first: int = 0) -> Rows:
     """A roster of each size, of which every fourth is noisy."""
-    return [Roster(count, first + n, n % 4 == 1).row() for n, count in enumerate(SHIFTS)]
+    rows = []
+    for number, shifts in enumerate(SHIFTS):
+        rows.append(Roster(shifts, first + number, noisy=number % 4 == 1).row())
+        jax.clear_caches()  # A whole suite's programs would fill the memory.
+    return rows
 
 
 def held_out() -> Rows:

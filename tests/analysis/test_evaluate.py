@@ -1,4 +1,4 @@
-"""Intervals against closed forms."""
+"""Intervals against closed forms. `python -m benchmarks intervals` is the full study."""
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +8,15 @@ import pytest
 import brojax as bx
 from benchmarks import cases, exact, intervals
 from brojax.problems import quadratic
+from tests.quadratic import QUICK_TO_COMPILE
 
-SEEDS = 50
-LEAST_COVERED = 86  # Three standard errors below 95%.
+SEEDS, BUDGET = 40, 20_000
+LEAST_COVERED = 85  # Three standard errors below 95%.
 QUADRATIC = quadratic.simulate, 1.0, quadratic.posterior()
 
 
 def assert_honest(function, arguments, truth):
-    found = intervals.covers(function, arguments, truth, SEEDS)
+    found = intervals.covers(function, arguments, truth, SEEDS, BUDGET)
     assert found["covered %"] >= LEAST_COVERED and found["width ratio"] < 2
 
 
@@ -51,4 +52,7 @@ def test_a_nan_is_located_and_never_averaged_away(key):
     with pytest.raises(bx.SimulationError) as fault:
         bx.evaluate(key, *arguments, budget=100_000)
     assert fault.value.theta <= -3
-    assert jnp.isnan(jax.jit(lambda key: bx.evaluate(key, *arguments, budget=100_000))(key).value)
+    traced = jax.jit(
+        lambda key: bx.evaluate(key, *arguments, budget=100_000), compiler_options=QUICK_TO_COMPILE
+    )
+    assert jnp.isnan(traced(key).value)

@@ -19,9 +19,9 @@ def net(key, x, theta):
 
 
 def saving(key, draws, group, cost=net):
-    groups = {"own": group}
+    groups = {"group": group}
     found = bx.value_of_information(key, cost, 0.5, draws, *SHARE, groups=groups, budget=1_500_000)
-    return found.inputs["own"]
+    return found.inputs["group"]
 
 
 def assert_holds(estimate, exact, reach):
@@ -42,7 +42,7 @@ def test_a_handful_of_draws_is_a_list_and_says_so(key):
 
 
 def test_a_tree_of_scenarios_is_exact(key):
-    signal, gain = (own.ravel() for own in np.mgrid[:8, :8])
+    signal, gain = (axis.ravel() for axis in np.mgrid[:8, :8])
     weights = 1.0 + 8 * (signal == gain)
     posterior = bx.Posterior({"net": gain - 3.4, "junk": 1.0 * signal}, weights=weights)
     assert_holds(saving(key, posterior, "junk"), 0.45, 0.1)

@@ -1,3 +1,5 @@
+"""The SimOpt problems, against their closed forms and SimOpt's own simulators."""
+
 import numpy as np
 import pytest
 

@@ -10,6 +10,7 @@ import pytest
 
 import brojax as bx
 from brojax.problems import Problem, backtest
+from tests.quadratic import QUICK_TO_COMPILE
 
 pytestmark = pytest.mark.filterwarnings("ignore:Too few posterior draws")
 
@@ -66,16 +67,11 @@ def test_called_directly(search, key):
     keeps_the_promises(result.x, result.simulations)
 
 
-@pytest.mark.parametrize("search", ["optax", "schedule", "regret"])
+@pytest.mark.parametrize("search", ["optax", "schedule"])
 def test_under_jit(search, key):
-    result = jax.jit(functools.partial(solve, search))(key)
+    """The other searches are slow to compile, and share the programs of test_under_jit.py."""
+    result = jax.jit(functools.partial(solve, search), compiler_options=QUICK_TO_COMPILE)(key)
     keeps_the_promises(result.x, result.simulations)
-
-
-def test_in_a_batch(key):
-    results = bx.batch(functools.partial(solve, "default"))(jax.random.split(key, 3))
-    for x, simulations in zip(results.x, results.simulations, strict=True):
-        keeps_the_promises(x, simulations)
 
 
 def score(x, later):
@@ -105,5 +101,5 @@ def test_in_step_as_on_an_accelerator(key, monkeypatch):
         posterior = bx.Posterior(draws, weights=WEIGHTS)
         return bx.evaluate(key, lambda *run: cost(*run), START, posterior, bx.Mean(), budget=2_000)
 
-    found = jax.jit(jax.vmap(risk))(keys, draws).value
+    found = jax.jit(jax.vmap(risk), compiler_options=QUICK_TO_COMPILE)(keys, draws).value
     np.testing.assert_allclose(found, [exact(START - shift) for shift in range(3)], rtol=0.01)

@@ -20,8 +20,7 @@ import brojax as bx
 from brojax.search.optimizer import AveragedOptimizer
 from brojax.search.retrospective import Retrospective
 from brojax.search.schedule import ScheduledOptimizer
-from brojax.solve import driver
-from brojax.solve import settings as solve_settings
+from brojax.solve import checkpoint, driver
 from tests import quadratic
 
 NOISY_ADAM = optax.chain(optax.add_noise(0.01, 0.55, key=0), optax.adam(0.05))
@@ -32,7 +31,7 @@ SETTINGS = {
     "risk": bx.CVaR(0.75),
     "constraint": bx.Box(0, 5),
     "optimizer": NOISY_ADAM,
-    "schedule": bx.Schedule(400, 16, 2),
+    "schedule": bx.Schedule(64, 16, 2),
 }
 
 
@@ -82,7 +81,7 @@ def assert_same(result, expected):
 def test_ctrl_c_returns_the_decision_so_far_and_the_run_can_resume(finished, ctrl_c, tmp_path):
     with pytest.warns(UserWarning, match="interrupted"):
         stopped = solve(checkpoint=tmp_path / "run.npz")
-    assert stopped.status is bx.Status.INTERRUPTED and 0 < stopped.steps < 400
+    assert stopped.status is bx.Status.INTERRUPTED and 0 < stopped.steps < 64
     assert stopped.x == finished[1].path[stopped.steps]
     assert bx.load(tmp_path / "run.npz").steps == stopped.steps
     assert_same(solve(checkpoint=tmp_path / "run.npz"), finished[1])
@@ -107,7 +106,7 @@ def test_a_killed_process_resumes_to_the_same_answer(finished, tmp_path):
         [sys.executable, "-c", script], cwd=Path(__file__).parents[2], timeout=300
     )
     assert killed.returncode == -signal.SIGKILL
-    assert 0 < bx.load(path).steps < 400
+    assert 0 < bx.load(path).steps < 64
     assert_same(solve(checkpoint=path), finished[1])
 
 
@@ -128,7 +127,7 @@ def test_a_finished_checkpoint_is_not_run_again(finished, monkeypatch):
         {"constraint": bx.Box(0, 6)},
         {"budget": 10_000},
         {"optimizer": optax.chain(optax.add_noise(0.01, 0.55, key=0), optax.adam(0.06))},
-        {"schedule": bx.Schedule(400, 16, 3)},
+        {"schedule": bx.Schedule(64, 16, 3)},
         {"shared_noise": True},
     ],
     ids=lambda change: next(iter(change)),
@@ -192,7 +191,7 @@ def test_progress_shows_in_terminals_and_notebooks(finished, monkeypatch, capsys
         monkeypatch.setitem(sys.modules, "ipykernel", sys)
     assert_same(solve(), finished[1])
     out, err = capsys.readouterr()
-    assert out == "" and ("12.8k/12.8k" in err) == (place != "pipe")
+    assert out == "" and ("2.05k/2.05k" in err) == (place != "pipe")
 
 
 def test_settings_ignore_the_order_of_a_distributions_leaves(monkeypatch):
@@ -208,7 +207,7 @@ def test_settings_ignore_the_order_of_a_distributions_leaves(monkeypatch):
             solve(simulate=lambda k, x, t: x * t, posterior=Normal(1.0, scale), checkpoint="unused")
         return found.value.args
 
-    monkeypatch.setattr(solve_settings, "Checkpoint", resume)
+    monkeypatch.setattr(checkpoint, "Checkpoint", resume)
     first = settings(("loc", "scale"), 2.0)
     assert first == settings(("scale", "loc"), 2.0) != settings(("scale", "loc"), 2.5)
 

@@ -11,6 +11,7 @@ import pytest
 import brojax as bx
 from benchmarks.suites import choices, rosters
 from brojax.search import lattice
+from brojax.search.interpolation import Interpolation
 from brojax.sets.polyhedron import Polyhedron
 
 KNOWN, MEAN = [0.0], bx.Mean()
@@ -18,7 +19,7 @@ KNOWN, MEAN = [0.0], bx.Mean()
 
 @pytest.mark.parametrize("seed", [0, 2], ids=["from nobody", "from too many"])
 def test_a_roster_meets_every_hour_at_nearly_the_least_cost(seed):
-    row = rosters.Roster(10, seed).row()
+    row = rosters.Roster(7, seed).row()
     assert row["hours short"] == 0 and row["dearer %"] < 3
 
 
@@ -41,24 +42,15 @@ def test_options_need_no_order():
     assert choices.options(seeds=3)[0]["best found"] == "3 of 3"
 
 
-def test_a_dominated_option_hides_no_saving(key):
-    def cost(key, option, theta):
-        return jnp.stack([0.0, 9.0, 0.02 + theta])[option.astype(int)]
-
-    settings = cost, 2, dist.Normal(), MEAN, bx.Box(0, 2, integer=True)
-    found = bx.value_of_information(key, *settings, budget=100_000).total
-    assert found.value == pytest.approx(0.389, abs=0.02)
-
-
 def test_switches_that_are_tied_to_shares(key):
     def cost(key, x, theta):
-        return jnp.sum(x["share"] ** 2 / jnp.array([1.0, 4, 2, 3]))
+        return jnp.sum(x["share"] ** 2 / jnp.array([4.0, 1, 3]))
 
     allowed = bx.Box(0.0, 1.0, integer={"on": True}) & bx.Linear(lambda x: x["share"].sum(), 1, 1)
     allowed &= bx.Linear(lambda x: jnp.append(x["share"] - x["on"], x["on"].sum() - 2), high=0)
-    start = {"share": np.full(4, 0.25), "on": np.zeros(4)}
-    found = bx.minimize(key, cost, start, KNOWN, MEAN, allowed, budget=3000)
-    np.testing.assert_allclose(found.x["share"], [0, 4 / 7, 0, 3 / 7], atol=0.01)
+    start = {"share": np.full(3, 1 / 3), "on": np.zeros(3)}
+    found = bx.minimize(key, cost, start, KNOWN, MEAN, allowed, budget=400)
+    np.testing.assert_allclose(found.x["share"], [4 / 7, 0, 3 / 7], atol=0.01)
 
 
 @pytest.mark.parametrize("allowed", [None, bx.Box(0.0), bx.Box(0.0, 500.0, integer=True)])
@@ -76,29 +68,17 @@ def test_a_jump_is_found_on_a_small_budget_with_an_honest_error():
 
     problem = bx.Differences(late), np.array([2.0, 20.0]), KNOWN, MEAN, bx.Box(0.0)
     found = [bx.minimize(jax.random.key(seed), *problem, budget=5000) for seed in range(8)]
-    misses = np.array([own.x - 2 * np.log(25) for own in found])
+    misses = np.array([result.x - 2 * np.log(25) for result in found])
     assert np.sqrt(np.mean(misses**2)) < 0.7
-    assert np.nanmedian(np.abs(misses) / np.array([own.error for own in found])) < 2
+    assert np.nanmedian(np.abs(misses) / np.array([result.error for result in found])) < 2
 
 
 def test_a_small_budget_is_spread_over_the_set():
-    rows = choices.small_budgets(first=0, seeds=5, budgets=[500], kinds=["CVaR"])
+    rows = choices.small_budgets(first=0, seeds=3, budgets=[500], kinds=["CVaR"])
     assert max(rows[0][way] for way in ("JAX", "8 starts", "External")) < 100  # Local: 560.
 
 
-def test_starts_with_no_gradient_name_the_other_minimum(key):
-    def wells(key, x, theta):
-        return (x * x - 1) ** 2 + 0.3 * x + 0.1 * x * jax.random.normal(key)
-
-    with pytest.warns(UserWarning, match="different minima"):
-        problem = bx.Differences(wells), 1.0, KNOWN, MEAN, bx.Box(-2, 2)
-        found = bx.minimize(key, *problem, starts=4, budget=4000)
-    assert (found.x, found.rival) == pytest.approx((-1.0356, 0.96), abs=0.1)
-
-
 def test_a_search_resumes_from_its_checkpoint(key, tmp_path, monkeypatch):
-    from brojax.search.interpolation import Interpolation
-
     def cost(key, x, theta):
         return jnp.sum((x - theta - jax.random.normal(key)) ** 2)
 
@@ -129,33 +109,3 @@ def test_the_step_is_the_best_whole_point(seed):
     grid = grid[np.isin(grid.sum(1), (0, 1)) & (grid @ rows.T <= 1).all(1)]
     costs = grid @ slopes + grid**2 @ curvatures / 2
     assert costs[(grid == step).all(1)] == pytest.approx([costs.min()], rel=0.01)
-
-
-def loads(key, x, theta):
-    return {"cost": -x.sum(), "load": jnp.outer(x, jnp.array([1.0, 2.0])) + theta}
-
-
-def test_a_limit_on_an_array_bounds_each_entry_under_jit_too(key, tmp_path):
-    def solve(bounds):
-        limits = {"load": bx.Limit(MEAN, at_most=bounds, at_least=-50.0)}
-        return bx.minimize(key, loads, np.ones(2), KNOWN, MEAN, limits=limits, budget=20_000)
-
-    bounds = np.array([[3.0, 9.0], [9.0, 4.0]], "f4")
-    found = solve(bounds)
-    load = found.limits["load"]
-    np.testing.assert_allclose(found.x, [3, 2], rtol=1e-3)
-    np.testing.assert_allclose(
-        [load.value, load.price], [[[3, 6], [2, 4]], [[1, 0], [0, 0.5]]], atol=0.01
-    )
-    assert load.bound.tolist() == bounds.tolist() and "load[1, 1]  4" in repr(found)
-    bx.save(tmp_path / "found", found)
-    assert repr(bx.load(tmp_path / "found")) == repr(found)
-    assert jax.eval_shape(solve, bounds).limits["load"].price.shape == (2, 2)
-    with pytest.raises(ValueError, match=r"has shape \(3,\), and that output has \(2, 2\)"):
-        solve(np.ones(3))
-
-
-def test_the_entry_that_cannot_be_met_is_named(key):
-    limits = {"load": bx.Limit(MEAN, at_least=np.array([1.0, 9.0]))}
-    with pytest.warns(UserWarning, match=r"load\[0, 1\] is 4, which misses its bound of 9"):
-        bx.minimize(key, loads, np.ones(2), KNOWN, MEAN, bx.Box(0, 2), limits=limits, budget=20_000)

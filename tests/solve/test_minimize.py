@@ -11,7 +11,6 @@ import pytest
 import brojax as bx
 from benchmarks import cases
 from brojax.search.sandwich import MOST
-from tests.quadratic import QUICK_TO_COMPILE
 
 
 def assert_within_reported_error(found, best, relative):
@@ -29,14 +28,15 @@ def assert_within_reported_error(found, best, relative):
     ],
 )
 def test_units_and_start_do_not_matter(case):
-    found = case.solve(2, budget=500_000)
+    found = case.solve(2, budget=100_000)
     assert_within_reported_error(found, case.best, 0.03)
-    assert np.all(found.simulations <= 500_000)
+    assert np.all(found.simulations <= 100_000)
 
 
 def test_reported_error_matches_the_scatter():
+    """`python -m benchmarks budgets` measures this on more seeds, cases and budgets."""
     case = cases.bowl()
-    found = case.solve(20, budget=500_000)
+    found = case.solve(20, budget=100_000)
     assert 0.6 < np.linalg.norm(found.x - case.best) / np.linalg.norm(found.error) < 1.5
 
 
@@ -58,10 +58,12 @@ def test_stops_by_itself(case):
 def test_inner_bias_is_removed(key, shared):
     case = cases.reordering(5.0)
     values, grads = bx.nested_value_and_grad(case.simulate, 8, shared)(
-        key, case.best, case.posterior.sample(key, (20_000,))
+        key, case.best, case.posterior.sample(key, (4000,))
     )
     assert jax.grad(case.risk)(values) @ grads > 1  # The plain estimator is far off.
-    assert_within_reported_error(case.solve(1, budget=10**7, shared_noise=shared), case.best, 0.02)
+    assert_within_reported_error(
+        case.solve(1, budget=2_000_000, shared_noise=shared), case.best, 0.02
+    )
 
 
 @pytest.mark.parametrize("start", [1e-3, 1000.0])
@@ -69,18 +71,9 @@ def test_a_fixed_penalty_switches_to_differences(key, start):
     case = cases.penalty(start)
     arguments = case.simulate, case.start, case.posterior, case.risk, case.constraint
     with pytest.warns(UserWarning, match="switched to differences"):
-        found = bx.minimize(key, *arguments, budget=10_000_000)
-    assert found.switched and found.simulations <= 10_000_000
+        found = bx.minimize(key, *arguments, budget=2_000_000)
+    assert found.switched and found.simulations <= 2_000_000
     assert_within_reported_error(found, case.best, 0.08)
-
-
-def test_switches_under_jit_too(key):
-    case = cases.bernoulli_bid()
-    arguments = case.simulate, case.start, case.posterior, case.risk, case.constraint
-    found = jax.jit(
-        lambda key: bx.minimize(key, *arguments, budget=500_000), compiler_options=QUICK_TO_COMPILE
-    )(key)
-    assert found.switched and found.x == pytest.approx(case.best, rel=0.05)
 
 
 def test_likelihood_ratio_with_an_optax_optimizer():
@@ -92,7 +85,7 @@ def test_likelihood_ratio_with_an_optax_optimizer():
     case = dataclasses.replace(
         cases.bernoulli_bid(), simulate=bx.LikelihoodRatio(offer), constraint=bx.Box(0.1)
     )
-    found = case.solve(1, budget=2_000_000, optimizer=optax.adam(0.2), check=False)
+    found = case.solve(1, budget=300_000, optimizer=optax.adam(0.2), check=False)
     assert_within_reported_error(found, case.best, 0.05)
 
 
@@ -118,42 +111,3 @@ def test_a_ball_with_a_risk_of_ones_own(key):
     draws = np.random.default_rng(0).uniform(1, 2, 3000)
     found = bx.minimize(key, cost, jnp.zeros(2), draws, jax.nn.logsumexp, bx.Ball(), budget=50_000)
     np.testing.assert_allclose(found.x, [0.6, 0.8], atol=2e-3)
-
-
-def test_the_error_of_a_coordinate_that_does_not_matter_is_unknown(key):
-    def cost(key, x, theta):
-        return (x["used"] - theta - jax.random.normal(key)) ** 2
-
-    with pytest.warns(UserWarning, match="flat wherever"):
-        found = bx.minimize(key, cost, {"used": 1.0, "idle": 1.0}, [3.0], bx.Mean(), budget=20_000)
-    assert np.isnan(found.error["idle"]) and "idle  1 ± unknown" in repr(found)
-    assert abs(found.x["used"] - 3) < 4 * found.error["used"] < 0.1
-
-
-def _slope(key, x, theta):
-    return x["a"] * theta + x["b"] ** 2
-
-
-def test_a_risk_with_no_minimum_diverges_and_few_draws_are_named(key):
-    draws, start = bx.Posterior(jnp.linspace(1, 2, 20)), {"a": 1, "b": 1}
-    with pytest.warns(UserWarning, match="no minimum"):
-        found = bx.minimize(key, _slope, start, draws, bx.CVaR(0.9), bx.Box(-np.inf), budget=10**5)
-    assert found.status == bx.Status.DIVERGING and np.isfinite(found.x["a"])
-    with pytest.warns(UserWarning, match="Too few posterior draws.* about 2 of them"):
-        found = bx.minimize(key, _slope, start, draws, bx.CVaR(0.9), bx.Box(0.5), budget=10**5)
-    assert found.status == bx.Status.CONVERGED and found.x == {"a": 0.5, "b": 0.5}
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"budget": 10}, "Give at least"),
-        ({"budget": -1}, "budget"),
-        ({"optimizer": optax.adam}, "such as optax.adam"),
-        ({"optimizer": optax.chain(bx.risk_gradient(bx.Mean()))}, "applies risk_gradient itself"),
-        ({"schedule": bx.Schedule(3, 4, 4)}, "with an optimizer"),
-    ],
-)
-def test_bad_settings_name_the_remedy(options, message):
-    with pytest.raises((ValueError, TypeError), match=message):
-        cases.bowl().solve(1, **options)

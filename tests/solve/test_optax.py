@@ -10,7 +10,6 @@ import optax
 import pytest
 
 import brojax as bx
-from tests.quadratic import QUICK_TO_COMPILE
 
 DRAWS, START = np.array([1.5, 2.5], "float32"), np.ones(2, "float32")
 ARGUMENTS = {
@@ -77,19 +76,31 @@ def test_in_minimize(key, name):
     assert found.status is not bx.Status.CONVERGED or (miss < 0.01).all()
 
 
+@jax.jit
+def scenario_costs(x):
+    """Each draw's cost, and its gradient."""
+    return jax.vmap(jax.value_and_grad(cost, 1), (None, None, 0))(None, x, DRAWS)
+
+
+@jax.jit
+def compiled_risk(x):
+    return bx.CVaR(0.5)(scenario_costs(x)[0])
+
+
+def risk(x, values=None, obj_fn=None):  # A line search passes on what it does not know.
+    return compiled_risk(x)
+
+
 @pytest.mark.parametrize("name", sorted(set(MAKERS) - {"lookahead"}))
 def test_in_a_chain_it_acts_as_on_the_risks_own_gradient(name):
-    def risk(x, values=None, obj_fn=None):  # A line search passes on what it does not know.
-        return bx.CVaR(0.5)(jax.vmap(cost, (None, None, 0))(None, x, DRAWS))
-
-    def both(x):
-        values, slopes = jax.vmap(jax.value_and_grad(cost, 1), (None, None, 0))(None, x, DRAWS)
-        value, slope = jax.value_and_grad(risk)(x)
-        extras = {"value": value, "grad": slope, "value_fn": risk, "obj_fn": risk}
-        rule = optax.GradientTransformation(*made(name)) if name == "sam" else made(name)
-        alone = optax.chain(rule)
-        chain = optax.chain(bx.risk_gradient(bx.CVaR(0.5)), rule, bx.project(None))
-        ours, _ = chain.update(slopes, chain.init(x), x, values=values, **extras)
-        return ours, alone.update(slope, alone.init(x), x, **extras)[0]
-
-    np.testing.assert_allclose(*jax.jit(both, compiler_options=QUICK_TO_COMPILE)(START), atol=1e-6)
+    """Outside `jit`, where the optimizers share their compiled operations."""
+    x = jnp.asarray(START)
+    values, slopes = scenario_costs(x)
+    value, slope = jax.value_and_grad(risk)(x)
+    extras = {"value": value, "grad": slope, "value_fn": risk, "obj_fn": risk}
+    rule = optax.GradientTransformation(*made(name)) if name == "sam" else made(name)
+    alone = optax.chain(rule)
+    chain = optax.chain(bx.risk_gradient(bx.CVaR(0.5)), rule, bx.project(None))
+    ours, _ = chain.update(slopes, chain.init(x), x, values=values, **extras)
+    theirs, _ = alone.update(slope, alone.init(x), x, **extras)
+    np.testing.assert_allclose(ours, theirs, atol=1e-6)

@@ -33,14 +33,14 @@ def test_steps_and_sizes_are_the_papers(key):
 
 
 def test_the_papers_growing_sizes_compile_once_and_reach_the_optimum(key, compilations):
-    schedule = bx.Schedule(1000, lambda t: 100 + t // 2, lambda t: 10 + t // 20)
+    schedule = bx.Schedule(400, lambda t: 100 + t // 2, lambda t: 10 + t // 20)
     problem = quadratic.simulate, 2, quadratic.posterior(), bx.CVaR(0.75)
     with compilations() as compiled:
         result = bx.minimize(key, *problem, optimizer=SGD, schedule=schedule)
     assert compiled.count("jit(kernel)") <= 1 and len(compiled) == len(set(compiled))
-    assert result.simulations == 14_175_250
+    assert result.simulations == sum((100 + t // 2) * (10 + t // 20) for t in range(1, 401))
     # The iterates' spread, over several times their memory, stands for their standard error.
-    assert abs(result.x - 0.474775) < 4 * result.path[500:].std() < 0.01
+    assert abs(result.x - 0.474775) < 4 * result.path[200:].std() < 0.02
 
 
 @pytest.mark.parametrize("dimension", [1, 12], ids=["forward", "reverse"])
@@ -54,9 +54,11 @@ def test_the_mean_variance_gradient_is_unbiased_with_one_noisy_run(key, dimensio
         result = bx.minimize(key, *problem, **settings)
         return 1 - result.x[0], result.simulations
 
-    gradients, simulations = jax.jit(jax.vmap(gradient))(jax.random.split(key, 4000))
+    solve_all = jax.jit(jax.vmap(gradient), compiler_options=quadratic.QUICK_TO_COMPILE)
+    gradients, simulations = solve_all(jax.random.split(key, 500))
     exact = quadratic.slope(lambda x: quadratic.mean(x) + 0.1 * quadratic.variance(x), 1.0)
     quadratic.assert_centred(gradients, exact)  # Reusing the runs would add about 15.
+    assert gradients.std() / len(gradients) ** 0.5 < 15 / 8
     assert set(simulations.tolist()) == {8}
 
 

@@ -1,3 +1,5 @@
+"""The scripts that reproduce the paper's market, on small slices."""
+
 import json
 from typing import NamedTuple
 

@@ -1,3 +1,5 @@
+"""The methods of the paper's Table 1, on the quadratic."""
+
 import jax
 import numpy as np
 import pytest

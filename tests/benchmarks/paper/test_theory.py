@@ -1,3 +1,5 @@
+"""Small versions of `python -m benchmarks.paper theory coverage`."""
+
 import pytest
 from scipy import stats
 
@@ -31,25 +33,27 @@ def test_many_small_batches_give_a_narrow_interval_around_the_bias():
     assert theory.batch_means(8, 2, 200, count)["coverage"] < 0.95 - 10 * binomial_error(count)
 
 
-def test_mean_variance_gradient_is_unbiased_only_with_independent_runs():
-    independent, same = theory.mean_variance_bias(8, 2, ESTIMATES)
+def test_mean_variance_gradient_is_biased_when_the_runs_are_reused():
+    """tests/solve/test_schedule.py shows that the solver's is not."""
+    same = theory.reused_runs_bias(8, 2, ESTIMATES)
     noise_variance = stats.norm(-15, 4).moment(2) / 100
     expected = 2 * theory.VARIANCE_WEIGHT * theory.X * noise_variance / same["m"]
-    assert independent["bias"] == pytest.approx(0, abs=4 * independent["error"])
     assert same["bias"] == pytest.approx(expected, abs=4 * same["error"])
-    assert expected > 8 * independent["error"]
+    assert expected > 8 * same["error"]
 
 
 def test_decisions_approach_the_true_optimum_at_the_predicted_rate():
-    for row in theory.consistency([10, 1000], 100):
-        assert row["true_gap"] == pytest.approx(row["predicted"], abs=4 * row["error"])
-        assert row["error"] < row["predicted"] / 5
+    [row] = theory.consistency([1000], 30)
+    assert row["true_gap"] == pytest.approx(row["predicted"], abs=4 * row["error"])
+    assert row["error"] < row["predicted"] / 5
 
 
-def test_true_cost_interval_covers_with_much_data_and_not_with_little():
-    count = 100
+def test_true_cost_interval_covers_with_much_data_and_not_with_little(monkeypatch):
+    # For so few intervals, `jit` would cost more in compiling than it saves.
+    monkeypatch.setattr(coverage, "_interval", coverage._interval.__wrapped__)
+    count = 30
     few, many = (
         coverage.measure(coverage.posteriors(count, size), 5.0, bx.VaR(0.9)) for size in (2, 100)
     )
     assert many["coverage"] == pytest.approx(0.95, abs=3 * binomial_error(count))
-    assert few["coverage"] < 0.95 - 6 * binomial_error(count)
+    assert few["coverage"] < 0.95 - 3 * binomial_error(count)

@@ -21,7 +21,7 @@ WRONG = {
 
 @pytest.mark.parametrize("name", RIGHT)
 def test_raises_no_false_alarm(name):
-    keys = jax.random.split(jax.random.key(0), 10)
+    keys = jax.random.split(jax.random.key(0), 4)  # `python -m benchmarks alarms` tries 100.
     assert all(bx.check_gradient(key, RIGHT[name], 2.0, 1.5, runs=2048).ok for key in keys)
 
 

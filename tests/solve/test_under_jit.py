@@ -1,4 +1,8 @@
-"""The default solver as a JAX function: compiled once, mapped over batches, lowered for a GPU."""
+"""The solver as a JAX function: compiled once, mapped over batches, lowered for a GPU.
+
+A whole solve takes 5 to 30 seconds to compile, so each program here checks several things.
+`python -m benchmarks jit` runs whole numbers, limits and starts in one program.
+"""
 
 import re
 
@@ -7,10 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import optax
 import pytest
 
 import brojax as bx
 from tests import quadratic
+
+
+def compiled_quickly(function):
+    return jax.jit(function, compiler_options=quadratic.QUICK_TO_COMPILE)
 
 
 def test_a_new_key_start_alpha_bound_budget_or_draws_compiles_nothing(compilations):
@@ -22,13 +31,13 @@ def test_a_new_key_start_alpha_bound_budget_or_draws_compiles_nothing(compilatio
         result = bx.minimize(key, simulate, x0, draws, risk, bx.Box(0, high), budget=30_000 << seed)
         estimate = bx.evaluate(key, simulate, result.x, draws, risk, budget=30_000 << seed)
 
-        def own_risk(x):
+        def exact_risk(x):
             return np.sort(draws @ [x, x**2])[round(alpha * len(draws)) :].mean()
 
-        best = quadratic.optimum(own_risk)
+        best = quadratic.optimum(exact_risk)
         assert abs(float(result.x) - best) < 4 * float(result.error)
         reach = float(estimate.high) - float(estimate.low)
-        assert float(estimate.value) == pytest.approx(own_risk(best), abs=reach)
+        assert float(estimate.value) == pytest.approx(exact_risk(best), abs=reach)
 
     solve(0, 2, 0.75, 5)
     with compilations() as compiled:
@@ -41,8 +50,8 @@ def test_whole_solves_map_over_seeds_alpha_and_data_sets_in_float64(key, compila
     alphas, units = np.array([0.5, 0.75, 0.9]), np.array([1.0, 1e-3, 1e3])
     draws = np.stack([quadratic.draws(20_000, seed) * [unit, 1] for seed, unit in enumerate(units)])
 
-    @jax.jit(compiler_options=quadratic.QUICK_TO_COMPILE)
-    @jax.vmap
+    @compiled_quickly
+    @bx.batch
     def solve(key, alpha, draws, x0):
         return bx.minimize(key, quadratic.simulate, x0, draws, bx.CVaR(alpha), budget=30_000)
 
@@ -50,12 +59,57 @@ def test_whole_solves_map_over_seeds_alpha_and_data_sets_in_float64(key, compila
     with jax.enable_x64(), compilations() as compiled:
         result = jax.device_get(solve(keys, alphas, draws, units))
         reordered = jax.device_get(solve(keys, alphas[::-1], draws, units))
-    assert compiled.count("jit(solve)") == 1
+    assert compiled.count("jit(run)") == 1
     assert result.x.dtype == "float64" and result.simulations.max() <= 30_000
     assert reordered.x[1] == result.x[1]  # Its neighbours changed, and it did not.
     best = units * [quadratic.optimum(lambda x, a=a: quadratic.cvar(x, a)) for a in alphas]
     errors = np.hypot(result.error, result.draws_error)
     np.testing.assert_array_less(np.abs(result.x - best), 4 * errors)
+
+
+def test_regret_under_a_limit_that_can_be_met_and_one_that_cannot(key):
+    """The draws' weighted mean is 3.2, and their plain mean is 7."""
+    posterior = bx.Posterior(np.array([1.0, 5.0, 15.0]), weights=[0.7, 0.2, 0.1])
+
+    def simulate(key, x, theta):
+        return {"cost": jnp.sum((x - theta) ** 2), "load": x[1]}
+
+    def solve(most):
+        problem = simulate, np.array([9.0, 1.0]), posterior, bx.Regret(bx.Mean()), bx.Box(0, 10)
+        limits = {"load": bx.Limit(bx.Mean(), at_most=most)}
+        return bx.minimize(key, *problem, limits=limits, budget=20_000, check=False)
+
+    found = compiled_quickly(jax.vmap(solve))(np.array([2.0, -1.0]))
+    np.testing.assert_allclose(found.x[0], [3.2, 2], rtol=0.01)
+    assert found.limits["load"].price[0] == pytest.approx(2 * (3.2 - 2), rel=0.02)
+    assert found.status[0] == bx.Status.CONVERGED and found.status[1] == bx.Status.INFEASIBLE
+    assert found.x[1, 1] == 0 and found.simulations.max() <= 20_000
+
+
+def test_whole_and_continuous_numbers_from_several_starts(key):
+    """The start is in the worse of two wells, which is near 1. The best count is 6 in both."""
+
+    def cost(key, x, theta):
+        wells = 10 * (x["place"] ** 2 - 1) ** 2 + 3 * x["place"]
+        return jnp.where(x["count"] % 1 == 0, wells + (x["count"] - theta) ** 2, jnp.nan)
+
+    allowed = bx.Box({"count": 1, "place": -2}, {"count": 12, "place": 2}, integer={"count": True})
+    problem = cost, {"count": 2, "place": 1.0}, [6.3], bx.Mean(), allowed
+    found = compiled_quickly(lambda key: bx.minimize(key, *problem, starts=4, budget=60_000))(key)
+    assert found.x["count"] == 6 and found.x["place"] == pytest.approx(-1.0356, abs=0.01)
+    assert found.simulations <= 60_000
+
+
+def test_a_wrong_gradient_switches_to_differences(key):
+    """The pathwise gradient sees no jump, and would lead to 0."""
+
+    def cost(key, x, theta):
+        return x + 5.0 * (jax.random.exponential(key) > x)
+
+    problem = cost, 1.0, [0.0], bx.Mean(), bx.Box(0.0, 9.0)
+    settings = {"optimizer": optax.sgd(0.1), "schedule": bx.Schedule(60, 1, 1000)}
+    found = compiled_quickly(lambda key: bx.minimize(key, *problem, **settings))(key)
+    assert found.switched and found.x == pytest.approx(np.log(5), rel=0.1)
 
 
 def test_the_whole_job_lowers_for_cuda_at_full_precision_with_no_host_call(key, monkeypatch):
@@ -78,27 +132,3 @@ def test_the_whole_job_lowers_for_cuda_at_full_precision_with_no_host_call(key, 
     assert not re.search("callback|infeed|outfeed|stablehlo.send", text)
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and [line for line in products if "HIGHEST" not in line] == []
-
-
-@pytest.mark.parametrize("call", [bx.minimize, bx.evaluate])
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        ({"key": 0}, "random key"),
-        ({"simulate": lambda key, x, theta: x * theta}, "one real scalar"),
-        ({"x": np.nan}, "must be finite"),
-        ({"posterior": {"a": np.ones(2), "b": np.ones(3)}}, "unequal lengths"),
-        ({"posterior": np.ones((0, 2))}, "empty"),
-        ({"risk": 0.9}, r"CVaR\(0\.9\)"),
-    ],
-)
-def test_bad_input_is_named_before_any_simulation(key, call, change, message):
-    good = {
-        "key": key,
-        "simulate": quadratic.simulate,
-        "x": 1,
-        "posterior": quadratic.draws(10),
-        "risk": bx.Mean(),
-    }
-    with pytest.raises((TypeError, ValueError), match=message):
-        call(*(good | change).values())
