@@ -1,4 +1,4 @@
-"""What a table means: days of demand, periods of returns, or customers. See docs/data-files.md.
+"""What a table means: demand, returns or customers. See docs/reference/data-files.md.
 
 Each of three readers makes a `record` from a table, with the help of the modules after it:
 

@@ -1,4 +1,4 @@
-"""Read CSV, TSV, xlsx and Parquet files as people save them. See docs/data-files.md.
+"""Read CSV, TSV, xlsx and Parquet files as people save them. See docs/reference/data-files.md.
 
 `reader` takes a file through these steps:
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from brojax.tables.messages import DataError
 
-# These bound the memory and time that a file can take. docs/data-files.md lists them.
+# These bound the memory and time that a file can take. docs/reference/data-files.md lists them.
 MAX_ROWS = 1_000_000
 MAX_CELLS = 10_000_000
 MAX_COLUMNS = 100_000
