@@ -169,6 +169,6 @@ def _rms(values: np.ndarray) -> float:
 def _effort(found: bx.Result) -> dict[str, Any]:
     return {
         "simulations": float(np.median(found.simulations)),
-        "converged": f"{np.sum(found.status == bx.Status.CONVERGED)} of {len(found.status)}",
-        "switched": int(found.switched.sum()),
+        "converged": f"{np.sum(found.status == bx.Status.CONVERGED)} of {np.size(found.status)}",
+        "switched": int(np.sum(found.switched)),
     }

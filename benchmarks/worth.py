@@ -52,7 +52,7 @@ def figures(case: str, seed: int, budget: int | None = None) -> dict[str, tuple[
     known = bx.value_of_information(key, *settings, budget=budget)
     data = bx.value_of_data(key, *settings, observe=observe, sizes=sizes, budget=budget)
     found = {
-        name: (saving.value, saving.low, saving.high)
+        str(name): (saving.value, saving.low, saving.high)
         for name, saving in {"all": known.total, **known.inputs}.items()
     }
     found |= {f"{n} more": (data.value[i], data.low[i], data.high[i]) for i, n in enumerate(sizes)}

@@ -54,7 +54,7 @@ def run() -> list[dict[str, Any]]:
             began, key = time.perf_counter(), jax.random.key(seed)
             with warnings.catch_warnings(action="ignore"):
                 found = bx.minimize(key, *problem, bx.CVaR(0.9), bx.Box(0.5, 10.0), budget=budget)
-            each.append((time.perf_counter() - began) / found.simulations)
+            each.append((time.perf_counter() - began) / int(found.simulations))
         return min(each[1:])
 
     overhead, alone = seconds(nothing), seconds(queue)
