@@ -11,6 +11,9 @@ import pytest
 import xarray
 
 import brojax as bx
+from brojax.base import trees
+from brojax.base.arrays import NumPyBackend
+from brojax.sets import Region
 
 KNOWN, BIG = [0.0], np.array([5, 6, 7]) * 10**9
 START, CAPS = pd.Series({"tv": 1.0, "radio": 1.0}), pd.Series({"radio": 2.0, "tv": 10.0})
@@ -196,8 +199,10 @@ def test_bounds_match_by_name_inside_any_pytree():
     ],
 )
 def test_a_linear_limits_bounds_match_by_name(function, high):
-    found = bx.Linear(function, high=high)(ORDER)
-    assert found["web"] == pytest.approx(99)
+    xp, x = NumPyBackend(), trees.as_decision(ORDER)
+    with xp.context():  # The searches project in NumPy, which compiles nothing.
+        found = Region(xp, bx.Linear(function, high=high), x).project(ORDER.to_numpy())
+    assert trees.unravel(x, found)["web"] == pytest.approx(99)
 
 
 def test_a_start_with_no_names_cannot_join_two_orders(key):

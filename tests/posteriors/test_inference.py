@@ -17,6 +17,8 @@ from numpyro.infer.autoguide import AutoNormal
 import brojax as bx
 
 SALES = np.array([1.0, 2.0, 3.0])
+READINGS = np.random.default_rng(0).integers(190, 210, 20)
+UNITS = 1e-10, 1.0, 10**8
 
 
 def demand(sales):
@@ -28,6 +30,17 @@ def demand(sales):
 def level(readings, noise=1.0):
     mean = numpyro.sample("mean", dist.Normal(0.0, 10.0))
     numpyro.sample("readings", dist.Normal(mean, noise), obs=readings)
+
+
+def in_units(readings, unit):
+    mean = numpyro.sample("mean", dist.Normal(0.0, 100 * unit))
+    spread = numpyro.sample("spread", dist.HalfNormal(10 * unit))
+    numpyro.sample("readings", dist.Normal(mean, spread), obs=readings)
+
+
+def assert_fits_the_readings(draws, unit):
+    assert np.mean(draws["mean"]) / unit == pytest.approx(READINGS.mean(), abs=0.2)
+    assert np.mean(draws["spread"]) / unit == pytest.approx(READINGS.std(), rel=0.15)
 
 
 def assert_conjugate(posterior, sales):
@@ -67,17 +80,24 @@ def test_a_new_total_compiles_nothing(key, compilations):
     assert compiled == [] and fit.draws["rate"][0] == pytest.approx(3 / 30, rel=1e-3)
 
 
-def test_many_data_sets_share_one_compilation(key, compilations):
-    sales = np.array([SALES, SALES / 100, [1, -2, 3]])
-    sample = jax.jit(jax.vmap(lambda key, row: bx.nuts(key, demand, row, num_chains=4)))
-    keys = jax.random.split(key, 3)
+def test_many_data_sets_in_any_units_share_one_compilation(key, compilations):
+    def model(sales, readings, unit):
+        demand(sales)
+        in_units(readings, unit)
+
+    sales, units = np.array([SALES, SALES / 100, SALES, [1, -2, 3]]), np.array([*UNITS, 1.0])
+    others = np.outer(units, READINGS), 100 * units
+    sample = jax.jit(jax.vmap(lambda key, *data: bx.nuts(key, model, *data, num_chains=4)))
+    keys = jax.random.split(key, 4)
     with compilations() as compiled:
-        posteriors = sample(keys, sales)
-        sample(keys, 2 * sales)
+        posteriors = jax.device_get(sample(keys, sales, *others))
+        sample(keys, 2 * sales, *others)
     assert len(compiled) == 1
-    for row in range(2):
-        assert_conjugate(jax.tree.map(lambda leaf, row=row: leaf[row], posteriors), sales[row])
-    assert np.isnan(posteriors.draws["rate"][2]).all()
+    for row, unit in enumerate(UNITS):
+        posterior = jax.tree.map(lambda leaf, row=row: leaf[row], posteriors)
+        assert_conjugate(posterior, sales[row])
+        assert_fits_the_readings(posterior.draws, unit)
+    assert np.isnan(posteriors.draws["rate"][3]).all()
     with pytest.raises(ValueError, match="batch of posteriors"):
         bx.Posterior(posteriors)
 
@@ -90,35 +110,18 @@ def test_a_finished_mcmc_object_is_a_posterior(key):
     assert_conjugate(bx.Posterior(mcmc), SALES)
 
 
-def test_variational_bayes_is_exact_for_a_normal_posterior(key):
-    draws = np.asarray(bx.variational(key, level, SALES, noise=2.0).draws["mean"])
-    precision = 1 / 100 + 3 / 4
-    assert draws.mean() == pytest.approx(6 / 4 / precision, abs=0.05 / precision**0.5)
-    assert draws.std() == pytest.approx(precision**-0.5, rel=0.05)
-
-
 def test_a_variational_fit_that_is_cut_short_warns(key):
     guide = functools.partial(AutoNormal, init_loc_fn=init_to_uniform(radius=50))
     with pytest.warns(UserWarning, match="still improving"):
         bx.variational(key, level, SALES, guide=guide, num_steps=100)
 
 
-def in_units(readings, unit):
-    mean = numpyro.sample("mean", dist.Normal(0.0, 100 * unit))
-    spread = numpyro.sample("spread", dist.HalfNormal(10 * unit))
-    numpyro.sample("readings", dist.Normal(mean, spread), obs=readings)
-
-
-@pytest.mark.parametrize(
-    "fit", [functools.partial(bx.nuts, num_chains=4), bx.variational, bx.best_fit]
-)
+@pytest.mark.parametrize("fit", [functools.partial(bx.variational, num_samples=4000), bx.best_fit])
 def test_no_fit_depends_on_the_unit_and_no_whole_number_wraps(key, fit):
-    whole = np.random.default_rng(0).integers(190, 210, 20)
-    for unit in (1e-10, 1.0, 10**8):
-        draws = fit(key, in_units, whole * unit, np.array([unit * 100.0])).draws
+    for unit in UNITS:
+        draws = fit(key, in_units, READINGS * unit, np.array([unit * 100.0])).draws
         assert set(draws) == {"mean", "spread"}
-        assert np.mean(draws["mean"]) / unit == pytest.approx(whole.mean(), abs=0.2)
-        assert np.mean(draws["spread"]) / unit == pytest.approx(whole.std(), rel=0.15)
+        assert_fits_the_readings(draws, unit)
 
 
 def test_a_model_that_needs_its_data_as_given(key):
@@ -139,16 +142,20 @@ def test_a_model_that_needs_its_data_as_given(key):
     )
 
 
-def test_variational_bayes_keeps_a_simplex_and_a_hierarchy(key):
-    def model(counts, effects):
+def test_variational_bayes_is_exact_for_a_normal_and_keeps_a_simplex_and_a_hierarchy(key):
+    def model(counts, effects, noise):
+        level(SALES, noise)
         shares = numpyro.sample("shares", dist.Dirichlet(jnp.ones(3)))
         numpyro.sample("counts", dist.Multinomial(100, shares), obs=counts)
         spread = numpyro.sample("spread", dist.HalfNormal(5.0))
         with numpyro.plate("groups", 8):
-            own = numpyro.sample("own", dist.Normal(0, spread))
-            numpyro.sample("effects", dist.Normal(own, 1), obs=effects)
+            group = numpyro.sample("group", dist.Normal(0, spread))
+            numpyro.sample("effects", dist.Normal(group, 1), obs=effects)
 
-    draws = bx.variational(key, model, [10, 30, 60], np.linspace(-4, 4, 8), num_samples=4000).draws
+    fit = bx.variational(key, model, [10, 30, 60], np.linspace(-4, 4, 8), noise=2.0)
+    draws, precision = jax.device_get(fit.draws), 1 / 100 + 3 / 4
+    assert draws["mean"].mean() == pytest.approx(6 / 4 / precision, abs=0.05 / precision**0.5)
+    assert draws["mean"].std() == pytest.approx(precision**-0.5, rel=0.05)
     np.testing.assert_allclose(draws["shares"].mean(0), np.array([11, 31, 61]) / 103, atol=0.01)
     assert 2 < draws["spread"].mean() < 3.2
 

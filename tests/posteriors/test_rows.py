@@ -82,7 +82,7 @@ def test_series_of_draws_are_matched_by_row():
         (dist.Gamma(5.0, 2.0), 2.5),
         (dist.FoldedDistribution(dist.Normal()), pytest.approx((2 / np.pi) ** 0.5, rel=1e-3)),
     ],
-    ids=lambda own: type(own).__name__,
+    ids=lambda value: type(value).__name__,
 )
 def test_the_mean_of_a_distribution_has_the_type_of_its_draws(key, law, mean):
     [found] = bx.Posterior(law).mean().draws

@@ -12,6 +12,7 @@ from jax import lax
 
 from brojax.base.functions import as_function
 from brojax.simulation.program import accelerated
+from tests.quadratic import QUICK_TO_COMPILE
 
 N = 12
 TABLE = np.linspace(0.5, 2.0, N)
@@ -172,17 +173,17 @@ def rearranged(simulate):
 
 
 def assert_same(simulate, key, derivative, tolerance=2e-5):
-    def grid(run):
+    def grid(run, keys, x, thetas):
         def both(key, theta):
-            return derivative(lambda x: (cost := run(key, x, theta) * 1.0, cost), has_aux=True)(1.3)
+            return derivative(lambda x: (cost := run(key, x, theta) * 1.0, cost), has_aux=True)(x)
 
         over_tile = jax.vmap(jax.vmap(both, (None, 0)), (0, None))
-        return over_tile(jax.random.split(key, 2), jnp.array([0.4, 0.9, 1.6]))
+        return over_tile(keys, thetas)
 
-    quick = {"xla_backend_optimization_level": 0}
     ours, plain = jax.jit(
-        lambda: (grid(rearranged(simulate)), grid(simulate)), compiler_options=quick
-    )()
+        lambda *args: (grid(rearranged(simulate), *args), grid(simulate, *args)),
+        compiler_options=QUICK_TO_COMPILE,
+    )(jax.random.split(key, 2), 1.3, np.array([0.4, 0.9, 1.6]))
     chex.assert_trees_all_equal_dtypes(ours, plain)
     chex.assert_tree_all_finite(plain)
     chex.assert_trees_all_close(ours, plain, rtol=tolerance, atol=tolerance)

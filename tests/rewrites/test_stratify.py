@@ -15,19 +15,14 @@ from tests.quadratic import QUICK_TO_COMPILE
 
 RUNS = 4096
 ARGUMENTS = {
-    "ball": (2,),
     "beta": (0.7, 2.0),
     "binomial": (np.array([8.0, 200.0]), 0.3),
     "categorical": (np.log([0.2, 0.5, 0.3]),),
-    "chisquare": (3.0,),
     "choice": (np.arange(5.0), (2,), False),
     "dirichlet": (np.array([0.5, 2.0, 1.0]),),
     "double_sided_maxwell": (0.0, 1.0),
-    "f": (3.0, 5.0),
     "gamma": (np.array([0.3, 4.0]),),
-    "generalized_normal": (1.5,),
     "geometric": (0.2,),
-    "loggamma": (0.5,),
     "multinomial": (10.0, np.array([0.2, 0.5, 0.3])),
     "multivariate_normal": (np.zeros(2), np.array([[1.0, 0.5], [0.5, 1.0]])),
     "orthogonal": (2,),
@@ -36,24 +31,28 @@ ARGUMENTS = {
     "poisson": (np.array([2.0, 40.0]),),
     "randint": ((2,), 0, 7),
     "rayleigh": (1.0,),
-    "t": (3.0,),
     "triangular": (0.0, 1.0, 3.0),
     "truncated_normal": (-1.0, 2.0),
     "wald": (1.0,),
     "weibull_min": (1.0, 1.5),
 }
 NOT_SAMPLERS = {"clone", "fold_in", "split", "wrap_key_data"}
+# These are arithmetic on the draws of gamma's loop, which is slow to compile. The samplers gamma,
+# beta and dirichlet test that loop, in its plain and its logarithmic form, alone and twice over.
+FROM_GAMMA = {"ball", "chisquare", "f", "generalized_normal", "loggamma", "t"}
 NAMES = [
     name
     for name in dir(random)
-    if name.islower() and not name.startswith(("_", "key", "random")) and name not in NOT_SAMPLERS
+    if name.islower()
+    and not name.startswith(("_", "key", "random"))
+    and name not in NOT_SAMPLERS | FROM_GAMMA
 ]
 
 
 def split_in_a_scan(key):
     def step(key, _):
-        key, own = random.split(key)
-        return key, random.normal(own)
+        key, draw = random.split(key)
+        return key, random.normal(draw)
 
     return jax.lax.scan(step, key, length=3)[1]
 
@@ -67,8 +66,8 @@ def folded_in_a_loop(key):
 
 def arrivals_until_a_time(key):
     def step(state):
-        key, own = random.split(state[0])
-        return key, state[1] + random.exponential(own), state[2] + 1
+        key, draw = random.split(state[0])
+        return key, state[1] + random.exponential(draw), state[2] + 1
 
     return jnp.array(jax.lax.while_loop(lambda s: s[1] < 3, step, (key, 0.0, 0))[1:])
 
@@ -95,7 +94,7 @@ def builtin(name):
 
 
 SPREAD = [split_in_a_scan, folded_in_a_loop, arrivals_until_a_time, one_key_twice, in_a_branch]
-GROUPS = [{name: builtin(name) for name in NAMES[first::6]} for first in range(6)]
+GROUPS = [{name: builtin(name) for name in NAMES[first::3]} for first in range(3)]
 GROUPS += [{f.__name__: f for f in SPREAD}, {"raw": through_raw_words}]
 GROUPS += [{"own": with_a_key_of_its_own}]
 

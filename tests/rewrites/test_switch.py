@@ -40,12 +40,15 @@ def awkward_simulator(seed):
     return simulate
 
 
-@pytest.mark.parametrize("seed", range(16))
-def test_random_simulators_give_the_same_costs(key, monkeypatch, seed):
-    grid = bx.nested_value_and_grad(awkward_simulator(seed), inner=4)
-    rewritten = grid(key, 1.3, THETAS)[0]
+def test_random_simulators_give_the_same_costs(key, monkeypatch):
+    def costs():
+        """One program for all the simulators, without their gradients, compiles far sooner."""
+        grids = [bx.nested_value_and_grad(awkward_simulator(seed), inner=4) for seed in range(16)]
+        return jax.jit(lambda *args: [grid(*args)[0] for grid in grids])(key, 1.3, THETAS)
+
+    rewritten = costs()
     monkeypatch.setenv("BROJAX_REWRITES", "0")
-    np.testing.assert_allclose(rewritten, grid(key, 1.3, THETAS)[0], rtol=1e-3, atol=1e-4)
+    np.testing.assert_allclose(rewritten, costs(), rtol=1e-3, atol=1e-4)
 
 
 def test_an_exponential_draw_of_zero_is_positive(key):

@@ -68,12 +68,14 @@ def test_it_serves_named_decisions_jit_derivatives_and_project():
     def allowed(most):
         return bx.Box(0.0) & bx.Linear(lambda x: {"sum": x["a"] + x["b"] + 1}, high={"sum": most})
 
-    x = {"a": 3.0, "b": 2.0}
-    assert jax.jit(lambda most: allowed(most)(x))(4.0) == pytest.approx({"a": 2, "b": 1})
-    assert jax.jit(jax.grad(lambda x: allowed(4.0)(x)["a"]))(x) == pytest.approx(
-        {"a": 0.5, "b": -0.5}
-    )
-    step, _ = jax.jit(bx.project(allowed(4.0)).update)(x, optax.EmptyState(), {"a": 0.0, "b": 0.0})
+    @jax.jit
+    def uses(x, most):
+        slopes = jax.grad(lambda x: allowed(4.0)(x)["a"])(x)
+        step, _ = bx.project(allowed(most)).update(x, optax.EmptyState(), {"a": 0.0, "b": 0.0})
+        return slopes, step
+
+    slopes, step = uses({"a": 3.0, "b": 2.0}, 4.0)
+    assert slopes == pytest.approx({"a": 0.5, "b": -0.5})
     assert step == pytest.approx({"a": 2, "b": 1})
     by_name = bx.Linear(lambda x: x["web"], high=1.0)(pd.Series({"tv": 3.0, "web": 3.0}))
     assert (by_name["tv"], by_name["web"]) == (3, 1)

@@ -16,11 +16,6 @@ import brojax as bx
 from tests.simulation import on_devices
 
 
-@pytest.fixture(scope="module")
-def on_one_device():
-    return on_devices.shared_work(None, None)
-
-
 def launch(*argument_lists):
     """Run one process for each list of arguments, all at once, and read what each prints."""
     options = {
@@ -47,12 +42,8 @@ def assert_matches(report, expected):
         np.testing.assert_allclose(found, wanted, rtol=1e-5, atol=1e-5, err_msg=name)
 
 
-def test_four_devices(on_one_device, tmp_path):
-    [report] = launch([4, tmp_path / "run.npz"])
-    assert_matches(report, on_one_device)
-
-
-def test_two_hosts_over_loopback(on_one_device, tmp_path):
+def test_four_devices_on_two_hosts_over_loopback(tmp_path):
+    on_one_device = on_devices.shared_work(None, None)
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]

@@ -59,7 +59,7 @@ def test_evaluate_compare_regret_and_savings_take_it(key):
     function.assert_spent(scored.simulations, 2000)
     problem = key, simulate, 1.0, dist.Normal(5.0, 1.0)
     rows = bx.compare(*problem, BOX, alphas=[0.8], budget=1500)
-    assert [own.x for own in rows.results] == pytest.approx([5] * 3, abs=0.7)
+    assert [result.x for result in rows.results] == pytest.approx([5] * 3, abs=0.7)
     assert bx.minimize(*problem, bx.Regret(MEAN), BOX, budget=6000).x == pytest.approx(5, abs=0.7)
     regret = bx.evaluate(key, simulate, 5.0, problem[3], bx.Regret(MEAN), constraint=BOX)
     assert regret.low < 1 < regret.high

@@ -56,9 +56,9 @@ def plain_runs(simulate, key, x, inner, shared, derivative=jax.grad):
     """Costs and gradients, indexed by scenario and run."""
 
     def one(scenario, theta, run):
-        own = jax.random.fold_in(key, run)
-        own = own if shared else jax.random.fold_in(own, scenario)
-        return simulate(own, x, theta), derivative(simulate, 1)(own, x, theta)
+        run_key = jax.random.fold_in(key, run)
+        run_key = run_key if shared else jax.random.fold_in(run_key, scenario)
+        return simulate(run_key, x, theta), derivative(simulate, 1)(run_key, x, theta)
 
     return jax.vmap(jax.vmap(one, (None, None, 0)), (0, 0, None))(
         jnp.arange(7), THETAS, jnp.arange(inner)

@@ -37,12 +37,12 @@ def test_threads_change_no_result(key, monkeypatch):
 
 
 def test_old_programs_are_freed_and_the_users_are_kept(compilations):
-    own, ours = jax.jit(lambda x: x + 1), weakref.ref(compiled.program_for(jnp.cos, 1.0))
-    own(ours()(1.0))
+    users, ours = jax.jit(lambda x: x + 1), weakref.ref(compiled.program_for(jnp.cos, 1.0))
+    users(ours()(1.0))
     for number in range(compiled._KEPT):
         compiled.program_for(jnp.sum, np.ones(number))
     gc.collect()
     value = jnp.cos(1.0)
     with compilations() as names:
-        own(value)
+        users(value)
     assert ours() is None and not names
