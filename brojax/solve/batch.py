@@ -12,7 +12,7 @@ import numpy as np
 from brojax.base import trees
 from brojax.base.arrays import Array, NumPyBackend
 from brojax.base.trees import PyTree
-from brojax.estimation.errors import student
+from brojax.estimation.errors import half_width
 from brojax.estimation.plain import FixedSample
 from brojax.risks import (
     Mean,
@@ -139,7 +139,7 @@ class Batch:
         """The risk of each decision on fresh runs, which are not counted in its `simulations`."""
         sample = self._sample(risk, PARTS, _SCORING, min(2 * self.scenarios, self.pool))
         by_part = self._risks(sample, risk, x).reshape(self.count, PARTS)
-        value, reach = by_part.mean(1), student(PARTS - 1) * by_part.std(1, ddof=1) / PARTS**0.5
+        value, reach = by_part.mean(1), half_width(by_part, 1)
         return Estimate(value, value - reach, value + reach, 0)
 
     def _sample_size(self, options: BatchOptions) -> tuple[int, int, int]:

@@ -382,9 +382,10 @@ def test_many_groups_share_a_compilation_and_match_single_solves(files, compilat
 
 
 def test_a_groups_number_is_no_asset(files):
-    write(files / "funds.csv", fund=np.repeat(range(9), 4), **independent("portfolio", 36, 0))
-    found = answer("solve portfolio --data funds.csv --by fund --risk mean --budget 1000")
-    assert list(found["groups"]["8"]["x"]) == [*"ABCD"]
+    returns = independent("portfolio", 36, 0)
+    write(files / "funds.csv", fund=np.repeat(range(9), 4), A=returns["A"], B=returns["B"])
+    found = answer("solve portfolio --data funds.csv --by fund --risk mean")
+    assert list(found["groups"]["8"]["x"]) == ["A", "B"]
 
 
 def test_the_readmes_till_log_gives_a_sheet_with_the_orders_of_the_json(files):
