@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from brojax.base.text import printable
-from brojax.records.columns import find_dates, timeline
+from brojax.records.dates import find_dates, timeline
 from brojax.records.record import Record
 from brojax.tables import Table
 from brojax.tables.grid import Column

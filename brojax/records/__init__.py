@@ -7,6 +7,7 @@ Each of three readers makes a `record` from a table, with the help of the module
 - `returns`: `panels`.
 - `arrivals`: `clocks`, `visits` and `loads`.
 
-All of them learn from `columns` what a column holds. `groups` splits a table by shop or item,
-`mixtures` notices one that should have been split, and `patterns` tests a finished record.
+All of them learn from `columns` what a column holds, and from `dates` when each row was.
+`groups` splits a table by shop or item, `mixtures` notices one that should have been split, and
+`patterns` tests a finished record.
 """

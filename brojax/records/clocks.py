@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from brojax.records import columns, visits
+from brojax.records.dates import checked_days, find_dates
 from brojax.records.loads import TOO_BUSY, Times
 from brojax.tables import Table
 from brojax.tables.durations import UNITS
@@ -81,14 +82,14 @@ def read_arrival_times(
     if column.whole.holds_numbers:
         return _from_numbers(column, clock, mean_service)
     has_dates = np.isfinite(column.moments().days).any()
-    date_position = position if has_dates else columns.find_dates(table, date)
+    date_position = position if has_dates else find_dates(table, date)
     if date_position is None:
         return Arrivals(Times(_across_days(clock.values), 1.0), dated=False)
     dates = table.column(date_position)
     moments = dates.moments()
     # If all rows have one date, it does no harm that its day and month could be swapped.
     one_day = all(np.ptp(days) == 0 for days in moments.readings.values())
-    days = moments.days if one_day else columns.checked_days(dates)
+    days = moments.days if one_day else checked_days(dates)
     return Arrivals(Times(DAY * days + clock.values, 1.0), dated=True)
 
 

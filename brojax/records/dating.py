@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from brojax.records import columns
 from brojax.records.calendar import period_of, warn_of_midnight
+from brojax.records.dates import checked_days, find_dates, find_periods
 from brojax.tables import Table
 from brojax.tables.moments import TO_DAY
 from brojax.tables.view import ColumnView
@@ -27,7 +27,7 @@ class Dating:
 
     def __init__(self, table: Table, name: str | None, day_starts: float | None) -> None:
         self.day_starts = day_starts
-        self.position = columns.find_dates(table, name)
+        self.position = find_dates(table, name)
         self.labelled = self.exact = self._timed = False
         self.period = "day"
         self.days = self._read_dates(table)
@@ -41,7 +41,7 @@ class Dating:
 
     def checked_days(self, table: Table) -> np.ndarray:
         """The day that each row counts on, or an error at a date that is not clear."""
-        return columns.checked_days(self.column(table)) - self.is_early(table)
+        return checked_days(self.column(table)) - self.is_early(table)
 
     def is_early(self, table: Table) -> np.ndarray:
         """Which rows come before the day starts, and so count on the day before."""
@@ -66,7 +66,7 @@ class Dating:
 
     def _read_labels(self, table: Table, named: bool) -> np.ndarray | None:
         if not named:
-            self.position = columns.find_periods(table)
+            self.position = find_periods(table)
         if self.position is None:
             return None
         self.labelled = True

@@ -11,6 +11,7 @@ from brojax.base.text import counted, figure
 from brojax.records import columns, periods, quantity, refunds
 from brojax.records import stock as stocks
 from brojax.records.calendar import POLICIES, Calendar, refuse_long_break
+from brojax.records.dates import timeline
 from brojax.records.dating import Dating
 from brojax.records.mixtures import check_mixture
 from brojax.records.prices import Amount, Prices
@@ -239,9 +240,7 @@ class DemandReader:
 
     def _put_in_order(self, table: Table, sold: np.ndarray, stock: np.ndarray | None) -> _Daily:
         """Take each row for a day. Dates only sort them, so unreadable ones do no harm."""
-        times, keys = columns.timeline(
-            table, None if self.dating.labelled else self.dating.position
-        )
+        times, keys = timeline(table, None if self.dating.labelled else self.dating.position)
         order = np.arange(len(sold)) if keys is None else np.argsort(keys, kind="stable")
         if self.blank is not None and len(table.columns) == 1:  # An empty cell is a blank line.
             lines = table.column(min(table.titles)).lines()

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from brojax.records import columns, groups
+from brojax.records.dates import find_periods
 from brojax.records.record import is_whole
 from brojax.tables import DataError, Table
 from brojax.tables.messages import listing, log, quote
@@ -97,7 +98,7 @@ def typical_step(values: np.ndarray) -> float:
 
 def _long_layout(table: Table, date: int | None) -> tuple[np.ndarray, int] | None:
     """If the table is long, each row's period and the position of the assets' names."""
-    period_column = columns.find_periods(table) if date is None else date
+    period_column = find_periods(table) if date is None else date
     if period_column is None:
         return None
     periods = groups.codes(table, [period_column])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from brojax.base.text import counted
-from brojax.records import columns
+from brojax.records.dates import checked_days, find_dates, timeline
 from brojax.records.panels import RETURN, Panel, first_series, read_panel, typical_step
 from brojax.records.record import Record
 from brojax.tables import DataError, Table
@@ -39,7 +39,7 @@ def read_returns(
         raise ValueError(f"--values must be prices or returns: got {values!r}.")
     if isinstance(assets, str):
         assets = assets.split(",")
-    dates = columns.find_dates(table, date)
+    dates = find_dates(table, date)
     if dates is not None:
         table = first_series(table, dates)
     panel = read_panel(table, dates, column, assets)
@@ -51,9 +51,9 @@ def read_returns(
         if (cells < 0).any():
             raise DataError(f"{table.name} has negative values, so they are not prices.")
 
-    times, keys = columns.timeline(table[panel.rows], dates)
+    times, keys = timeline(table[panel.rows], dates)
     if are_prices and dates is not None and keys is None:
-        columns.checked_days(table.column(dates))  # Prices need their order, so say what hides it.
+        checked_days(table.column(dates))  # Prices need their order, so say what hides it.
     order = np.arange(len(cells)) if keys is None else np.argsort(keys, kind="stable")
     complete = _complete_rows(table, cells, panel.names, needed=3 if are_prices else 2)
     order = order[complete[order]]
