@@ -1,4 +1,4 @@
-"""The `brojax` command. See docs/command.md."""
+"""The `brojax` command. See docs/reference/command.md."""
 
 import argparse
 import atexit

@@ -34,6 +34,7 @@ class Wording:
         self.sign, self.noun = (-1, "profit") if problem.profit else (1, "cost")
         self.period = f" {problem.period}".rstrip()
         self.scale, self.mark, self.data = 1, "", "the data"
+        self._shares = isinstance(problem.constraint, bx.Simplex)
         if not isinstance(problem, BuiltIn):
             return
         if problem.profit:
@@ -49,7 +50,10 @@ class Wording:
 
     def listed(self, x: PyTree) -> str:
         """The decision's first few coordinates, without their names."""
-        parts = [figure(value) for value in coordinates(x).values()]
+        values = np.array(list(coordinates(x).values()))
+        if self._shares:  # What is left of a sum by rounding alone is nothing.
+            values[np.abs(values) <= np.finfo(np.float32).eps * np.abs(values).sum()] = 0
+        parts = [figure(value) for value in values]
         if len(parts) > _LISTED:
             parts[_LISTED:] = ["..."]
         return ", ".join(parts)

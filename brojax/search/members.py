@@ -129,7 +129,9 @@ class MemberSQP(MemberSearch):
             for units in (xp.sqrt(new.hessian.diagonal(xp)), 1 / lengths)
         ]
         gone = (way > RUNAWAY * lengths).any(1)
-        settled, count = small[0] & small[1] | gone, solved.measurements + 1
+        # From a start at a vertex there is no way to compare with, and only rounding moves x.
+        stationary = (new.predicted <= 0) & ~new.fresh & (new.correction == 0).all(1)
+        settled, count = small[0] & small[1] | gone | stationary, solved.measurements + 1
         predicted = xp.maximum(new.predicted, 0)
         solved = Solved(
             new.x, new.rows[..., 0], xp.where(new.fresh, np.nan, gain), predicted, settled, count

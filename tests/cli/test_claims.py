@@ -10,7 +10,7 @@ from brojax.analysis.worth import Information
 from brojax.cli import pictures, report
 from brojax.cli.solving import Decision, Solution, Worth
 from brojax.cli.wording import Wording
-from brojax.problems import Backtest, newsvendor
+from brojax.problems import Backtest, newsvendor, portfolio
 
 WORDING = Wording(newsvendor.problem())
 WAVE = np.cos(np.pi * (np.arange(40) + 0.5) / 40)  # It has a mean of zero, and a wide interval.
@@ -109,3 +109,9 @@ def test_a_backtests_time_axis_shows_its_dates(windows_a_day, tick):
     figure = pictures.backtest(found, WORDING)
     figure.draw_without_rendering()
     assert tick in [label.get_text() for label in figure.axes[0].get_xticklabels()]
+
+
+def test_a_share_that_is_only_rounding_is_listed_as_nothing():
+    x = np.array([1, 6e-8, 2e-5, 0], np.float32)
+    assert Wording(portfolio.problem()).listed(x) == "1, 0, 2e-05, 0"
+    assert WORDING.listed(x) == "1, 6e-08, 2e-05, 0"

@@ -38,6 +38,17 @@ def test_whole_numbers_under_a_tail_risk(key):
     assert (found.x % 1 == 0).all()
 
 
+def test_a_search_that_starts_within_rounding_of_the_best_vertex_ends(key):
+    def loss(key, weights, theta, gains):
+        return -theta * gains @ weights
+
+    gains = np.array([[0.019, 0.002, 0.009, 0.0004], [0.0185, 0.002, 0.0097, 0.0005]])
+    start = np.array([1, 0, 2.3e-12, 0])
+    found = bx.minimize_each(key, loss, start, THETA, bx.Mean(), bx.Simplex(), given=gains)
+    assert found.x == pytest.approx(np.eye(4)[[0, 0]], abs=1e-6)
+    assert found.converged.all()
+
+
 @pytest.mark.parametrize(
     ("given", "message"),
     [(np.array([1, np.nan]), "NaN or infinity in row 1"), ((np.ones(2), np.ones(3)), "a row for")],
