@@ -30,9 +30,8 @@ from brojax.simulation.program import Simulator
 from brojax.solve.checks.gradient import check_gradient
 from brojax.solve.results import Estimate
 
-_SCORES = (
-    20_000  # Normal scores that stand for the limit. They give a risk's shift to three digits.
-)
+# Normal scores that stand for the limit. They give a risk's shift to three digits.
+_SCORES = 20_000
 
 
 def evaluate(

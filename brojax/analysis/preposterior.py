@@ -22,21 +22,20 @@ from brojax.base.compiled import compiled
 from brojax.base.functions import as_function, current
 from brojax.base.hashing import digest
 from brojax.base.trees import PyTree
+from brojax.estimation import seeds
 from brojax.estimation.scenarios import FEW, ScenarioSampler, z_code
 from brojax.posteriors import importance
 from brojax.rewrites.stratify import NoiseIndex, stratified
 
 REPLICATES = 16  # Stratified parts of the members, whose scatter gives a saving's error.
-_POOL, _POOL_SEED = 2**15, 2**27  # The most draws that are used, and a seed apart from a search's.
+_POOL = 2**15  # The most draws that are used.
 _DIRECTIONS = 3  # Of the changes in cost, that draws are ordered along. A curve resolves few more.
 
 # Reweighing draws by imagined data.
 _WEIGHTS, _SCORES = 2**24, 2**30  # The most weights to hold, and log-likelihoods to compute.
 _DRAWS = 1024, 2048, 8192  # The first times √size, as the posterior narrows, within the other two.
-_SETS, _FEWEST_DRAWS = (
-    256,
-    512,
-)  # Long data sets get fewer draws to keep so many sets, down to this.
+# Long data sets get fewer draws to keep so many sets, down to this.
+_SETS, _FEWEST_DRAWS = 256, 512
 _FEWEST_SETS = 4  # In a replicate.
 _CHUNK = 64  # Data sets in one call, so that all counts share a compilation.
 _UNDERFLOW = -80  # The least log weight, which float32 can still hold.
@@ -83,7 +82,7 @@ class Preposterior:
     def __init__(self, sampler: ScenarioSampler) -> None:
         self.sampler, self.rng = sampler, np.random.default_rng(np.asarray(sampler.kernel.words))
         pool, weighted = (
-            sampler.pool(_POOL_SEED, 1, _POOL, _POOL),
+            sampler.pool(seeds.POOL, 1, _POOL, _POOL),
             sampler.posterior.weights is not None,
         )
         index, masses = pool.order[0], sampler.masses() if weighted else np.ones(pool.size)

@@ -17,7 +17,7 @@ from brojax.analysis.preposterior import REPLICATES, LaterPosteriors, Observe, P
 from brojax.base import trees
 from brojax.base.arrays import Array, NumPyBackend
 from brojax.base.trees import PyTree
-from brojax.estimation import weights
+from brojax.estimation import seeds, weights
 from brojax.estimation.errors import ROUNDING, standard_error, student
 from brojax.estimation.plain import FixedSample
 from brojax.estimation.scenarios import ScenarioSampler
@@ -50,14 +50,11 @@ _ENDLESS = 1e30  # Stands for a distribution's infinity of draws, since 0 × ∞
 
 # A first look at the draws and at the starts.
 _SURVEY = 8  # One run in this many may go to each.
-_SURVEYED = (
-    2,
-    32,
-)  # The fewest and most draws that try the starts. Between, a quarter of a replicate.
+# The fewest and most draws that try the starts. Between, a quarter of a replicate.
+_SURVEYED = 2, 32
 _FAR_STARTS = 4  # That are scattered over the set, and as many at its corners.
 _MATERIAL = 0.02  # A further start is kept if it adds this share to the saving.
 _GAIN_ROUNDING = 64  # Machine epsilons in a gain, which is a sum over many steps.
-_DRAWS_SEED, _STARTS_SEED = 2**31 - 1, 2**31 - 2  # Apart from those of the savings themselves.
 
 Imagine = Callable[[np.random.Generator, int, int, int], PyTree]
 
@@ -107,7 +104,7 @@ class Savings:
         kernel, region, x = self.kernel, self.members.region, self.point
         if self.preposterior.count * (1 if kernel.gradient else 3) > self.runs // _SURVEY:
             return
-        everyone = FixedSample(trees.take(self.preposterior.thetas, None), 1, _DRAWS_SEED)
+        everyone = FixedSample(trees.take(self.preposterior.thetas, None), 1, seeds.SAVING_DRAWS)
         shared = Members(kernel, region, self.risk, shared=True)
         table = shared.table(everyone, x)[0]
         changes = table[:, 1:] * lengths
@@ -124,7 +121,7 @@ class Savings:
         region, (imagined, runs) = solver.region, self._knowing_all()
         each = len(imagined.weights) // REPLICATES
         few = np.linspace(0, each - 1, np.clip(each // 4, *_SURVEYED)).round().astype(int)
-        sample = FixedSample(trees.take(imagined.chosen, few), runs, _STARTS_SEED)
+        sample = FixedSample(trees.take(imagined.chosen, few), runs, seeds.SAVING_STARTS)
         if 2 * len(few) * sample.shape[1] * runs * (1 + 2 * _FAR_STARTS) > self.runs // _SURVEY:
             return
         far = candidates.scattered(region, sampler, x, _FAR_STARTS, False)

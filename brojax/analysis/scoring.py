@@ -13,6 +13,7 @@ from brojax.base import labels, trees
 from brojax.base.arrays import Array, Bool, Int
 from brojax.base.status import DOUBTS, Doubt
 from brojax.base.trees import PyTree
+from brojax.estimation import seeds
 from brojax.estimation.errors import ROUNDING, critical_value
 from brojax.estimation.measure import Measure, Measurement, Request
 from brojax.estimation.statistics import Statistics
@@ -50,7 +51,6 @@ _REPLICATE_RUNS = 2048  # Between those, a replicate has so many, which keeps it
 _FEWEST = 128  # Runs for each decision: the smallest sample to plan on, and a few times that.
 _WORST_CASE_RUNS = 144  # For each draw by default, so that all replicates can cover the draws.
 _LAST_ROUND = 4  # A round is skipped if it would add less than one run in so many to a full one.
-_SEED = 2**30  # Apart from those of any search, so that a score is on fresh runs.
 
 
 def score(
@@ -162,7 +162,7 @@ def _intervals(
     measure = Measure(kernel, posterior, risk, entries, runs, shared_noise, replicates, focus)
     points = xp.real(xp.stack([trees.ravel(x, xp) for x in decisions]))
     rounds = Rounds(measure, points, runs)
-    tally = drive(xp, rounds, measure, (rounds.init(), measure.init(_SEED)))[0]
+    tally = drive(xp, rounds, measure, (rounds.init(), measure.init(seeds.SCORING)))[0]
     value, deviations, biases = (xp.concatenate([v, xp.diff(v, axis=0)]) for v in tally.means)
     error = xp.hypot(xp.norm(deviations, 1), biases)
     # A difference between two decisions has the rounding of what it is between.

@@ -7,7 +7,7 @@ import numpy as np
 
 from brojax.base import trees
 from brojax.base.arrays import Array, Bool
-from brojax.estimation import weights
+from brojax.estimation import seeds, weights
 from brojax.estimation.measure import Measure, Measurement, MeasureState, Request, least_known
 from brojax.estimation.plan import REPLICATES
 from brojax.posteriors import Posterior
@@ -18,7 +18,6 @@ from brojax.simulation.kernel import Fault, Kernel
 
 _NUMBERS = 2**20  # Scenarios' values that are held at once, so that memory stays flat.
 _POOL = 1024  # Fresh draws that a plain sample's few dozen scenarios are stratified over.
-_SEEDS = 2**16  # Between the two samples' seeds: more than a search has turns.
 
 
 class Design(NamedTuple):
@@ -99,7 +98,7 @@ class DesignMeasure:
 
     def init(self, seed: int) -> tuple[DesignSample, ...]:
         """No samples yet."""
-        states = (self.measure.init(seed + _SEEDS * number) for number in range(2))
+        states = (self.measure.init(seed + seeds.SECOND_SAMPLE * number) for number in range(2))
         return tuple(DesignSample(0, state, self.info.blank) for state in states)
 
     def __call__(

@@ -19,6 +19,7 @@ from brojax.base.arrays import Array, Backend, Int, NumPyBackend
 from brojax.base.compiled import compiled
 from brojax.base.hashing import digest, uniform
 from brojax.base.trees import PyTree
+from brojax.estimation import seeds
 from brojax.posteriors import Posterior
 from brojax.rewrites.stratify import NoiseIndex, stratified
 from brojax.simulation.kernel import Kernel
@@ -26,7 +27,6 @@ from brojax.simulation.kernel import Kernel
 FEW = 256  # So few draws keep their order, and their VaR is not smoothed.
 _CODE_BITS = 16  # Of a place along the curve. NumPy sorts such short integers in linear time.
 _TILE = 2048  # Fresh draws in one call, so that all counts share a compilation.
-_INDEPENDENT_SEED = 2**31 - 1  # Apart from the seeds of pools, which count up from far below.
 _ORDERS: "weakref.WeakKeyDictionary[Posterior, Array]" = weakref.WeakKeyDictionary()
 
 
@@ -103,13 +103,13 @@ class ScenarioSampler:
             words = digest(xp, *self.kernel.words, numbers)
             return trees.take(self._draws, xp.as_int(words % np.uint32(self.size)))
         if xp.traced:
-            return self._fresh(_INDEPENDENT_SEED, NoiseIndex(numbers, 0, 1, 0, 1))
+            return self._fresh(seeds.INDEPENDENT_DRAWS, NoiseIndex(numbers, 0, 1, 0, 1))
         if not self._stock[0] <= first <= numbers[-1] < self._stock[1]:  # Small steps share a tile.
             numbers = first + np.arange(max(int(count), _TILE))
             self._stock = (
                 first,
                 numbers[-1] + 1,
-                self._fresh(_INDEPENDENT_SEED, NoiseIndex(numbers, 0, 1, 0, 1)),
+                self._fresh(seeds.INDEPENDENT_DRAWS, NoiseIndex(numbers, 0, 1, 0, 1)),
             )
         return trees.take(self._stock[2], first - self._stock[0] + np.arange(int(count)))
 

@@ -51,7 +51,7 @@ class Risk(Node):
 
     def reduce(self, losses: jax.Array, where: jax.Array | None) -> jax.Array:
         """What a subclass defines: the risk of the losses that `where` marks, or of all if None."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must define reduce(losses, where).")
 
     def _measure(self, losses: jax.Array, where: jax.Array | None) -> jax.Array:
         """Another name for `reduce`. This is the one that is called, so either may be defined."""

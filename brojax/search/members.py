@@ -19,9 +19,8 @@ RUNAWAY = 1e9  # First steps. A member that goes further has no minimum.
 _CLOSE = 3e-3  # A step that is this share of the way come, and of x, is the last.
 _SWEEPS = 48  # Of a compass. Its strides can then halve over all the digits of float32, and back.
 _UNFINISHED = 0.1  # The share of the gain that may be left to make without a warning.
-_PAIRED = (
-    8  # The most coordinates that a compass also moves in pairs, whose number is their square.
-)
+# The most coordinates that a compass also moves in pairs, whose number is their square.
+_PAIRED = 8
 
 Inner = TypeVar("Inner")
 

@@ -17,10 +17,8 @@ _TURNS = 5  # Of the active set. One that has not settled by then is likely to c
 _ITERATIONS = 60  # Twice what the interior-point method usually needs.
 _GAP = 1e-6  # The duality gap to reach, as a share of what the step gains.
 _TO_BOUNDARY = 0.99  # The usual share of the way that an interior step may go.
-_CENTRING = (
-    1e-3,
-    0.5,
-)  # The range of Mehrotra's factor on the gap, so that it neither jams nor stalls.
+# The range of Mehrotra's factor on the gap, so that it neither jams nor stalls.
+_CENTRING = 1e-3, 0.5
 _MISSED = 1e-4  # A tight row is off by this share only if its system was singular.
 _AT_BOUND = 1 / 64  # Of half the box. A step further from a bound is not moved onto it.
 

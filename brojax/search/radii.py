@@ -12,11 +12,8 @@ WIDEST = 1 / 4  # Of a coordinate's range: the most for a first radius.
 _NARROWEST, _FROM_ZERO = 1 / 64, 1 / 8  # Likewise the least, and the radius where x has no size.
 _FINEST = 1e-4  # Of a coordinate's scale. Differences of float32 show nothing below that.
 _AFIELD = 4**6  # A flat start looks up to this many times its scale away, in six turns.
-_FLAT, _CLEAR, _QUIET = (
-    4,
-    1 / 2,
-    3 / 2,
-)  # Factors on a radius where the model is flat, clear or noise.
+# Factors on a radius where the model is flat, clear or noise.
+_FLAT, _CLEAR, _QUIET = 4, 1 / 2, 3 / 2
 _RETREAT = 4  # The divisor of a radius whose probes were not finite.
 _TIGHT = 1e-3  # Of a radius. A linear limit that is this near holds the decision.
 _NNLS_STEPS = 10**4  # Far more than it needs. SciPy's default can be too few with repeated rows.

@@ -24,9 +24,8 @@ _ARMIJO = 0.4  # A quadratic gains half of what its slope promises.
 _GROW, _KEEP, _SHRINK = 4, 2, 0.5  # The next radius over the step: after a good, fair or poor one.
 _CUT, _CUT_AT_NAN = (0.1, 0.5), 1 / 8  # The usual range for backtracking, and its low end or so.
 _BACKTRACK = 1, 1 / 2, 1 / 4, 1 / 16, 0  # Shares of the step to try along a curved edge.
-_TANGENTS = (
-    256  # The most coordinates for which a projection's derivative, a dense matrix, is used.
-)
+# The most coordinates for which a projection's derivative, a dense matrix, is used.
+_TANGENTS = 256
 _EIGEN_ROUNDING = 64  # Machine epsilons in that derivative's eigenvalues.
 _FROM_ZERO = 1 / 8  # The share of the others' size that a coordinate at zero borrows.
 _OTHER_UNIT, _OTHER_GAIN = 100, 30  # Coordinates whose sizes, or gains, differ more are unlike.

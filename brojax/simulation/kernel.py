@@ -37,10 +37,8 @@ from brojax.simulation.tile import Shared, tile_program
 from brojax.simulation.tiling import Tiling
 
 _CHEAP_WORK = 2**27  # Elements computed by the runs that nobody waits for.
-_CHEAP_RUNS = (
-    2**16,
-    2_000_000,
-)  # The range that this may give: a floor for accuracy, a cap for time.
+# The range that this may give: a floor for accuracy, a cap for time.
+_CHEAP_RUNS = 2**16, 2_000_000
 # Up to this many coordinates, a kernel for costs alone computes gradients too. It then shares the
 # solver's program, which saves a compilation.
 _SMALL_DECISION = 64

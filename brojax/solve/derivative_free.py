@@ -6,6 +6,7 @@ import numpy as np
 
 from brojax.base.arrays import Array
 from brojax.base.status import Doubt, Status
+from brojax.estimation import seeds
 from brojax.estimation.designs import DesignMeasure
 from brojax.search import candidates, interpolation, sizes
 from brojax.search.halving import Halving
@@ -19,7 +20,6 @@ from brojax.simulation.kernel import Kernel
 from brojax.solve.driver import Driver
 from brojax.solve.task import SMALL_BUDGET, Task, probe_set
 
-_SEEDS = 2**29  # Count up from here, apart from those of other searches.
 _FEW_STEPS = 100  # With fewer measurements than this, a search cannot make up for a poor start.
 _SPANNED = 4  # Coordinates that a few dozen points can cover.
 _CANDIDATES = 32  # The most points that are screened for each start, or twice that in a plane.
@@ -211,4 +211,4 @@ class DerivativeFree:
         )
 
     def _seed(self, progress: Progress) -> int:
-        return _SEEDS + int(progress.simulations) % (_SEEDS // 2)
+        return seeds.DERIVATIVE_FREE + int(progress.simulations) % (seeds.DERIVATIVE_FREE // 2)

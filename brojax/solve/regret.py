@@ -11,7 +11,7 @@ from brojax.base import labels, trees
 from brojax.base.arrays import Array, Backend, Bool, Float, Int
 from brojax.base.status import Doubt
 from brojax.base.trees import PyTree
-from brojax.estimation import weights
+from brojax.estimation import seeds, weights
 from brojax.estimation.errors import LIKELY, standard_error
 from brojax.estimation.plain import FixedSample
 from brojax.estimation.scenarios import ScenarioSampler
@@ -29,7 +29,7 @@ from brojax.solve.results import Estimate
 
 _OUTPUT = "the cost less the least"  # A limit on "cost" still means the cost itself.
 _MOST_DRAWS = 8192  # That are solved for. Even a tail of 1% then has eighty.
-_POOL, _POOL_SEED = 2**15, 2**27  # Fresh draws to stratify those over, apart from a search's.
+_POOL = 2**15  # Fresh draws to stratify those over.
 _REPLICATES = 16  # Stratified parts of the draws, whose scatter shows the error of using a few.
 _FEWEST = 512  # Simulations, which let so many draws take a few steps each.
 _CHEAP, _MOST_RUNS = 4, 1_000_000  # With no budget: so many times the cheap runs, up to this.
@@ -184,7 +184,7 @@ def _sizes(
 
 def _stratified(sampler: ScenarioSampler, count: int, replicates: int = _REPLICATES) -> PyTree:
     replicate, number = np.divmod(np.arange(count), count // replicates)
-    pool, each = sampler.pool(_POOL_SEED, 1, _POOL, _POOL), count // replicates
+    pool, each = sampler.pool(seeds.POOL, 1, _POOL, _POOL), count // replicates
     index = sampler.stratified(pool, number[None], each, replicate, number, _TAG)
     return trees.take(pool.thetas, index[0])
 

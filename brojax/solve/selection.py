@@ -7,6 +7,7 @@ import numpy as np
 from brojax.base import trees
 from brojax.base.arrays import Array, Backend, Bool, Float, Int
 from brojax.base.status import Doubt, Status
+from brojax.estimation import seeds
 from brojax.estimation.errors import UNMISTAKABLE
 from brojax.search import candidates, retrospective
 from brojax.search.protocol import Progress
@@ -17,7 +18,6 @@ from brojax.solve.driver import Driver
 
 ROUGH_RUNS = 2**19  # With no budget, the most for a rough search: about a second's worth.
 _RACE_SECONDS = 4  # And for a race, in multiples of the runs that count as cheap.
-_SEEDS = 2**28  # Races' seeds count up from here, and those of searches from zero.
 _OPTIONS, _MIXED_OPTIONS = 256, 32  # The most to try in full: alone, and if each needs a search.
 _LOOKS, _MIXED_LOOKS = 16, 128  # Smallest samples that a fair trial of a neighbour takes.
 _FINALISTS = 8  # A race of fewer options is not worth keeping a quarter of the runs for.
@@ -62,7 +62,7 @@ def race(
     standings = driver.run(
         search,
         comparer,
-        (search.init(), comparer.init(_SEEDS + progress.simulations % _SEEDS)),
+        (search.init(), comparer.init(seeds.RACES + progress.simulations % seeds.RACES)),
         outcome=lambda state: state.standings,
         shown=lambda state: progress.spend(state.standings.spent),
     )

@@ -19,6 +19,7 @@ import numpy as np
 
 from brojax.base.arrays import Bool, Int
 from brojax.base.status import Doubt, Status
+from brojax.estimation import seeds
 from brojax.estimation.measure import Measure
 from brojax.estimation.plain import IndependentMeasure
 from brojax.search import candidates, optimizer, retrospective
@@ -36,7 +37,6 @@ from brojax.solve.feasibility import within_limits
 from brojax.solve.selection import Candidate
 from brojax.solve.task import SMALL_BUDGET
 
-_SEEDS = 2**20  # Between searches' first seeds, so that a final search meets fresh samples.
 _POLISHING = 6  # Neighbours race after a fitted model if the runs would pay for so many such races.
 _MODEL_RUNS = 4 * selection.ROUGH_RUNS  # With no budget. A model needs more runs than a gradient.
 
@@ -94,7 +94,7 @@ def _descend(
     else:
         search = Retrospective(region.holding_integers(progress.x), measure.info, task.open_ended)
         state = search.init(progress, progress.simulations + context.left(progress))
-        carry = state, measure.init(_SEEDS * (context.raced + again))
+        carry = state, measure.init(seeds.NEXT_SEARCH * (context.raced + again))
         end = driver.run(search, measure, carry, check=check)
         end = end._replace(error=xp.where(region.integer, progress.error, end.error))
     unsure = cut_short & (end.status == Status.CONVERGED)

@@ -17,6 +17,7 @@ from brojax.base import trees
 from brojax.base.arrays import Array, Backend
 from brojax.base.hashing import uniform
 from brojax.base.trees import PyTree
+from brojax.estimation import seeds
 from brojax.estimation.errors import CHANGE_ROUNDING
 from brojax.rewrites.stratify import NoiseIndex
 from brojax.sets import ConstraintLike, Region, as_constraint
@@ -27,20 +28,13 @@ from brojax.simulation.kernel import Kernel
 from brojax.simulation.program import Simulator
 
 RUNS_PER_TRIAL = 4  # At both ends of a segment, and at two points between them.
-_WIDTHS = (
-    0.25,
-    0.025,
-    0.0025,
-)  # Of the coordinate: wide ones meet jumps, and narrow ones are sharp.
+# Of the coordinate: wide ones meet jumps, and narrow ones are sharp.
+_WIDTHS = 0.25, 0.025, 0.0025
 _IMMATERIAL = 0.02  # A mismatch below this fraction of the slopes is let pass.
 _FALSE_ALARMS = 1e-3  # For a whole check, shared among its segments (Bonferroni).
 _FEWEST = 32  # Trials, below which a mean is far from normal. So many also look for a NaN.
-_ENOUGH, _MOST, _NUMBERS = (
-    256,
-    2**14,
-    2**17,
-)  # By default, the last over the coordinates, in that range.
-_SEED = 2**31 - 2  # Apart from the noise of any search.
+# By default, the last over the coordinates, in that range.
+_ENOUGH, _MOST, _NUMBERS = 256, 2**14, 2**17
 _SHOWN = 8  # Coordinates in a report.
 
 
@@ -184,5 +178,5 @@ def _rows(kernel: Kernel, low: Array, high: Array, thetas: PyTree, runs: int) ->
     along = xp.abs(which % 2 - uniform(xp, *kernel.words, run) * (which >= 2)).reshape(-1, 1)
     owner, place = run * RUNS_PER_TRIAL + which, NoiseIndex(run, 0, 1, 0, 1)
     cells = Cells(low + along * (high - low), owner, thetas, run[..., None], place, 1)
-    rows = kernel.sums(cells, _SEED)[:, :, 0, 0]
+    rows = kernel.sums(cells, seeds.GRADIENT_CHECK)[:, :, 0, 0]
     return kernel.estimator.combine(xp, rows, xp.zeros(rows.shape[:2]))

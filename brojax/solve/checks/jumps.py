@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from brojax.base.arrays import Array, Bool, Int
+from brojax.estimation import seeds
 from brojax.estimation.errors import CHANGE_ROUNDING
 from brojax.estimation.scenarios import ScenarioSampler
 from brojax.posteriors import Posterior
@@ -31,7 +32,7 @@ _FEWEST, _MOST = (8, 24), (2048, 4096)  # Trials. The most meet a jump in one ru
 _NUMBERS, _ENOUGH = 2**18, 64  # Trials times slopes are held to the first, down to so many trials.
 _DEAREST = 4  # The fewest trials are dropped too if they take over one run in so many.
 
-FIRST_DRAW, _SEED = 2**31 - 2**16, 2**31 - 3  # Apart from the draws and the noise of any search.
+FIRST_DRAW = 2**31 - 2**16  # Of the independent draws: past any that a search takes.
 NOW, START, BETWEEN = range(3)  # Where a segment lies.
 
 
@@ -104,7 +105,7 @@ def found(
         repeats = (number < count) * xp.stack([np.True_, first])[:, None]
         owner, place = np.arange(2 * trials).reshape(2, -1), NoiseIndex(0, 0, 1, which, trials)
         cells = Cells(new.reshape(2 * trials, -1), owner, thetas, which[:, None], place, repeats)
-        measured = kernel.sums(cells, _SEED)[:, :, 0]
+        measured = kernel.sums(cells, seeds.JUMP_CHECK)[:, :, 0]
 
         change, slopes = changes(new, measured)
         sizes = xp.finite(xp.abs(change) + xp.abs(slopes).min(0))
