@@ -33,9 +33,10 @@ _DIRECTIONS = 3  # Of the changes in cost, that draws are ordered along. A curve
 
 # Reweighing draws by imagined data.
 _WEIGHTS, _SCORES = 2**24, 2**30  # The most weights to hold, and log-likelihoods to compute.
-_DRAWS = 1024, 2048, 8192  # The first times √size, as the posterior narrows, within the other two.
-# Long data sets get fewer draws to keep so many sets, down to this.
-_SETS, _FEWEST_DRAWS = 256, 512
+_DRAWS = 1024  # Times √size, since more data leave a narrower posterior and so fewer useful draws.
+_DRAWS_RANGE = 2048, 8192  # Fewer are too rough, and more too slow.
+_SETS = 256  # Long data sets get fewer draws, so that this many sets can still be imagined.
+_FEWEST_DRAWS = 512  # But never fewer than these.
 _FEWEST_SETS = 4  # In a replicate.
 _CHUNK = 64  # Data sets in one call, so that all counts share a compilation.
 _UNDERFLOW = -80  # The least log weight, which float32 can still hold.
@@ -176,7 +177,7 @@ class Preposterior:
         self, observe: Observe, size: int, members: int, scenarios: int
     ) -> LaterPosteriors:
         """The same for `size` observations, which reweigh the draws. More of them need more."""
-        count = int(np.clip(_DRAWS[0] * size**0.5, *_DRAWS[1:]))
+        count = int(np.clip(_DRAWS * size**0.5, *_DRAWS_RANGE))
         count = min(count, self.count, max(_SCORES // (_SETS * size), _FEWEST_DRAWS))
         affordable = min(_WEIGHTS, _SCORES // size) // count // REPLICATES
         members, kernel = (

@@ -44,14 +44,14 @@ from brojax.solve.results import Estimate
 _MOST_MEMBERS = 8192  # Later posteriors. A saving's error is then about 1% of their scatter.
 _NUMBERS = 2**23  # In their scenarios and Hessians together, so that memory stays flat.
 _FEWEST = 20_000  # Runs for each figure, which let the fewest members take a few steps.
-_CHEAP, _MOST_RUNS = 6, 4_000_000  # With no budget: so many times the cheap runs, up to this.
+# With no budget, a saving gets a few times `kernel.cheap` runs, up to a cap.
+_CHEAP, _MOST_RUNS = 6, 4_000_000
 _THINNEST = 0.01  # The least tail to plan for. A worst case would otherwise take all the runs.
 _ENDLESS = 1e30  # Stands for a distribution's infinity of draws, since 0 × ∞ is NaN.
 
 # A first look at the draws and at the starts.
 _SURVEY = 8  # One run in this many may go to each.
-# The fewest and most draws that try the starts. Between, a quarter of a replicate.
-_SURVEYED = 2, 32
+_SURVEYED = 2, 32  # The range of the draws that try the starts: a quarter of a replicate's.
 _FAR_STARTS = 4  # That are scattered over the set, and as many at its corners.
 _MATERIAL = 0.02  # A further start is kept if it adds this share to the saving.
 _GAIN_ROUNDING = 64  # Machine epsilons in a gain, which is a sum over many steps.

@@ -45,7 +45,8 @@ from brojax.solve.minimize import MOST_STARTS
 from brojax.solve.regret import regret_problem
 from brojax.solve.results import Estimate
 
-_PLANNING, _MOST_PLANNING = 16, 2**16  # One run in so many chooses the plan, up to the second.
+_PLANNING = 16  # One run in this many goes to a pilot, which chooses the plan.
+_MOST_PLANNING = 2**16  # A larger pilot would choose no better.
 _REPLICATES = 8, 32  # The fewest and most. Past the most, Student's t is all but the normal.
 _REPLICATE_RUNS = 2048  # Between those, a replicate has so many, which keeps its own bias small.
 _FEWEST = 128  # Runs for each decision: the smallest sample to plan on, and a few times that.

@@ -28,7 +28,8 @@ _NUMBERS = 2**22  # In a table of scenarios, so that memory stays flat.
 _FEWEST_HELD, _MOST_HELD = 64, 2**14  # Scenarios in a replicate. Noise is stratified over no more.
 _LOPSIDED = 64  # Scenarios are at most this many times √runs, where they would equal the runs each.
 _TRACED_RUNS = 24  # A trace sorts tables of full size, so it holds one scenario for so many runs.
-_POOL, _CANDIDATES = 8, 4  # Fresh draws, and draws that a pilot ranks, for each scenario held.
+_POOL = 8  # Fresh draws for each scenario of the largest sample, to stratify over.
+_CANDIDATES = 4  # Draws that a pilot ranks for each such scenario, to find the tail among them.
 _WORST_CASE_RUNS = 32  # For each draw: two replicates of two halves, measured eight times.
 _SHORT = 32  # So few draws are a list of scenarios, and are all used if the runs allow.
 
@@ -43,7 +44,8 @@ _RETRY = 8.0  # The factor on its runs after it failed, which cuts their noise t
 _RUNS = np.unique([1, *(lead << shift for lead in (2, 3) for shift in range(24))])  # 1, 2, 3, 4, 6…
 _RUN_RATE, _SCENARIO_RATE = 1.5, 1.25  # Stratified variances fall by a power of n from 1 to 3.
 _INERTIA = 4  # A plan from a sample of n runs moves only for a gain of about this over √n.
-_SWITCH, _WASTE = 100, 1000  # With no variances to go by, these rank a plan's faults in order.
+# Before any variance is known, plans are ranked by their faults. These weights put those in order.
+_SWITCH, _WASTE = 100, 1000
 _UNKNOWN = 1e30  # The error of a possible plan that has none: above all others, but finite.
 
 

@@ -13,7 +13,9 @@ from brojax.sets import Region
 # A race among neighbours must stay affordable, so each kind of move is capped.
 _PAIRED = 24  # Only this many of the single moves are combined in pairs.
 _FURTHER, _FURTHER_MIXED = 128, 24  # Moves beyond those. In a mixed decision, each needs a search.
-_CUBE, _LEAP, _LEAPING = 256, 4, 5  # The most points, steps and coordinates of the cube of leaps.
+# A leap moves several coordinates at once, to any point of a small cube.
+_CUBE = 256  # The most points of that cube.
+_LEAP, _LEAPING = 4, 5  # The most steps in one coordinate, and the most coordinates.
 _REPEATS = 2.0, 4.0, 16.0  # The last move is tried again at these lengths, as in a line search.
 _GRID = 4096  # The most points that are tested against linear limits, to list those inside.
 _ORDER, _LEVEL, _CORNER = 3, 4, 6  # Tags that keep these random numbers apart from each other.

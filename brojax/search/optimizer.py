@@ -31,8 +31,8 @@ from brojax.sets import Constraint, Region
 MOST_STEPS = 2**14  # Each is a call from Python, so these take some tens of seconds.
 _STEPS = 64  # In a stage. Their average then outlasts the memory of the usual optimizers.
 STEP, START, AVERAGE, PROBE, REVIEW = range(5)  # What a stage measures, in order.
-# The first samples leave room for so many stages, and have at most so many runs.
-_STAGES, _FIRST = 6, 1024
+_STAGES = 6  # The first samples are small enough that the budget pays for this many such stages.
+_FIRST = 1024  # And they have at most this many runs, since early steps need only a direction.
 _ANY_LENGTH = 2**10  # A radius of so many times the way come is no bound on a Newton step.
 _FROZEN = 1 / 64  # Iterates that move by less than this share of their error have stopped.
 _SHORT = 8  # And have stopped short if a Newton step is this many times that error.

@@ -9,7 +9,8 @@ from brojax.search.stencil import DiagonalModel, error
 from brojax.sets import Region
 
 WIDEST = 1 / 4  # Of a coordinate's range: the most for a first radius.
-_NARROWEST, _FROM_ZERO = 1 / 64, 1 / 8  # Likewise the least, and the radius where x has no size.
+_NARROWEST = 1 / 64  # Of that range: the least for a first radius.
+_FROM_ZERO = 1 / 8  # Of that range: the first radius where x is zero, and so has no size.
 _FINEST = 1e-4  # Of a coordinate's scale. Differences of float32 show nothing below that.
 _AFIELD = 4**6  # A flat start looks up to this many times its scale away, in six turns.
 # Factors on a radius where the model is flat, clear or noise.

@@ -23,8 +23,8 @@ from brojax.sets import ConstraintLike, as_constraint, project
 
 # The search, which is Rprop with faster growth (Riedmiller and Braun, 1993).
 _TURNS = 12  # Changes of direction that end it. The step has then halved to about the noise.
-_GROWTH, _SHRINKAGE = 1.2, 0.5  # Rprop's. A step doubles instead before any turn, or after:
-_STREAK = 2  # More than so many steps in one direction.
+_GROWTH, _SHRINKAGE = 1.2, 0.5  # Rprop's factors (Riedmiller and Braun, 1993).
+_STREAK = 2  # A step doubles after more steps than this in one direction, or before any turn.
 _FIRST, _FROM_ZERO = 0.1, 1e-4  # The first step: a share of x, or with no scale, a small one.
 
 # The descent.
@@ -32,7 +32,8 @@ _CORRELATION = 0.2  # Near an optimum, a step then goes about a tenth of the way
 _MEMORY = 8  # Steps in the window of recent gradients and displacements.
 _WILD = 3  # A gradient is cut to this many times its recent size, as at a steep wall.
 _REACH = 0.1  # A typical step stays below this fraction of the decision, however noisy.
-_GAIN, _STEADY = 0.8, 16  # The rate moves by up to a fifth a step, and after so many, as 1/√age.
+_STEADY = 16  # After this many steps, the rate adapts more slowly, as 1/√age.
+_GAIN = 0.8  # Until then it moves by up to a fifth a step: this over √16.
 _MOMENTUM_GAIN, _MOMENTUM_STEPS = 0.25, 32  # Slow enough to average a narrow valley's zigzag away.
 _AVERAGE = 4  # The weights in the average grow as the age to one less than this power.
 

@@ -37,8 +37,7 @@ from brojax.simulation.tile import Shared, tile_program
 from brojax.simulation.tiling import Tiling
 
 _CHEAP_WORK = 2**27  # Elements computed by the runs that nobody waits for.
-# The range that this may give: a floor for accuracy, a cap for time.
-_CHEAP_RUNS = 2**16, 2_000_000
+_CHEAP_RUNS = 2**16, 2_000_000  # The range of those runs: a floor for accuracy, a cap for time.
 # Up to this many coordinates, a kernel for costs alone computes gradients too. It then shares the
 # solver's program, which saves a compilation.
 _SMALL_DECISION = 64

@@ -20,7 +20,9 @@ _RETREAT = 1, 1 / 4, 1 / 16, 1 / 64, 1 / 256  # Of the way back to the start, wh
 
 # Shares of the runs, as one in so many.
 _MEASURING = 8  # Of the budget, for measuring the limits.
-_RESTORING, _LEAST_RESTORING = 8, 30  # Of what is left, and at least of the budget, for far points.
+# Looking further for a point within the limits gets an eighth of the runs left, and at least a
+# thirtieth of the budget.
+_RESTORING, _LEAST_RESTORING = 8, 30
 
 
 def within_limits(

@@ -28,13 +28,14 @@ from brojax.solve.driver import drive
 _OPTIONS = 64  # The most that each member tries in full, which is about what a compass takes.
 _LARGEST = 256  # Coordinates. Each member holds a Hessian.
 _FINEST = 1 / 32  # Of a compass's first stride. That leaves a thousandth of a quadratic's gain.
-# SQP's measurements: fixed, for each coordinate, in all.
+# BFGS needs a few steps, and more for each coordinate. A member is planned to make 9 + 3d
+# measurements in d coordinates, and at most 60.
 _STEPS, _STEPS_EACH, _MOST_STEPS = 9, 3, 60
 _TRIES = 18  # A compass's for each move: five halvings, and as many doublings and their undoing.
 _STRAGGLERS = 8  # One member may take this many times the usual measurements.
 _MET = 1e-4  # Of a limit's size. Starts that are this close in their breach count as equal.
-# A first step, as a share of x, where x is at least this of its range.
-_OF_SIZE, _OF_RANGE = 1 / 4, 1 / 64
+_OF_SIZE = 1 / 4  # A first step, as a share of the size of x.
+_OF_RANGE = 1 / 64  # Near zero, that size is taken to be this share of the range.
 
 
 class Members:

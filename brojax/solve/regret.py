@@ -32,7 +32,8 @@ _MOST_DRAWS = 8192  # That are solved for. Even a tail of 1% then has eighty.
 _POOL = 2**15  # Fresh draws to stratify those over.
 _REPLICATES = 16  # Stratified parts of the draws, whose scatter shows the error of using a few.
 _FEWEST = 512  # Simulations, which let so many draws take a few steps each.
-_CHEAP, _MOST_RUNS = 4, 1_000_000  # With no budget: so many times the cheap runs, up to this.
+# With no budget, the best decisions in hindsight get a few times `kernel.cheap` runs, up to a cap.
+_CHEAP, _MOST_RUNS = 4, 1_000_000
 _PILOT = 4  # One run in so many goes to the few draws that are solved first.
 _PILOT_RUNS = 16  # The most for each of those, which need only show the scale.
 _PILOT_FINEST = 2**-20  # Their least stride, since the start may be a million times too large.

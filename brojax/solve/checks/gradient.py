@@ -33,8 +33,8 @@ _WIDTHS = 0.25, 0.025, 0.0025
 _IMMATERIAL = 0.02  # A mismatch below this fraction of the slopes is let pass.
 _FALSE_ALARMS = 1e-3  # For a whole check, shared among its segments (Bonferroni).
 _FEWEST = 32  # Trials, below which a mean is far from normal. So many also look for a NaN.
-# By default, the last over the coordinates, in that range.
-_ENOUGH, _MOST, _NUMBERS = 256, 2**14, 2**17
+_NUMBERS = 2**17  # By default, runs times coordinates. A large decision gets fewer runs.
+_ENOUGH, _MOST = 256, 2**14  # The range of those runs: errors of 1/16 to 1/128 of the noise.
 _SHOWN = 8  # Coordinates in a report.
 
 

@@ -28,8 +28,11 @@ _DECADES = -2, 6  # From zero, which has no scale: the least power of ten for it
 
 # A trial takes about four runs. These are for continuous simulators, and then for the others.
 _SHARES = 128, 64  # One trial for so many runs of the budget, which takes 3% or 6% of it.
-_FEWEST, _MOST = (8, 24), (2048, 4096)  # Trials. The most meet a jump in one run of a thousand.
-_NUMBERS, _ENOUGH = 2**18, 64  # Trials times slopes are held to the first, down to so many trials.
+# The range of the number of trials, for each kind of check. The most can meet a jump that comes in
+# one run of a thousand.
+_FEWEST, _MOST = (8, 24), (2048, 4096)
+_NUMBERS = 2**18  # The most slopes to hold, over all trials, which bounds the memory.
+_ENOUGH = 64  # However large the decision, that bound allows this many trials.
 _DEAREST = 4  # The fewest trials are dropped too if they take over one run in so many.
 
 FIRST_DRAW = 2**31 - 2**16  # Of the independent draws: past any that a search takes.
