@@ -46,6 +46,7 @@ SEARCHES = {
     "regret": {"risk": bx.Regret(bx.Mean())},
 }
 SEARCHES["regret, limits, starts"] = SEARCHES["limits"] | SEARCHES["starts"] | SEARCHES["regret"]
+SEARCHES["regret, optax"] = SEARCHES["regret"] | SEARCHES["optax"]
 
 
 def solve(search, key):
@@ -67,7 +68,7 @@ def test_called_directly(search, key):
     keeps_the_promises(result.x, result.simulations)
 
 
-@pytest.mark.parametrize("search", ["optax", "schedule"])
+@pytest.mark.parametrize("search", ["regret, optax", "schedule"])
 def test_under_jit(search, key):
     """The other searches are slow to compile, and share the programs of test_under_jit.py."""
     result = jax.jit(functools.partial(solve, search), compiler_options=QUICK_TO_COMPILE)(key)

@@ -103,7 +103,7 @@ def test_the_step_is_the_best_whole_point(seed):
     slopes, curvatures, rows = rng.normal(size=4), rng.random(4), rng.normal(size=(2, 4))
     steps = Polyhedron(-2 * ones, 2 * ones, ones[None], np.zeros(1), np.ones(1))
     step = lattice.solve(
-        lattice.Program(slopes, curvatures, steps, ones > 0, rows, -ones[:2], ones)
+        lattice.SeparableProgram(slopes, curvatures, steps, ones > 0, rows, -ones[:2], ones)
     )
     grid = np.array(list(itertools.product(range(-2, 3), repeat=4)))
     grid = grid[np.isin(grid.sum(1), (0, 1)) & (grid @ rows.T <= 1).all(1)]

@@ -67,7 +67,7 @@ def test_whole_solves_map_over_seeds_alpha_and_data_sets_in_float64(key, compila
     np.testing.assert_array_less(np.abs(result.x - best), 4 * errors)
 
 
-def test_regret_under_a_limit_that_can_be_met_and_one_that_cannot(key):
+def test_a_limit_that_can_be_met_and_one_that_cannot(key):
     """The draws' weighted mean is 3.2, and their plain mean is 7."""
     posterior = bx.Posterior(np.array([1.0, 5.0, 15.0]), weights=[0.7, 0.2, 0.1])
 
@@ -75,7 +75,7 @@ def test_regret_under_a_limit_that_can_be_met_and_one_that_cannot(key):
         return {"cost": jnp.sum((x - theta) ** 2), "load": x[1]}
 
     def solve(most):
-        problem = simulate, np.array([9.0, 1.0]), posterior, bx.Regret(bx.Mean()), bx.Box(0, 10)
+        problem = simulate, np.array([9.0, 1.0]), posterior, bx.Mean(), bx.Box(0, 10)
         limits = {"load": bx.Limit(bx.Mean(), at_most=most)}
         return bx.minimize(key, *problem, limits=limits, budget=20_000, check=False)
 
