@@ -225,7 +225,7 @@ class AveragedOptimizer:
         probes = self.sandwich.tell(state.probes, iterate, state.request.x, found)
 
         def finish(state: State) -> State:
-            curvature = self.sandwich.curvature(probes, found.deviations, plan.size)
+            curvature = self.sandwich.curvature(probes, found, plan.size)
             # The Newton step is now the distance left, however long it is.
             radius = _ANY_LENGTH * xp.maximum(iterate.radius, xp.abs(iterate.x - iterate.start))
             model = iterate._replace(

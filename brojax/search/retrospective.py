@@ -273,7 +273,7 @@ class Retrospective:
         probing, request = self.sandwich.running(probes), state.request._replace(runs=xp.real(0))
 
         def finish(state: State) -> State:
-            curvature = self.sandwich.curvature(probes, found.deviations, measured.plan.size)
+            curvature = self.sandwich.curvature(probes, found, measured.plan.size)
             adopted, missed = iterate.hessian.adopt(xp, curvature.hessian)
             hessian = xp.choose(curvature.inexactness < 1, adopted, iterate.hessian)
             return state._replace(

@@ -130,7 +130,7 @@ class Sandwich:
             Dense(probes.model), self.xp.real(0), np.zeros(self.size, bool), np.False_, 0
         )
 
-    def curvature(self, probes: Probes, deviations: Array, runs: Int) -> Curvature:
+    def curvature(self, probes: Probes, found: Statistics, runs: Int) -> Curvature:
         """The model's Hessian, corrected on the probes' axes. Each probe had so many `runs`."""
         xp, axes, root, eye = self.xp, probes.axes, probes.model, np.eye(self.size)
         images, probed = axes @ root, (probes.moves != 0).any(1)
@@ -164,7 +164,7 @@ class Sandwich:
 
         parts = axes**2 * xp.dot(root, root) * ~seen[:, None]
         unknown = (parts > _SLIGHT * parts.max(1, keepdims=True)).any(0)
-        noises = xp.norm(deviations[0, :, 1:] @ axes.T, 0)
+        noises = xp.norm(found.deviations[0, :, 1:] @ axes.T, 0)
         scale = noises.max() + xp.abs(xp.finite(probes.gains) @ axes.T).max()
         level &= xp.abs(axes @ probes.centre) <= _LEVEL * scale  # Or it lies between two kinks.
         plateau = (level & (noises <= _SLIGHT * noises.max())).any()
@@ -173,7 +173,12 @@ class Sandwich:
         bends = xp.sum((units[:, None] * uneven * units) ** 2, 1)
         noises = xp.ratio(xp.norm(xp.finite(probes.noise)) * units**2, lengths) ** 2
         misfit = xp.sum(noises + bends**2 + bends / 9) + noise
-        inexactness = xp.sqrt(xp.ratio(misfit, usable.sum()) + 1 / runs)  # A few runs can agree.
+        # Part of a tail's curvature comes from scenarios that change places. Noise that reorders
+        # them flattens that part by its share of their variance (regression dilution).
+        reordering = found.reordering[0, 0]
+        dilution = (1 - found.share[0]) * xp.ratio(reordering, reordering + found.between[0])
+        # A few runs can agree by chance.
+        inexactness = xp.sqrt(xp.ratio(misfit, usable.sum()) + dilution**2 + 1 / runs)
         return Curvature(
             hessian, xp.where(seen.all(), xp.minimum(inexactness, 1), 1), unknown, plateau, runs
         )
