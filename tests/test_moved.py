@@ -1,6 +1,7 @@
 """Every import path of an earlier release still works."""
 
 import importlib
+import inspect
 
 import pytest
 
@@ -52,7 +53,7 @@ APPLICATIONS = {
 def test_an_old_path_has_the_names_of_its_new_module(path):
     old, new = (importlib.import_module(f"brojax.{name}") for name in (path, MOVED[path]))
     for name, value in vars(new).items():
-        assert name.startswith("_") or getattr(old, name) is value
+        assert name.startswith("_") or inspect.ismodule(value) or getattr(old, name) is value
 
 
 @pytest.mark.parametrize(("path", "names"), [*FIRST_RELEASE.items(), *SECOND_RELEASE.items()])

@@ -35,7 +35,7 @@ class NormalScores:
 
     def __init__(self, table: np.ndarray, masses: np.ndarray, rng: np.random.Generator) -> None:
         self.table, self.masses, self.count = table, masses, len(table)
-        self.shuffle = shuffle = rng.permutation(self.count)  # Which breaks ties.
+        self.shuffle = shuffle = rng.permutation(self.count)  # To break ties.
         self.orders = shuffle[np.argsort(table[shuffle], 0, stable=True)]
         ranks = (np.argsort(self.orders, 0) + 0.5) / self.count
         self.scores = special.ndtri(ranks) * (np.ptp(table, 0) > 0)

@@ -52,7 +52,7 @@ _ENDLESS = 1e30  # Stands for a distribution's infinity of draws, since 0 × ∞
 # A first look at the draws and at the starts.
 _SURVEY = 8  # One run in this many may go to each.
 _SURVEYED = 2, 32  # The range of the draws that try the starts: a quarter of a replicate's.
-_FAR_STARTS = 4  # That are scattered over the set, and as many at its corners.
+_FAR_STARTS = 4  # Starts scattered over the set. As many more lie at its corners.
 _MATERIAL = 0.02  # A further start is kept if it adds this share to the saving.
 _GAIN_ROUNDING = 64  # Machine epsilons in a gain, which is a sum over many steps.
 
@@ -145,7 +145,7 @@ class Savings:
         self.starts = points[kept]
 
     def _knowing_all(self) -> tuple[LaterPosteriors, int]:
-        luck = has_term(self.risk, Outcomes)  # Which is then all that the risk is over.
+        luck = has_term(self.risk, Outcomes)  # The risk is then over noise alone.
         members, scenarios, runs = self._sizes(luck)
         return self.preposterior.knowing_all(members, scenarios), runs
 

@@ -83,7 +83,7 @@ def score(
         x, rows = decisions[-1], current_risks(as_limit_rows(limits))
         allowed = as_constraint(constraint).prepare(x)
         estimator, rows = with_outputs(key, simulate, x, posterior, allowed, rows)
-        log = log_of(estimator)  # Which the regret's estimator reads, and does not keep alive.
+        log = log_of(estimator)  # Held here, since the regret's estimator does not keep it alive.
         starts = trees.as_count(starts, "starts", most=MOST_STARTS)
         regret = regret_problem(key, estimator, x, posterior, risk, allowed, budget, rows, starts)
         estimator = regret.estimator._replace(outputs=regret.estimator.outputs[:1])

@@ -84,7 +84,7 @@ class MeasureState(NamedTuple):
     """What a `Measure` carries from one request to the next."""
 
     sample: Sample
-    pilot_runs: Array  # That ranking a scenario needs, or NaN until a sample has shown it.
+    pilot_runs: Array  # The runs needed to rank a scenario, or NaN until a sample has shown them.
 
 
 def least_known(xp: Backend, found: Statistics, bounds: Array) -> Array:

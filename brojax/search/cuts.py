@@ -20,7 +20,7 @@ _ALONG = 1e-3  # A step whose terms cancel to this share runs along a limit, and
 class Cuts(NamedTuple):
     """A row wants `row[0] + row[1:] @ x` ≤ 0."""
 
-    chords: Array  # Which are too strict to keep past one turn.
+    chords: Array  # Cuts that are too strict to keep past one turn.
     planes: Array
     bent: Array  # Whether each limit bends.
 

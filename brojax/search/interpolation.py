@@ -26,7 +26,7 @@ MOST = 128  # Coordinates. Past that, a turn would take too many runs.
 _STENCIL, _LEVEL, _TRIAL, _PLANE, _PATTERN = range(5)  # What is being measured.
 
 # The first sample.
-_TURNS = 40  # That its size would pay for.
+_TURNS = 40  # The turns that the budget would pay for at its size.
 _SOME_TURNS = 12  # If the budget pays for so many on a sample that shows its error, it has that.
 _FEWEST_TURNS = 3  # If the budget pays for fewer, each takes only some of the coordinates.
 _AMPLE = 16  # Runs, past which a first sample only slows the steps from afar.

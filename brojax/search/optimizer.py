@@ -88,7 +88,7 @@ class State(NamedTuple):
     request: Request
     phase: Int
     runs: Float  # For each step.
-    steps: Int  # That are left in the stage.
+    steps: Int  # The steps left in the stage.
     counted: Int  # How many of its last steps count towards the average.
     before: Array  # The decision when the stage began.
     means: Means

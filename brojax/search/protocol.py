@@ -50,7 +50,7 @@ class Progress(NamedTuple):
     thinning: Int  # The steps between rows of the path.
     doubts: Int
     switched: Bool
-    rival: Array
+    rival: Array  # Another decision that may be as good, or NaN.
     prices: Array  # For each limit, as are the next two.
     tolerances: Array  # How closely the search could place the limit.
     limits: Array  # On fresh runs: its value less its bound, the half-width, and any sure excess.

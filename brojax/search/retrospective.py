@@ -23,7 +23,7 @@ from brojax.search.sqp import SQP, Iterate
 from brojax.search.widths import Widths
 from brojax.sets import Region
 
-MOST_STEPS = 1023  # That the path shows one by one.
+MOST_STEPS = 1023  # The most steps that the path shows one by one.
 ROUGH = 0.01  # The relative error at which a rough search ends: two digits.
 
 # When a stage ends.
@@ -33,7 +33,7 @@ _IDLE = 1 / 256  # A step below this share of the error from the draws is idle, 
 
 # How far a Newton step is trusted. An inexactness of one means not at all.
 _TRUSTED = 0.3  # With less inexactness than this, one large sample beats two of half the size.
-_REFUTED = 0.9  # That of a step which the last error ruled out. About half of it is then taken.
+_REFUTED = 0.9  # The inexactness of a step that the last error ruled out. About half is then taken.
 _UNCHECKED = 1 / 4  # The longest step to take without measuring its end, as a share of x.
 
 # Between stages.
@@ -46,7 +46,7 @@ _MENDING = 4  # A broken limit is hopeless only if this many times the step woul
 class Stage(NamedTuple):
     """The work on one sample."""
 
-    runs: Float  # That it was given.
+    runs: Float  # The runs that it was given.
     tries: Int  # Measurements so far.
     z_score: Array  # The next step's length in standard errors.
     length: Array  # And in the model's norm.
@@ -302,32 +302,34 @@ class Retrospective:
 
         point, remaining = self._unchecked_step(state, step, restoring * ~stuck)
         average, weight = self._averaged(state, point, xp.hypot(noise, remaining))
-        widths, fit, width_bias = self.sandwich.widths(
+        widths, widths_fit, width_bias = self.sandwich.widths(
             state.widths, iterate, found, average.noise, stuck
         )
         error = xp.hypot(average.noise, xp.hypot(bias, width_bias))
         progress = state.progress.move_to(xp, average.x)
         progress = progress._replace(near=progress.near | stage.settled)
         progress, relative = self.sandwich.record(
-            progress, iterate, found, state.curvature, error, scatter, unfinished | ~fit
+            progress, iterate, found, state.curvature, error, scatter, unfinished | ~widths_fit
         )
         far = (xp.abs(step) > ROUGH * xp.maximum(xp.abs(point), scatter)).any()
         far = (far | (stage.z_score > UNMISTAKABLE**2)) & (progress.doubts & Doubt.ROUNDING == 0)
         state = state._replace(progress=progress.doubt(xp, unfinished & far, Doubt.UNFINISHED))
         if self.sqp.limits:
-            state = self._review_limits(state, step, remaining, weight, unfinished, fit)
+            state = self._review_limits(state, step, remaining, weight, unfinished, widths_fit)
 
         # Seeking the widths of differences must not use up a small budget on small samples.
-        dear = _NEGLIGIBLE * (state.repeats + 1) * state.measured.plan.size > self._left(state)
-        fit |= (state.repeats >= _REPEATS) | dear & (step != 0).any()
+        too_costly = _NEGLIGIBLE * (state.repeats + 1) * state.measured.plan.size > self._left(
+            state
+        )
+        widths_fit |= (state.repeats >= _REPEATS) | too_costly & (step != 0).any()
         radius = xp.maximum(SURE * xp.finite(error), widths.width * self.info.differences)
         state = state._replace(
             iterate=self._reopened(state, point, radius),
-            average=average._replace(runs=average.runs * (stage.settled & fit)),
+            average=average._replace(runs=average.runs * (stage.settled & widths_fit)),
             widths=widths,
-            repeats=xp.where(fit, 0, state.repeats + 1),
+            repeats=xp.where(widths_fit, 0, state.repeats + 1),
         )
-        return self._next_stage(state, xp.where(state.infeasible > 0, np.nan, relative), fit)
+        return self._next_stage(state, xp.where(state.infeasible > 0, np.nan, relative), widths_fit)
 
     def _unchecked_step(self, state: State, step: Array, restoring: Array) -> tuple[Array, Array]:
         """The point after as much of the step as needs no check, and the error that this leaves.
@@ -365,7 +367,7 @@ class Retrospective:
         remaining: Array,
         weight: Array,
         unfinished: Bool,
-        fit: Bool,
+        widths_fit: Bool,
     ) -> State:
         """Record the limits' prices, and give up if two samples show one to be beyond mending."""
         xp, iterate, progress = self.xp, state.iterate, state.progress
@@ -378,7 +380,7 @@ class Retrospective:
             prices=(progress.prices + weight * (iterate.prices - progress.prices)) * ~unmet,
             tolerances=rounding + noise * ~(unmet | unfinished),
         )
-        infeasible = xp.where(broken, state.infeasible + fit, 0)
+        infeasible = xp.where(broken, state.infeasible + widths_fit, 0)
         progress = progress.end(xp, infeasible >= 2, Status.INFEASIBLE)
         return state._replace(progress=progress, infeasible=infeasible)
 
@@ -399,12 +401,12 @@ class Retrospective:
             correction=0 * iterate.correction,
         )
 
-    def _next_stage(self, state: State, relative: Array, fit: Bool) -> State:
+    def _next_stage(self, state: State, relative: Array, widths_fit: Bool) -> State:
         """Stop, or choose the size of the next sample.
 
         Args:
             relative: The decision's relative error.
-            fit: Whether the widths of differences were right. If not, the size is repeated.
+            widths_fit: Whether the widths of differences were right. If not, the size is repeated.
         """
         xp, info, stage, average = self.xp, self.info, state.stage, state.average
         left, spent = self._left(state), xp.real(state.progress.simulations)
@@ -413,8 +415,10 @@ class Retrospective:
         uses = xp.clip(left / stage.runs, 1, most_uses)
         factor = sizes.growth(xp, relative, spent, stage.runs * info.cost * uses, info.cheap)
         runs = sizes.next_size(xp, stage.runs, left, uses, factor if self.open_ended else None)
-        runs = xp.where(stage.settled, runs, xp.minimum(runs, 2 * stage.runs))  # It needs steps.
-        runs = xp.maximum(xp.where(fit, runs, xp.minimum(stage.runs, left)), info.least)
+        runs = xp.where(
+            stage.settled, runs, xp.minimum(runs, 2 * stage.runs)
+        )  # It needs steps first.
+        runs = xp.maximum(xp.where(widths_fit, runs, xp.minimum(stage.runs, left)), info.least)
         exhausted = (left < runs) | (_NEGLIGIBLE * left < average.runs)
         exhausted |= (left < state.measured.plan.size) & ~stage.settled
 

@@ -3,7 +3,8 @@
 A step needs a gradient that stands clear of its noise. Far from the minimum a small sample gives
 that, so a search starts small (`first_size`). Once its steps are within the sample's noise, it asks
 for a larger one (`next_size`). Sizes grow geometrically, so that the early samples together cost
-less than the last (Pasupathy, 2010). With no budget, growth stops at `tolerance`.
+less than the last (Pasupathy, 2010). With no budget, growth stops at `tolerance`. A search holds
+growth back while it has steps left to take, or is still choosing the widths of its differences.
 
 `estimation/plan.py` then divides a sample's runs among scenarios and inner runs.
 """
@@ -19,7 +20,7 @@ FEWEST = 2500  # Runs behind a converged decision. Fewer could miss an event of 
 FEWEST_STEPS = 4  # A search that cannot pay for so many measurements does not begin.
 
 _FIRST = 256  # Runs. A larger first sample would only slow the steps from afar.
-_IN_TAIL = 16  # Unless it needs more to have so many runs in the risk's tail.
+_IN_TAIL = 16  # The fewest runs that it must have in the risk's tail, which can make it larger.
 _NOISE_SHOWN = 16  # Fewer runs than this hardly show their own noise.
 _STAIRCASE = 64  # Fewer runs of a cost with jumps are a staircase, with minima of its own.
 _STAIRCASE_STEPS = 16  # Even so, the budget must pay for this many steps.
@@ -80,9 +81,9 @@ def relative_error(xp: Backend, x: Array, error: Array, scatter: Array) -> Array
 
 
 def uses(dimension: int) -> float:
-    """About how often BFGS needs a sample, from the least point of one several times smaller.
+    """About how often BFGS measures a sample, starting from the minimum of the one before.
 
-    That is a step and its check, and a few more as the coordinates grow.
+    It needs a step and its check, and a few more as the coordinates grow.
     """
     return 2 + 1.5 * float(np.log2(dimension))
 
@@ -100,7 +101,8 @@ def probe_size(xp: Backend, size: Int, left: Array, free: Int, first: Bool) -> A
     """The runs for each probe of the curvature, of which there are two for each free coordinate.
 
     Probes must not starve the search, so they get an eighth of what is left. The first ones get a
-    quarter, since there is no error without them. What is too little for a sample is theirs too.
+    quarter, since there is no error without them. They also get a last remainder that is too
+    small for a sample.
     """
     spare = xp.where(left < size, left, left / xp.where(first, 4, 8))
     return xp.minimum(spare / (2 * free + 1), size)

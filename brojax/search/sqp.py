@@ -190,7 +190,7 @@ class SQP:
             (normals, (values + state.correction) * (spans > 0), penalties, False, 0)
         ]
 
-        rows, offsets, equal = self.linear  # Which x meets, but for rounding.
+        rows, offsets, equal = self.linear  # x meets these, but for rounding.
         room = xp.minimum(offsets + xp.matvec(rows, x), 0) * ~equal
         parts.append((rows + 0 * x[..., None, :], room, np.inf, equal, 0))
         if self.region.curved:
@@ -250,7 +250,7 @@ class SQP:
     def _predicted(self, state: Iterate, step: Array) -> Array:
         xp = self.xp
         linear = self._decrease(state, xp.matvec(state.rows[..., 1:], step), state.correction)
-        bending = xp.dot(state.prices, state.correction)  # Which the Hessian counts as well.
+        bending = xp.dot(state.prices, state.correction)  # The Hessian counts this as well.
         return linear + bending - xp.dot(step, state.hessian.times(xp, step)) / 2
 
     def _learn(self, state: Iterate, rows: Array, step: Array, usable: Bool) -> LBFGS:

@@ -56,7 +56,7 @@ class Widths(NamedTuple):
         size, begins = xp.abs(xp.where(x == 0, start, x)), xp.isinf(self.gentlest)
         scale = xp.where(start != 0, xp.maximum(size, xp.abs(start)), np.inf)
         widest = xp.maximum(size / 4, xp.minimum(2 * error, scale / 2))
-        # That solves w² / 3|x| = error / 2, for a width no narrower than the error's interval.
+        # The width w solves w² / 3|x| = error / 2, but is no narrower than the error's interval.
         wanted = xp.clip(xp.sqrt(1.5 * error * size), 2 * error, widest)
         following = xp.minimum(xp.clip(wanted, width / _CHANGE, _CHANGE * width), widest)
 

@@ -24,7 +24,7 @@ from brojax.solve.task import Task
 
 _ENGINE = 3  # Changes whenever the searches' states do, so that an older checkpoint is refused.
 _WITNESSES = 8  # Runs at scales from a sixteenth of the start to a thousand times it.
-_LOSSES = 1000  # That a risk is tried on: enough to reach the far tail.
+_LOSSES = 1000  # The losses that a risk is tried on: enough to reach the far tail.
 
 
 class Checkpoint(NamedTuple):

@@ -22,7 +22,7 @@ class Context:
         start: The task's, with its integers rounded.
         measure: Gives gradients, for the searches.
         comparer: Gives only values, for races.
-        look: The simulations of the comparer's smallest sample.
+        least_cost: The simulations of the comparer's smallest sample.
         modelled, screened: Whether `derivative_free` does the search, and whether it picks starts.
     """
 
@@ -31,7 +31,7 @@ class Context:
         self.any_integer = bool(task.region.integer.any())
         self.all_integer = bool(task.region.integer.all())
         self.raced, self.start = self.any_integer or task.starts > 1, task.start
-        if task.schedule is not None:  # Which has its own measure, and names its own runs.
+        if task.schedule is not None:  # A schedule has its own measure, and names its own runs.
             return
         self.modelled = is_modelled(task)
         runs = task.budget if self.modelled else task.budget // kernel.cost
@@ -57,7 +57,7 @@ class Context:
             )
 
     def _add_comparisons(self, least: int) -> int:
-        """Build what compares decisions. From the least budget of one search, give that of all."""
+        """Build the comparer, and raise one search's least budget to that of the whole solve."""
         task, kernel = self.task, self.task.kernel
         values = Kernel(
             kernel.estimator.cost_only(),
@@ -74,20 +74,20 @@ class Context:
         problem = task.posterior, task.risk, task.limits, runs, task.shared_noise
         # One decision's tail need not be another's, so no pilot focuses on it.
         self.comparer = Measure(values, *problem, race.REPLICATES, focus=False)
-        self.look = self.comparer.info.least * values.cost
+        self.least_cost = self.comparer.info.least * values.cost
         if self.xp.traced:
             return least * 2 * task.starts  # Every start is searched, on half of the budget.
         least *= 2 if task.limits else 1  # A broken limit may need a second search.
         if self.modelled or self.screened:
             self.derivative_free = DerivativeFree(task, values)
             if self.modelled:
-                least = MEASUREMENTS * self.look if task.limits else 0
+                least = MEASUREMENTS * self.least_cost if task.limits else 0
             looks = max(2 * MEASUREMENTS, RACED * task.starts)
-            least = max(least, self.derivative_free.look * looks)
+            least = max(least, self.derivative_free.least_cost * looks)
         return least
 
     def left(self, progress: Progress) -> Int:
         """The simulations that are left for searching."""
         task = self.task
-        kept = max(task.budget // _FOR_LIMITS, RACED * self.look) if task.limits else 0
+        kept = max(task.budget // _FOR_LIMITS, RACED * self.least_cost) if task.limits else 0
         return self.xp.maximum(task.budget - kept - progress.simulations, 0) * progress.running

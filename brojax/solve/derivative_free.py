@@ -23,7 +23,7 @@ from brojax.solve.task import SMALL_BUDGET, Task, probe_set
 _FEW_STEPS = 100  # With fewer measurements than this, a search cannot make up for a poor start.
 _SPANNED = 4  # Coordinates that a few dozen points can cover.
 _CANDIDATES = 32  # The most points that are screened for each start, or twice that in a plane.
-_TURNS = 4  # That a start needs to show where it leads.
+_TURNS = 4  # The turns that a start needs to show where it leads.
 
 # Shares of the runs, as one in so many. Most stay for the search from the best point.
 _SCREENING = 3  # At most for screening, or half of that where points may lie anywhere.
@@ -75,7 +75,7 @@ class DerivativeFree:
         kernel: One that gives no gradient.
 
     Attributes:
-        look: The simulations of the smallest sample at one point.
+        least_cost: The simulations of the smallest sample at one point.
     """
 
     def __init__(self, task: Task, kernel: Kernel) -> None:
@@ -84,7 +84,7 @@ class DerivativeFree:
         self.designs = DesignMeasure(
             kernel, task.posterior, task.risk, task.limits, runs, task.shared_noise
         )
-        self.look, self.radii = self.designs.fewest * kernel.cost, Radii(task.region)
+        self.least_cost, self.radii = self.designs.fewest * kernel.cost, Radii(task.region)
         self.probes = Region(self.xp, probe_set(task.region.constraint, kernel.like), kernel.like)
         self.probes.integer = task.region.integer
 
@@ -110,16 +110,16 @@ class DerivativeFree:
         bounded = np.isfinite(self.radii.high - self.radii.low).all()
         allowance = left // (_SCREENING if bounded else 2 * _SCREENING)
         # A first look at each point takes two thirds of that, and the later rounds the rest.
-        each = self.look if self.designs.exact else self.look * 3 // 2
+        each = self.least_cost if self.designs.exact else self.least_cost * 3 // 2
         count = min(allowance // each, _CANDIDATES * wanted * min(x.size, 2))
-        count = min(max(count, wanted), left // self.look)
+        count = min(max(count, wanted), left // self.least_cost)
         if count < 2:
             return progress, Starts(x[None])
         others = np.array(candidates.scattered(region, sampler, x, count - 1, afield=False))
         if region.integer.all():  # "None" and "all" are often good, and never met by chance.
             others[:2] = candidates.corners(region, sampler, x, 2)[: len(others)]
         points = distinct(np.vstack([x, candidates.all_rounded(region, others, x)]))
-        least = len(points) * self.look
+        least = len(points) * self.least_cost
         allowance = min(allowance, max(_LOOKS * least, left // _ENOUGH))
         progress, ranked = self.rank(driver, progress, points, max(allowance, least))
 
@@ -154,7 +154,7 @@ class DerivativeFree:
         self, driver: Driver, progress: Progress, starts: Starts, allowance: int
     ) -> tuple[Progress, Array, Array]:
         """The best end of a few turns from each start, and the radius that it had reached."""
-        each = _TURNS * points_in_a_turn(progress.x.size) * self.look
+        each = _TURNS * points_in_a_turn(progress.x.size) * self.least_cost
         points = starts.points[: max(allowance // (2 * each), 1)]
         if len(points) == 1:
             return progress, points[0], self.radii.first(points[0], starts.spacing)
@@ -181,12 +181,12 @@ class DerivativeFree:
     def _restore(self, driver: Driver, progress: Progress, start: Array, left: int) -> Progress:
         """Try far points where a limit is broken and flat, as with far too few staff."""
         allowance = left // (2 * _SCREENING)
-        count = min(allowance // (2 * self.look), _CANDIDATES)
+        count = min(allowance // (2 * self.least_cost), _CANDIDATES)
         if count <= 2:
             return progress
         far = candidates.scattered(self.region, self.designs.sampler, start, count - 2, afield=True)
         far = candidates.all_rounded(self.region, far, start)
-        allowance = min(allowance, 2 * _LOOKS * count * self.look)
+        allowance = min(allowance, 2 * _LOOKS * count * self.least_cost)
         points = distinct(np.vstack([progress.x, start, far]))
         progress, ranked = self.rank(driver, progress, points, allowance)
         return progress.move_to(self.xp, ranked[0])

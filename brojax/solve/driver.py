@@ -87,7 +87,7 @@ class Driver:
     For an `External` it holds the calls instead, and the searches run again on those.
 
     Attributes:
-        progress: The latest that is whole.
+        progress: As it stood after the last completed measurement.
         fault: The latest run that was not finite.
     """
 

@@ -102,7 +102,7 @@ def minimize(
         progress: Whether to show a progress bar. By default, in terminals and notebooks.
         limits: A `Limit` for each output that has one.
         starts: How many points of the set to search from, `x0` among them, within one budget.
-        search: A search of your own in place of the default, as docs/architecture.md describes.
+        search: The class of a search of your own, as docs/architecture.md describes.
 
     Raises:
         SimulationError: On a NaN, an infinity or an `External`'s exception. It holds x, θ and the
@@ -124,37 +124,39 @@ def minimize(
         risk, rows = current_risks((risk, rows))
     starts = trees.as_count(starts, "starts", most=MOST_STARTS)
     budget = None if budget is None else trees.as_count(budget, "budget")
+    if search is not None and not callable(search):
+        raise TypeError("search= takes the class itself, which is called with the feasible set.")
     integer = tuple(np.flatnonzero(constraint.integer_mask(x0)).tolist())
 
     estimator, rows = arguments.with_outputs(key, simulate, x0, posterior, constraint, rows)
-    log = external.log_of(estimator)
-    if log and not isinstance(estimator, Differences):
+    call_log = external.log_of(estimator)  # Only an `External` has one.
+    if call_log and not isinstance(estimator, Differences):
         estimator = with_differences(estimator)
     labels.require_one_order(x0, constraint, (posterior.theta_shape(), estimator))
-    doubts, regret = posterior.warn_of_doubts(3), None
+    doubts, regret = posterior.warn_of_doubts(stacklevel=3), None
     if any(has_term(each, Regret) for each in (risk, *(row.risk for row in rows))):
         regret = regret_problem(
             key, estimator, x0, posterior, risk, constraint, budget, rows, starts
         )
         estimator, posterior, risk = regret.estimator, regret.posterior, regret.risk
-    _, single = of_outcomes([risk, *(row.risk for row in rows)])
+    _, single_runs = of_outcomes([risk, *(row.risk for row in rows)])
     given = {"limits": rows, "starts": starts > 1, "integer": integer}
     given |= {"optimizer": optimizer, "schedule": schedule, "search": search}
-    arguments.check_combination([name for name in given if given[name]], single)
-    most = budget or (_COUNTABLE if schedule else external.BUDGET if log else _CEILING)
+    arguments.check_combination([name for name in given if given[name]], single_runs)
+    allowance = budget or (_COUNTABLE if schedule else external.BUDGET if call_log else _CEILING)
 
     def pose(estimator: Pathwise) -> Context:
         if isinstance(estimator, Differences):
             estimator = estimator._replace(constraint=probe_set(constraint, x0), integer=integer)
         kernel = Kernel(
-            estimator.for_outcomes(single),
+            estimator.for_outcomes(single_runs),
             key,
             x0,
             posterior.theta_shape(),
             as_mesh(devices),
             (posterior, risk, constraint, rows),
             fixed=constraint.fixed_mask(x0),
-            budget=most,
+            budget=allowance,
         )
         with kernel.xp.context():
             region = Region(kernel.xp, constraint, x0)
@@ -164,7 +166,7 @@ def minimize(
                 risk=risk,
                 region=region,
                 start=region.project(trees.ravel(x0, kernel.xp)),
-                budget=most,
+                budget=allowance,
                 open_ended=budget is None,
                 shared_noise=shared_noise,
                 limits=rows,
@@ -177,7 +179,8 @@ def minimize(
 
     traits = estimator.traits(key, x0, posterior.theta_shape())
     estimator = _suited(estimator, traits, trees.size(x0), bool(integer), bool(rows))
-    available = most // 2 if regret else most  # Each draw's best decision took the other half.
+    # Under `Regret`, finding each draw's best decision took half of the runs.
+    available = allowance // 2 if regret else allowance
     test = audit.choose(estimator, traits, available, trees.size(x0), check, schedule is not None)
     context = pose(with_differences(estimator) if test.switched else estimator)
     task, xp = context.task, context.xp
@@ -195,11 +198,12 @@ def minimize(
     with xp.context(), progress_bar("Solving", " runs", total, shown) as bar:
         file = None if checkpoint is None else checkpoint_for(checkpoint, task, test.cost)
         # An External has been called once already, for the shapes of its outputs.
-        start = solver.begin(context, test.cost + (regret.spent if regret else 0) + bool(log))
+        spent = test.cost + (regret.spent if regret else 0) + bool(call_log)
+        start = solver.begin(context, spent)
         start = start._replace(checked=np.bool_(not test.cost), switched=np.bool_(test.switched))
         if test.cost and not xp.traced and faults.can_mask_nan(traits):
             start = _warn_of_masked_nan(task, start)
-        driver = Driver(xp, start, result_of, bar, file, log)
+        driver = Driver(xp, start, result_of, bar, file, call_log)
         result = result_of(_to_the_end(task, driver, run))
     if xp.traced:
         return result
@@ -218,7 +222,8 @@ def _suited(
     """The estimator, or `Differences` where a pathwise gradient is unlikely to serve."""
     if isinstance(estimator, LikelihoodRatio) and integer:
         raise ValueError("Whole numbers need no LikelihoodRatio. Return the cost alone.")
-    # A limit is often on a share of runs, and in a few coordinates differences cost little.
+    # A limit often bounds a probability, whose pathwise gradient is zero. In a few coordinates,
+    # differences cost little.
     jumps = limited and not traits.continuous and traits.random and dimension <= PROBED
     if type(estimator) is Pathwise and (integer or jumps):
         return with_differences(estimator)
@@ -258,7 +263,7 @@ def _checked_solve(
     xp, task, continuous = context.xp, context.task, context.task.kernel.traits.continuous
     if not test.cost:
         return solver.solve(context, driver, start)
-    # A second solver would double the compiling, for a fault that such simulators seldom have.
+    # A second solver would double the compiling, and a continuous simulator seldom needs one.
     restarts = not (xp.traced and continuous)
 
     def check(progress: Progress) -> Progress:

@@ -28,7 +28,7 @@ from brojax.solve.members import Members, around, first_lengths
 from brojax.solve.results import Estimate
 
 _OUTPUT = "the cost less the least"  # A limit on "cost" still means the cost itself.
-_MOST_DRAWS = 8192  # That are solved for. Even a tail of 1% then has eighty.
+_MOST_DRAWS = 8192  # The most draws to solve for. Even a tail of 1% then has eighty.
 _POOL = 2**15  # Fresh draws to stratify those over.
 _REPLICATES = 16  # Stratified parts of the draws, whose scatter shows the error of using a few.
 _FEWEST = 512  # Simulations, which let so many draws take a few steps each.

@@ -56,7 +56,7 @@ def race(
     xp, comparer = context.xp, context.comparer
     if context.task.open_ended:
         allowance = xp.minimum(allowance, _RACE_SECONDS * context.task.kernel.cheap)
-    entered = xp.clip(allowance // (RACED * context.look), 1, count)
+    entered = xp.clip(allowance // (RACED * context.least_cost), 1, count)
     needless = (entered == 1) & (len(points) > 1)
     search = Race(xp, comparer.info, points, prices, entered, allowance * ~needless, until)
     standings = driver.run(
@@ -98,7 +98,7 @@ def best_start(
 def neighbour_cost(context: Context) -> int:
     """The simulations for one neighbour, which in a mixed decision gets a search of its own."""
     if context.all_integer:
-        return _LOOKS * context.look
+        return _LOOKS * context.least_cost
     return _MIXED_LOOKS * context.measure.info.least * context.task.kernel.cost
 
 
@@ -111,7 +111,7 @@ def other_options(context: Context, progress: Progress) -> Array | None:
     if not (context.modelled and (context.all_integer or region.separable)):
         return None
     if context.all_integer:  # Halving needs about twice a first look at each.
-        most, each = _OPTIONS, 2 * context.derivative_free.look
+        most, each = _OPTIONS, 2 * context.derivative_free.least_cost
     else:  # A third of the runs stays for the final search.
         most, each = _MIXED_OPTIONS, neighbour_cost(context) * 3 // 2
     most = min(most, int(context.left(progress)) // each)

@@ -86,7 +86,7 @@ def _as_asked(
 def _descend(
     context: Context, driver: Driver, check: Check | None, progress: Progress, again: Bool
 ) -> Progress:
-    """From the starts, or if it is `again`, from `progress.x` alone."""
+    """From the starts, or `again` from `progress.x` alone, after a search that broke a limit."""
     xp, task, region, measure = context.xp, context.task, context.region, context.measure
     progress, cut_short = _approach(context, driver, progress, again)
     if context.all_integer or (context.modelled and not progress.running):
@@ -137,7 +137,7 @@ def _screened(context: Context, driver: Driver, progress: Progress) -> tuple[Pro
     """As many of the best points as half of the runs can search from."""
     left = int(context.left(progress))
     progress, starts = context.derivative_free.screen(driver, progress, left)
-    if context.modelled:  # Which makes that choice itself.
+    if context.modelled:  # That search chooses how many starts it can afford.
         return progress, starts
     each = MEASUREMENTS * context.measure.info.least * context.task.kernel.cost
     affordable = max(int(context.left(progress)) // (2 * each), 1)

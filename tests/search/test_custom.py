@@ -43,8 +43,8 @@ def cost(key, x, theta):
     return jnp.sum((x - theta - jax.random.normal(key)) ** 2)
 
 
-def solve(key, simulate=cost, **options):
-    return bx.minimize(key, simulate, START, POSTERIOR, bx.Mean(), BOX, search=Descent, **options)
+def solve(key, simulate=cost, search=Descent, **options):
+    return bx.minimize(key, simulate, START, POSTERIOR, bx.Mean(), BOX, search=search, **options)
 
 
 @pytest.mark.parametrize("simulate", [cost, bx.Differences(cost)], ids=["pathwise", "differences"])
@@ -81,3 +81,28 @@ def test_a_checkpoint_belongs_to_one_search(key, tmp_path):
 def test_what_it_cannot_serve_is_refused(key):
     with pytest.raises(ValueError, match="starts= cannot be combined with search="):
         solve(key, starts=3)
+
+
+def test_a_search_that_does_not_project_is_kept_within_the_set(key):
+    class Unprojected(Descent):
+        def tell(self, state, measured):
+            return State(state.x - 0.25 * measured.gradient, state.steps + 1)
+
+    np.testing.assert_allclose(solve(key, search=Unprojected).x, [5, 3], atol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("method", "message"),
+    [
+        ({"init": lambda self, x: {"x": x}}, "must be a NamedTuple"),
+        ({"tell": lambda self, state, _: state._replace(steps=0.5)}, "steps began as an integer"),
+    ],
+)
+def test_a_state_that_jit_could_not_carry_is_refused(key, method, message):
+    with pytest.raises(TypeError, match=message):
+        solve(key, search=type("Faulty", (Descent,), method))
+
+
+def test_an_instance_is_refused(key):
+    with pytest.raises(TypeError, match="takes the class"):
+        solve(key, search=Descent(None))

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import brojax as bx
@@ -91,3 +92,15 @@ def test_a_short_weighted_list_is_scored_exactly(key):
     posterior = bx.Posterior(np.array([1.0, 2, 50, 900]), weights=[0.5, 0.48, 0.02, 0])
     found = bx.evaluate(key, scaled, 1.0, posterior, bx.Mean(), budget=20_000)
     assert found.value == pytest.approx(2.46, rel=1e-5)
+
+
+def test_noise_that_flattens_a_two_sided_tail_does_not_make_steps_overshoot():
+    """A small sample shows half the true curvature, and a Newton step with it never gets nearer."""
+
+    def cost(key, x, theta):
+        noise = jax.random.normal(key, (2,))
+        return (x - theta - noise[0]) ** 2 + 2 * (0.3 * theta - 1 - noise[1]) ** 2
+
+    problem = cost, 1.0, dist.Normal(5.0, 1.0), bx.CVaR(0.8)
+    found = [bx.minimize(jax.random.key(seed), *problem, budget=30_000).x for seed in range(12)]
+    assert np.median(np.abs(np.array(found) - 5.1965)) < 0.035  # The best x is from quadrature.

@@ -110,7 +110,7 @@ def fails(
         kernel, lows, highs, sampler.independent(jumps.FIRST_DRAW, runs, runs), runs
     )
     failed = trial.disagrees(xp).any()
-    if not isinstance(kernel.estimator, LikelihoodRatio):  # Which is noisy even when right.
+    if not isinstance(kernel.estimator, LikelihoodRatio):  # That is noisy even when right.
         # A few large jumps prove nothing, but they leave the gradient unconfirmed.
         vague = trial.error > _VAGUE * trial.scale + trial.rounding
         failed |= vague[: 1 + 2 * groups].any()

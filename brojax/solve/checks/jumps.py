@@ -21,7 +21,7 @@ from brojax.simulation.kernel import Kernel
 
 _ROUNDS = 12  # A segment is then still long enough for its change to show in float32.
 _IMMATERIAL = 0.01  # A jump below this share of a typical trial's change is let pass.
-_WRONG = 0.25  # Unless slopes miss this share of a change, as they do among many small jumps.
+_WRONG = 0.25  # Many small jumps do count, once slopes miss this share of a change.
 _SMALL = 256  # Where jumps are likely, they are followed down to this many times smaller.
 _REACH = 4  # A segment spans x divided by this, to each side.
 _DECADES = -2, 6  # From zero, which has no scale: the least power of ten for it, and their number.
