@@ -90,6 +90,12 @@ def pytest_collection_modifyitems(items):
         items.sort(key=rank)
 
 
+def pytest_runtest_teardown(item, nextitem):
+    """JAX keeps what it has traced. Spare the collector from searching that again and again."""
+    if nextitem is None or nextitem.path != item.path:
+        gc.freeze()
+
+
 @pytest.fixture
 def key():
     return jax.random.key(0)

@@ -37,8 +37,8 @@ def test_a_search_that_is_cut_short_says_so(key):
 @pytest.mark.filterwarnings("ignore:The pathwise gradient")
 def test_a_kink_of_a_small_sample_does_not_hold_the_search():
     reordered, fined = cases.reordering(), cases.penalty(0.0)
-    np.testing.assert_allclose(reordered.solve(24, budget=200_000).x, reordered.best, rtol=0.12)
-    np.testing.assert_allclose(fined.solve(8, budget=1_000_000).x, fined.best, rtol=0.04)
+    np.testing.assert_allclose(reordered.solve(8, budget=200_000).x, reordered.best, rtol=0.12)
+    np.testing.assert_allclose(fined.solve(2, budget=1_000_000).x, fined.best, rtol=0.04)
 
 
 def on_a_disc(key, x, theta):

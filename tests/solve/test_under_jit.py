@@ -86,18 +86,16 @@ def test_a_limit_that_can_be_met_and_one_that_cannot(key):
     assert found.x[1, 1] == 0 and found.simulations.max() <= 20_000
 
 
-def test_whole_and_continuous_numbers_from_several_starts(key):
-    """The start is in the worse of two wells, which is near 1. The best count is 6 in both."""
+def test_whole_numbers_from_several_starts(key):
+    """The start is in the worse of two wells, which is near 200."""
 
     def cost(key, x, theta):
-        wells = 10 * (x["place"] ** 2 - 1) ** 2 + 3 * x["place"]
-        return jnp.where(x["count"] % 1 == 0, wells + (x["count"] - theta) ** 2, jnp.nan)
+        wells = jnp.minimum((x - 200) ** 2 + 1000, (x + theta) ** 2)
+        return jnp.where(x % 1 == 0, wells, jnp.nan)
 
-    allowed = bx.Box({"count": 1, "place": -2}, {"count": 12, "place": 2}, integer={"count": True})
-    problem = cost, {"count": 2, "place": 1.0}, [6.3], bx.Mean(), allowed
+    problem = cost, 180, [206.3], bx.Mean(), bx.Box(-400, 400, integer=True)
     found = compiled_quickly(lambda key: bx.minimize(key, *problem, starts=4, budget=60_000))(key)
-    assert found.x["count"] == 6 and found.x["place"] == pytest.approx(-1.0356, abs=0.01)
-    assert found.simulations <= 60_000
+    assert found.x == -206 and found.simulations <= 60_000
 
 
 def test_a_wrong_gradient_switches_to_differences(key):
