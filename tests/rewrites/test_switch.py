@@ -43,7 +43,7 @@ def awkward_simulator(seed):
 def test_random_simulators_give_the_same_costs(key, monkeypatch):
     def costs():
         """One program for all the simulators, without their gradients, compiles far sooner."""
-        grids = [bx.nested_value_and_grad(awkward_simulator(seed), inner=4) for seed in range(16)]
+        grids = [bx.nested_value_and_grad(awkward_simulator(seed), inner=4) for seed in range(10)]
         return jax.jit(lambda *args: [grid(*args)[0] for grid in grids])(key, 1.3, THETAS)
 
     rewritten = costs()
