@@ -1,7 +1,7 @@
 """The solver as a JAX function: compiled once, mapped over batches, lowered for a GPU.
 
 A whole solve takes 5 to 30 seconds to compile, so each program here checks several things.
-`python -m benchmarks jit` runs whole numbers, limits and starts in one program.
+`python -m benchmarks jit` runs whole and continuous numbers, a limit and starts in one program.
 """
 
 import re
