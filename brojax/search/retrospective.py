@@ -60,6 +60,7 @@ class Average(NamedTuple):
 
     x: Array
     noise: Array  # Its standard error.
+    bias: Array
     runs: Int
 
 
@@ -117,7 +118,7 @@ class Retrospective:
             probing=np.False_,
             probes=probes,
             curvature=curvature,
-            average=Average(x, 0 * x, 0),
+            average=Average(x, 0 * x, 0 * x, 0),
             widths=widths,
             repeats=0,
             infeasible=0,
@@ -301,11 +302,11 @@ class Retrospective:
         unfinished &= (stage.tries > 1) | (stage.inexactness >= 1)
 
         point, remaining = self._unchecked_step(state, step, restoring * ~stuck)
-        average, weight = self._averaged(state, point, xp.hypot(noise, remaining))
+        average, weight = self._averaged(state, point, xp.hypot(noise, remaining), bias)
         widths, widths_fit, width_bias = self.sandwich.widths(
             state.widths, iterate, found, average.noise, stuck
         )
-        error = xp.hypot(average.noise, xp.hypot(bias, width_bias))
+        error = xp.hypot(average.noise, xp.hypot(average.bias, width_bias))
         progress = state.progress.move_to(xp, average.x)
         progress = progress._replace(near=progress.near | stage.settled)
         progress, relative = self.sandwich.record(
@@ -348,7 +349,9 @@ class Retrospective:
         # A step that is not taken leaves its own length, and as much again for its error.
         return point, step * xp.where(taken, inexactness / (1 + inexactness**2), 2)
 
-    def _averaged(self, state: State, point: Array, noise: Array) -> tuple[Average, Array]:
+    def _averaged(
+        self, state: State, point: Array, noise: Array, bias: Array
+    ) -> tuple[Average, Array]:
         """The average with this stage's end in it, and that end's weight."""
         xp, old, stage, size = self.xp, state.average, state.stage, state.measured.plan.size
         runs = old.runs * self._only_averages(state)
@@ -358,7 +361,9 @@ class Retrospective:
         weight = worth / (worth + runs)
         x = xp.where(runs > 0, old.x + weight * (point - old.x), point).astype(self.region.dtype)
         x = xp.clip(x, state.iterate.low, state.iterate.high)
-        return Average(x, xp.hypot((1 - weight) * old.noise, weight * noise), runs + size), weight
+        noise = xp.hypot((1 - weight) * old.noise, weight * noise)
+        bias = (1 - weight) * old.bias + weight * xp.abs(bias)
+        return Average(x, noise, bias, runs + size), weight
 
     def _review_limits(
         self,
