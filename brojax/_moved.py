@@ -53,5 +53,5 @@ class _Finder(MetaPathFinder, Loader):
 
 
 def install() -> None:
-    """Python asks this finder last, so only for a module that has no file."""
-    sys.meta_path.append(_Finder())
+    """Go first: an old clone keeps each moved package's cache folder, which imports as empty."""
+    sys.meta_path.insert(0, _Finder())

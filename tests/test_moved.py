@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import sys
 
 import pytest
 
@@ -67,3 +68,10 @@ def test_a_public_name_imports_from_the_module_that_defined_it(path, names):
 def test_an_application_keeps_its_names(path):
     module = importlib.import_module(f"brojax.{path}")
     assert [name for name in APPLICATIONS[path] if not hasattr(module, name)] == []
+
+
+def test_a_folder_left_by_an_old_checkout_does_not_hide_a_moved_package(tmp_path, monkeypatch):
+    (tmp_path / "solver" / "__pycache__").mkdir(parents=True)
+    monkeypatch.setattr(bx, "__path__", [*bx.__path__, str(tmp_path)])
+    monkeypatch.delitem(sys.modules, "brojax.solver", raising=False)
+    assert importlib.import_module("brojax.solver").Result is bx.Result
