@@ -60,9 +60,7 @@ class Supervised:
 
     def ask(self, state: State) -> Request:
         xp, request = self.xp, self.search.ask(state.inner)
-        renewed = (request.runs > 0) | (state.latest.simulations == 0)
-        runs = xp.maximum(xp.real(request.runs), self.info.least) * renewed
-        gradient_only = xp.real([[0] + [1] * request.x.size])
+        runs, gradient_only = self._runs(state, request), xp.real([[0] + [1] * request.x.size])
         width = Widths.first(xp, request.x).width if request.width is None else request.width
         return Request(self.region.project(request.x), runs, state.latest, gradient_only, width)
 
@@ -75,8 +73,14 @@ class Supervised:
         progress = progress._replace(near=progress.simulations > state.budget // 2)
         return self._ended(State(progress, state.budget, inner, measured))
 
+    def _runs(self, state: State, request: Request) -> Array:
+        """The runs of the new sample, or zero to keep the last. The first request needs one."""
+        renewed = (request.runs > 0) | (state.latest.simulations == 0)
+        return self.xp.maximum(self.xp.real(request.runs), self.info.least) * renewed
+
     def _ended(self, state: State) -> State:
-        xp, progress, runs = self.xp, state.progress, self.ask(state).runs
+        xp, progress = self.xp, state.progress
+        runs = self._runs(state, self.search.ask(state.inner))
         wanted = xp.where(runs > 0, runs, state.latest.plan.size) * self.info.cost
         progress = progress.end(
             xp, ~(np.True_ & self.search.running(state.inner)), Status.CONVERGED

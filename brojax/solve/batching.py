@@ -152,7 +152,7 @@ def _spread_draws(kernel: Kernel, posterior: Posterior, budget: int | None) -> P
     with NumPyBackend().context():
         sampler = ScenarioSampler(kernel, posterior, ordered=True)
         pool = sampler.pool(0, PARTS, size, size)
-        index = pool.pick(kernel.xp, (place + sampler.uniform(part, place)) / size)
+        index = sampler.stratified(pool, place, size, part, place)
     return trees.take(pool.thetas, index.ravel())
 
 
